@@ -18,6 +18,8 @@ pub const SOCKET_VARIABLE: &str = "BEADLE_SOCKET";
 pub const RUN_VARIABLE: &str = "BEADLE_RUN_ID";
 /// The longest request.
 pub const MAX_MESSAGE: usize = 8 << 20;
+/// The most that one read takes from a socket.
+pub const CHUNK: usize = 16 << 10;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct User {
@@ -118,9 +120,10 @@ pub struct Inbox {
 }
 
 impl Inbox {
-    /// Gives the number of bytes that came: 0 at the end.
+    /// Gives the number of bytes that came: 0 at the end. It takes any descriptor, so the peer must
+    /// be trusted, or what it has attached be known.
     pub fn receive(&mut self, socket: impl AsFd) -> io::Result<usize> {
-        let mut chunk = [0; 16 << 10];
+        let mut chunk = [0; CHUNK];
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut control = RecvAncillaryBuffer::new(&mut space);
         let count =
@@ -130,8 +133,12 @@ impl Inbox {
                 self.descriptor = descriptors.next();
             }
         }
-        self.bytes.extend_from_slice(&chunk[..count]);
+        self.push(&chunk[..count]);
         Ok(count)
+    }
+
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.bytes.extend_from_slice(bytes);
     }
 
     pub fn line(&mut self) -> Option<Vec<u8>> {

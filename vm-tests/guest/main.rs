@@ -33,6 +33,7 @@ mod nonces;
 mod relay;
 mod restart;
 mod secrets;
+mod stalls;
 mod storage;
 mod support;
 mod toolchains;

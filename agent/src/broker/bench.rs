@@ -58,7 +58,7 @@ fn assemble(places: &Places) -> Result<(&'static Arbiter, Rc<Run>)> {
 
 /// A caller's connection, served as those to a run's socket are.
 fn connect(arbiter: &'static Arbiter, run: &Rc<Run>) -> Result<Client> {
-    let (ours, theirs) = tokio::net::UnixStream::pair()?;
+    let (ours, theirs) = crate::kernel::unix::Connection::pair()?;
     let run = run.clone();
     tokio::task::spawn_local(async move {
         let caller = Caller { pid: std::process::id(), start_time: None, uid: 1, run: Some(run.clone()) };
@@ -67,8 +67,6 @@ fn connect(arbiter: &'static Arbiter, run: &Rc<Run>) -> Result<Client> {
         };
         converse(&ours, &caller, &Load::default(), async |call| (authorize(call).await, None)).await
     });
-    let theirs = theirs.into_std()?;
-    theirs.set_nonblocking(false)?;
     Ok(theirs.into())
 }
 

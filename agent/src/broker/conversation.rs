@@ -8,12 +8,11 @@ use beadle_authority::operation::{Reason, Refusal};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use tokio::io::Interest;
-use tokio::net::UnixStream;
 
 use super::allowance::Allowance;
 use super::socket::Caller;
-use super::{Answer, Tally};
+use super::{Answer, Tally, attachments};
+use crate::kernel::unix::{ATTACHED, Connection};
 use crate::protocol::{self, Inbox, MAX_MESSAGE};
 
 const MAX_UNFINISHED_BYTES: usize = 4 * MAX_MESSAGE;
@@ -102,18 +101,18 @@ fn response(id: &Value, answer: Answer) -> Vec<u8> {
 }
 
 async fn reply(
-    stream: &UnixStream,
+    stream: &Connection,
     message: Vec<u8>,
     mut descriptor: Option<OwnedFd>,
 ) -> std::io::Result<()> {
     let mut rest = &message[..];
     while !rest.is_empty() {
-        rest = &rest[stream
-            .async_io(Interest::WRITABLE, || {
-                protocol::send(stream, rest, descriptor.as_ref().map(AsFd::as_fd))
-            })
-            .await?..];
-        descriptor = None;
+        let sent = stream.send(rest, descriptor.as_ref().map(AsFd::as_fd)).await;
+        if let Some(descriptor) = descriptor.take() {
+            // Closing a file can wait for its file system, just as opening it could.
+            let _ = tokio::task::spawn_blocking(|| drop(descriptor)).await;
+        }
+        rest = &rest[sent?..];
     }
     Ok(())
 }
@@ -128,13 +127,13 @@ pub(super) struct Load {
 }
 
 /// Tells a caller why it will not be served.
-pub(super) async fn turn_away(stream: &UnixStream, refusal: Refusal) {
+pub(super) async fn turn_away(stream: &Connection, refusal: Refusal) {
     let _ = reply(stream, response(&Value::Null, Err(refusal)), None).await;
 }
 
 /// Hands each request to `dispatch`, a malformed one as its refusal, until the caller leaves.
 pub(super) async fn converse(
-    stream: &UnixStream,
+    stream: &Connection,
     caller: &Caller,
     load: &Load,
     dispatch: impl AsyncFn(Answer<Call>) -> (Answer, Option<OwnedFd>),
@@ -175,7 +174,16 @@ pub(super) async fn converse(
         }
         let _unfinished =
             Tally::new(&load.unfinished_bytes, if caller.is_root() { 0 } else { inbox.waiting() });
-        if stream.async_io(Interest::READABLE, || inbox.receive(stream)).await? == 0 {
+        let count = match stream.receive(|bytes| inbox.push(bytes)).await {
+            Err(error) if error.kind() == ATTACHED => match attachments::admit(stream, caller) {
+                Ok(()) => inbox.receive(stream)?,
+                Err(refusal) => {
+                    return reply(stream, response(&Value::Null, dispatch(Err(refusal)).await.0), None).await;
+                }
+            },
+            other => other?,
+        };
+        if count == 0 {
             return Ok(());
         }
     }

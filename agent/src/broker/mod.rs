@@ -5,6 +5,7 @@
 mod adopt;
 pub mod allowance;
 mod approvals;
+mod attachments;
 mod batch;
 #[cfg(feature = "bench")]
 pub mod bench;

@@ -13,7 +13,6 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use beadle_authority::operation::Reason;
 use serde_json::{Value, json};
-use tokio::net::{UnixListener, UnixStream};
 
 use super::conversation::{Call, Load, converse, turn_away};
 use super::pipeline::{Actor, Request};
@@ -22,6 +21,7 @@ use super::{Answer, Broker, Tally};
 use crate::clock;
 use crate::kernel::cgroup;
 use crate::kernel::os::{self, Status};
+use crate::kernel::unix::{Connection, Listener};
 
 /// For one run, or for all users other than root together.
 const MAX_CONNECTIONS: usize = 1024;
@@ -83,10 +83,9 @@ impl Caller {
 }
 
 /// Anyone may connect; each method checks who did.
-pub(super) fn bind(path: &Path) -> Result<UnixListener> {
+pub(super) fn bind(path: &Path) -> Result<Listener> {
     let _ = fs::remove_file(path);
-    let listener =
-        UnixListener::bind(path).with_context(|| format!("cannot listen at {}", path.display()))?;
+    let listener = Listener::bind(path).with_context(|| format!("cannot listen at {}", path.display()))?;
     fs::set_permissions(path, Permissions::from_mode(0o666))?;
     Ok(listener)
 }
@@ -111,10 +110,9 @@ impl Broker {
         }
     }
 
-    async fn serve_connection(&'static self, stream: UnixStream, run: Option<Rc<Run>>, load: Rc<Load>) {
-        let Ok(peer) = stream.peer_cred() else { return };
-        let pid = peer.pid().unwrap_or(0) as u32;
-        let caller = Caller { pid, start_time: os::start_time(pid), uid: peer.uid(), run };
+    async fn serve_connection(&'static self, stream: Connection, run: Option<Rc<Run>>, load: Rc<Load>) {
+        let Ok((pid, uid)) = stream.peer() else { return };
+        let caller = Caller { pid, start_time: os::start_time(pid), uid, run };
         let _connection = Tally::new(&load.connections, usize::from(!caller.is_root()));
         let _client = Tally::new(&self.clients, usize::from(caller.is_root()));
         let refusal = if cgroup::run_of(caller.pid, &self.places.instance)
@@ -130,11 +128,11 @@ impl Broker {
         turn_away(&stream, refusal).await;
     }
 
-    pub(super) async fn accept(&'static self, listener: UnixListener, run: Option<Rc<Run>>) {
+    pub(super) async fn accept(&'static self, listener: Listener, run: Option<Rc<Run>>) {
         let load = Rc::new(Load::default());
         loop {
             match listener.accept().await {
-                Ok((stream, _)) => {
+                Ok(stream) => {
                     drop(tokio::task::spawn_local(self.serve_connection(stream, run.clone(), load.clone())))
                 }
                 // Out of descriptors, most likely.

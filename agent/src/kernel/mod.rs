@@ -1,6 +1,7 @@
 //! The one seam to the kernel: hooks, maps, cgroups and the few raw system calls.
 #![allow(unsafe_code)]
 
+pub mod apart;
 mod btf;
 pub mod cgroup;
 pub mod hooks;
@@ -13,6 +14,7 @@ mod programs;
 pub mod ring;
 pub mod seccomp;
 mod shared;
+pub mod unix;
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};

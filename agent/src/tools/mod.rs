@@ -24,6 +24,7 @@ use self::nonces::Invocation;
 use crate::broker::pipeline::{Actor, Request};
 use crate::broker::run::Run;
 use crate::broker::{Answer, Broker, failed};
+use crate::kernel::unix::Connection;
 use crate::protocol::ServerPlan;
 
 /// Servers that one run may have going at once.
@@ -104,11 +105,7 @@ impl Broker {
 
     /// `mcp.open`: starts a server, and gives the client's end of the gateway to it.
     pub async fn open_mcp(&'static self, run: &Rc<Run>, actor: &Actor, params: OfServer) -> Answer<OwnedFd> {
-        let (ours, theirs) = std::os::unix::net::UnixStream::pair().map_err(failed)?;
-        let ours = ours
-            .set_nonblocking(true)
-            .and_then(|()| tokio::net::UnixStream::from_std(ours))
-            .map_err(failed)?;
+        let (ours, theirs) = Connection::pair().map_err(failed)?;
         tokio::task::spawn_local(self.start_server(run, actor, &params.server).await?.serve_client(ours));
         Ok(theirs.into())
     }

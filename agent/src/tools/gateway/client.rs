@@ -8,7 +8,6 @@ use beadle_authority::pattern::Subject;
 use beadle_common::rights::TOOL;
 use serde_json::{Value, json};
 use tokio::io::BufReader;
-use tokio::net::UnixStream;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
@@ -17,6 +16,7 @@ use super::outbox::{Parcel, write_all};
 use super::{Gateway, MAX_PENDING};
 use crate::broker::allowance::Share;
 use crate::broker::pipeline::Request;
+use crate::kernel::unix::Connection;
 use crate::tools::messages::{
     self, INVALID_PARAMS, INVALID_REQUEST, PARSE_ERROR, UNKNOWN_METHOD, error, next_line,
 };
@@ -195,12 +195,12 @@ impl Gateway {
         });
     }
 
-    /// Until the client closes its input and has its answers.
-    pub async fn serve_client(self: Rc<Self>, stream: UnixStream) {
-        let ((input, output), (to_client, queue)) = (stream.into_split(), mpsc::channel(4));
+    /// Until the client closes its input, or attaches a descriptor to it, and has its answers.
+    pub async fn serve_client(self: Rc<Self>, stream: Connection) {
+        let (to_client, queue) = mpsc::channel(4);
         self.to_client.replace(Some(to_client));
         let converse = async {
-            let (mut input, mut work) = (BufReader::new(input), JoinSet::new());
+            let (mut input, mut work) = (BufReader::new(&stream), JoinSet::new());
             while let Some(line) = next_line(&mut input, &self.run.allowance).await {
                 match line {
                     Ok(line) => self.take_line(line, &mut work).await,
@@ -219,7 +219,7 @@ impl Gateway {
         };
         tokio::select! {
             () = converse => {}
-            () = write_all(queue, output) => {}
+            () = write_all(queue, &stream) => {}
             () = self.run.closing() => {}
         }
         self.client_left.notify_one();
