@@ -15,6 +15,7 @@ mod conformance;
 mod delegation;
 mod descriptors;
 mod dns;
+mod doctor;
 mod doors;
 mod everyday;
 mod files;

@@ -88,6 +88,9 @@ enum Command {
     /// The broker's helper, which starts a tool server in a run of its own
     #[command(hide = true)]
     ToolServer { run: Id, server: String },
+    /// What `doctor` runs confined
+    #[command(hide = true)]
+    DoctorProbe,
     /// The tool server for a directory of WASI modules
     #[command(hide = true)]
     WasmServer { directory: PathBuf, settings: String },
@@ -154,6 +157,7 @@ fn execute(state: &Path, command: Command) -> Result<u8> {
         Command::Manual { directory } => clap_mangen::generate_to(Cli::command(), &directory)
             .with_context(|| format!("cannot write to {}", directory.display()))?,
         Command::Doctor(format) => return doctor::run(format),
+        Command::DoctorProbe => doctor::probe::serve()?,
         Command::Policy(command) => return policy::run(state, command),
         Command::Audit(command) => return audit::run(state, command),
         Command::Call { method, params } => return call(state, &method, &params),

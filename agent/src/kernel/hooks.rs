@@ -18,7 +18,7 @@ use rustix::thread::{CapabilitySet, capabilities};
 
 use super::btf::Types;
 use super::cgroup::Cgroup;
-use super::{host, os, programs};
+use super::{features, host, os, programs};
 
 pub const BPFFS: &str = "/sys/fs/bpf";
 const PREFIX: &str = "beadle-";
@@ -267,6 +267,7 @@ impl Hooks {
     /// The group counts as attached only when all of it is pinned in `draft`.
     fn load(&self, group: Group, draft: &Path) -> Result<()> {
         let (types, btf) = (Types::load()?, Btf::from_sys_fs()?);
+        features::require(&types).context("this host cannot enforce")?;
         let mut object = self.parse(&types, &btf)?;
         self.map::<CgroupArray<_>>("ROOT")?.set(0, self.root.open()?, 0)?;
         if self.debug {

@@ -5,9 +5,8 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 
-use super::cgroup;
-
-const OLDEST: (u32, u32) = (6, 1);
+use super::btf::Types;
+use super::{cgroup, features};
 
 pub struct Check {
     pub name: &'static str,
@@ -23,14 +22,11 @@ fn privileges() -> Result<String, String> {
     }
 }
 
-fn version() -> Result<String, String> {
+fn architecture() -> Result<String, String> {
     let system = rustix::system::uname();
     let (release, machine) = (system.release().to_string_lossy(), system.machine().to_string_lossy());
-    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
     if machine != "x86_64" {
         Err(format!("the hooks are built for x86_64, and this is {machine}; use an x86_64 host"))
-    } else if (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) < OLDEST {
-        Err(format!("Linux {release} is too old; boot {}.{} or later", OLDEST.0, OLDEST.1))
     } else {
         Ok(format!("Linux {release}"))
     }
@@ -43,11 +39,32 @@ fn type_information() -> Result<String, String> {
     })
 }
 
-/// The boot parameter that adds `bpf` to the active security modules.
+/// WSL2 boots its own kernel, whatever the distribution is.
+fn is_wsl() -> bool {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    release.to_lowercase().contains("microsoft") || Path::new("/run/WSL").exists()
+}
+
+fn is_like_fedora() -> bool {
+    let system = fs::read_to_string("/etc/os-release").unwrap_or_default();
+    let ids = system.lines().filter_map(|line| line.strip_prefix("ID=").or(line.strip_prefix("ID_LIKE=")));
+    ids.flat_map(|ids| ids.split([' ', '"', '\''])).any(|id| matches!(id, "fedora" | "rhel"))
+}
+
+/// How to add `bpf` to the active security modules on this host.
 pub fn lsm_remedy() -> String {
-    let active = active_modules().unwrap_or("landlock,lockdown,yama,integrity,apparmor".into());
+    let usual = if is_like_fedora() { "selinux" } else { "apparmor" };
+    let active = active_modules().unwrap_or(format!("landlock,lockdown,yama,integrity,{usual}"));
     let list = Vec::from_iter(active.split(',').filter(|name| *name != "bpf").chain(["bpf"])).join(",");
-    format!("add lsm={list} to GRUB_CMDLINE_LINUX in /etc/default/grub, run update-grub, and reboot")
+    if is_wsl() {
+        format!(
+            "in Windows, add lsm={list} to kernelCommandLine under [wsl2] in %UserProfile%\\.wslconfig, and run `wsl --shutdown`"
+        )
+    } else if is_like_fedora() {
+        format!("run `grubby --update-kernel=ALL --args=lsm={list}`, and reboot")
+    } else {
+        format!("add lsm={list} to GRUB_CMDLINE_LINUX in /etc/default/grub, run update-grub, and reboot")
+    }
 }
 
 fn active_modules() -> Option<String> {
@@ -71,11 +88,18 @@ pub fn checks() -> [Check; 5] {
     let check = |name, outcome| Check { name, outcome };
     [
         check("privileges", privileges()),
-        check("kernel", version()),
+        check("kernel", architecture()),
         check("BTF", type_information()),
         check("BPF LSM", security_module()),
         check("cgroup v2", cgroups()),
     ]
+}
+
+/// A broker asks this only when it has to load the hooks, since reading the kernel's types takes a while.
+pub fn features() -> Check {
+    let outcome = Types::load().and_then(|types| features::require(&types));
+    let found = "the kernel has the helpers and maps that the hooks need, and skips no hook";
+    Check { name: "features", outcome: outcome.map(|()| found.into()).map_err(|error| format!("{error:#}")) }
 }
 
 pub fn require() -> Result<()> {

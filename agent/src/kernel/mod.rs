@@ -4,6 +4,7 @@
 pub mod apart;
 mod btf;
 pub mod cgroup;
+pub mod features;
 pub mod hooks;
 pub mod host;
 mod maps;

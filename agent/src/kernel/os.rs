@@ -74,6 +74,13 @@ pub fn watch(descriptor: OwnedFd) -> io::Result<AsyncFd<OwnedFd>> {
     Ok(unsafe { AsyncFd::register_with_interest(descriptor, Interest::READABLE) }?)
 }
 
+/// Tries whether a file may be mapped.
+pub fn map_and_unmap(file: &File) -> io::Result<()> {
+    use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
+    // SAFETY: the kernel chooses the address, and nothing uses the page before it is unmapped.
+    Ok(unsafe { munmap(mmap(std::ptr::null_mut(), 1, ProtFlags::READ, MapFlags::SHARED, file, 0)?, 1) }?)
+}
+
 /// Bytes written to a TCP socket that its peer has not acknowledged.
 pub fn unsent(socket: &impl AsRawFd) -> usize {
     let mut count: libc::c_int = 0;

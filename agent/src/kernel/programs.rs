@@ -1,6 +1,6 @@
 //! Which program attaches where, and the arguments that it expects there.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 
 use super::btf::Types;
 use super::hooks::Group;
@@ -100,20 +100,8 @@ const ON_THE_CGROUP: &[&str] = &[
     "shorten_linger",
 ];
 
-/// Early 6.1 kernels skip an LSM program, and so allow, while another task is preempted inside it.
-/// The change that ended this added the function that is asked for here.
-fn require_reentrant_hooks(release: &str, has: impl Fn(&str) -> bool) -> Result<()> {
-    ensure!(
-        !release.starts_with("6.1.") || has("bpf_trampoline_enter"),
-        "this host cannot enforce: Linux {release} can skip a hook under load; install the latest 6.1 or a later series"
-    );
-    Ok(())
-}
-
 /// The programs of a group that suit this kernel, each with the function that it attaches to.
 pub fn select(group: Group, types: &Types) -> Result<Vec<(&'static str, &'static str)>> {
-    let system = rustix::system::uname();
-    require_reentrant_hooks(&system.release().to_string_lossy(), |name| types.parameters(name).is_some())?;
     let (sites, others): (_, &[&str]) = match group {
         Group::Core => (CORE, ON_THE_CGROUP),
         Group::Watch => (WATCH, &[]),
@@ -145,17 +133,4 @@ pub fn select(group: Group, types: &Types) -> Result<Vec<(&'static str, &'static
         }
     }
     Ok(programs)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_6_1_kernel_that_can_skip_hooks_is_refused() {
-        let kernels = [("6.1.0-9-amd64", false), ("6.1.0-40-amd64", true), ("6.12.1", false)];
-        let accepted =
-            kernels.map(|(release, is_mended)| require_reentrant_hooks(release, |_| is_mended).is_ok());
-        assert_eq!(accepted, [false, true, true]);
-    }
 }
