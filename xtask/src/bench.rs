@@ -109,6 +109,6 @@ pub fn run(parts: &[String]) -> Result<u8> {
         }
     }
     println!("In a Linux 6.12 guest with one CPU, by instruction count:");
-    let guest = Guest { counting: true, ..Guest::new(Series::New, programs)? };
+    let guest = Guest { counting: true, ..Guest::new(Series::Stable, programs)? };
     guest.run(&[&["unshare", "--mount", "bench"].map(String::from), parts].concat())
 }

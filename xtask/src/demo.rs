@@ -22,5 +22,5 @@ pub fn run() -> Result<u8> {
         return Ok(0);
     }
     eprintln!("xtask: `beadle doctor` does not pass here, so the demo runs in a QEMU guest (Linux 6.12)");
-    Guest::new(Series::New, vec![beadle])?.run(&["sh".into(), script, "/usr/local/bin/beadle".into()])
+    Guest::new(Series::Stable, vec![beadle])?.run(&["sh".into(), script, "/usr/local/bin/beadle".into()])
 }

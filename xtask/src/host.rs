@@ -121,15 +121,23 @@ pub fn install(needs: &[(&str, &str)]) -> Result<()> {
     run(as_root("apt-get").args(arguments).args(&missing).stdin(Stdio::null()).stdout(Stdio::null()))
 }
 
+pub fn require_debian_12(what: &str, folder: &Path) -> Result<()> {
+    ensure!(is_debian_12(), "this needs {what}, unpacked into {}", folder.display());
+    Ok(())
+}
+
 /// Unpacks Debian packages into `folder` without installing them, so that no service starts.
 pub fn unpack(packages: &[&str], folder: &Path) -> Result<()> {
-    let names = packages.join(" ");
-    ensure!(is_debian_12(), "this needs the Debian 12 packages {names}, unpacked into {}", folder.display());
-    eprintln!("xtask: unpacking {names} into {}", folder.display());
+    require_debian_12(&format!("the Debian 12 packages {}", packages.join(" ")), folder)?;
     update_package_lists()?;
+    unpack_with(Command::new("apt-get"), packages, folder)
+}
+
+pub fn unpack_with(mut apt_get: Command, packages: &[&str], folder: &Path) -> Result<()> {
+    eprintln!("xtask: unpacking {} into {}", packages.join(" "), folder.display());
     let downloads = tempfile::tempdir()?;
     let arguments = ["download", "-qq", "-o", "APT::Sandbox::User=root"];
-    run(Command::new("apt-get").args(arguments).args(packages).current_dir(&downloads))?;
+    run(apt_get.args(arguments).args(packages).current_dir(&downloads))?;
     for file in fs::read_dir(&downloads)? {
         run(Command::new("dpkg-deb").arg("-x").arg(file?.path()).arg(folder))?;
     }

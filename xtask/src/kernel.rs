@@ -7,33 +7,29 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use crate::host;
+use crate::{backports, host};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Series {
     #[value(name = "6.1")]
-    Old,
+    Oldest,
     #[value(name = "6.12")]
-    New,
+    Stable,
+    #[value(name = "7.3")]
+    Newest,
 }
 
 impl Series {
-    /// `only`, or else both.
-    pub fn chosen(only: Option<Self>) -> impl Iterator<Item = Self> {
-        [Self::Old, Self::New].into_iter().filter(move |series| only.is_none_or(|only| only == *series))
+    /// `only`, or else the oldest and the newest.
+    pub fn chosen(only: Option<Self>) -> Vec<Self> {
+        only.map_or(vec![Self::Oldest, Self::Newest], |only| vec![only])
     }
 
     pub fn name(self) -> &'static str {
         match self {
-            Self::Old => "6.1",
-            Self::New => "6.12",
-        }
-    }
-
-    fn meta_package(self) -> &'static str {
-        match self {
-            Self::Old => "linux-image-amd64",
-            Self::New => "linux-image-6.12-amd64",
+            Self::Oldest => "6.1",
+            Self::Stable => "6.12",
+            Self::Newest => "7.3",
         }
     }
 }
@@ -49,13 +45,18 @@ pub struct Kernel {
 }
 
 fn download(series: Series, folder: &Path) -> Result<()> {
+    let meta_package = match series {
+        Series::Oldest => "linux-image-amd64",
+        Series::Stable => "linux-image-6.12-amd64",
+        Series::Newest => return backports::unpack_kernel(series.name(), folder),
+    };
     let package = if host::is_debian_12() {
         host::update_package_lists()?;
-        let depends = host::output(Command::new("apt-cache").args(["depends", series.meta_package()]))?;
+        let depends = host::output(Command::new("apt-cache").args(["depends", meta_package]))?;
         let image = depends.lines().find_map(|line| line.trim().strip_prefix("Depends: "));
-        image.with_context(|| format!("apt does not know {}", series.meta_package()))?.to_owned()
+        image.with_context(|| format!("apt does not know {meta_package}"))?.to_owned()
     } else {
-        series.meta_package().to_owned()
+        meta_package.to_owned()
     };
     host::unpack(&[&package], folder)
 }

@@ -1,5 +1,6 @@
 //! `cargo xtask`: everything that a developer runs.
 
+mod backports;
 mod bench;
 mod clients;
 mod compat;
@@ -21,24 +22,32 @@ use std::process::ExitCode;
 use clap::Parser;
 
 use crate::kernel::Series;
+use crate::test::Setup;
 
 #[derive(Parser)]
 #[command(name = "cargo xtask")]
 enum Task {
     /// Run a small agent-like job under a policy, then show and verify the log
     Demo,
-    /// Run the unit tests, tests/, and vm-tests/ on each kernel
+    /// Run the unit tests, tests/, and vm-tests/ on the oldest and the newest kernel
     Test {
         /// Only tests whose name contains one of these
         filters: Vec<String>,
         /// Only this kernel
         #[arg(long)]
         kernel: Option<Series>,
+        /// More kernel parameters, after `preempt=full`
+        #[arg(long, default_value = "")]
+        append: String,
+        /// Run the guest's tests in a PID namespace, as on WSL2
+        #[arg(long)]
+        pid_namespace: bool,
         /// Skip the tests that need no guest
         #[arg(long)]
         vm_only: bool,
     },
-    /// Run the slow tests: full loads, real toolchains and agents, power cuts, the package
+    /// Run the slow tests: full loads, real toolchains and agents, power cuts, the package; and the
+    /// others on 6.12 and in a PID namespace
     Soak {
         /// Only tests whose name contains one of these
         filters: Vec<String>,
@@ -89,7 +98,10 @@ enum Task {
 fn run(task: Task) -> anyhow::Result<u8> {
     match task {
         Task::Demo => return demo::run(),
-        Task::Test { filters, kernel, vm_only } => test::run(&filters, kernel, vm_only)?,
+        Task::Test { filters, kernel, append, pid_namespace, vm_only } => {
+            let setup = |series| Setup { append: append.clone(), pid_namespace, ..Setup::of(series) };
+            test::run(&filters, &Vec::from_iter(Series::chosen(kernel).into_iter().map(setup)), vm_only)?;
+        }
         Task::Soak { filters, kernel } => soak::run(&filters, kernel)?,
         Task::Fuzz { parsers, seconds } => fuzz::run(&parsers, seconds)?,
         Task::Package => package::run()?,

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 
 use crate::guest::Guest;
 use crate::kernel::Series;
-use crate::test::{self, Suite};
+use crate::test::{self, Setup, Suite};
 use crate::{host, package};
 
 const CUTS: usize = 6;
@@ -21,7 +21,7 @@ fn cut_power(suite: &Suite, series: Series, test: BTreeSet<String>) -> Result<()
     let boot = |cuts: usize, answered: &[String]| {
         let mut guest = Guest {
             disk: Some(disk.clone()),
-            ..Guest::new(series, vec![suite.beadle.clone(), suite.probe.clone()])?
+            ..Setup::of(series).guest(vec![suite.beadle.clone(), suite.probe.clone()])?
         };
         let mut command = suite.command(&test);
         guest.environment.push(("BEADLE_TEST_CUTS", cuts.to_string()));
@@ -56,7 +56,7 @@ fn cut_power(suite: &Suite, series: Series, test: BTreeSet<String>) -> Result<()
 
 fn install_package(suite: &Suite, series: Series, test: BTreeSet<String>) -> Result<()> {
     host::install(&[("systemd", "/lib/systemd/systemd")])?;
-    let guest = Guest { systemd: true, ..Guest::new(series, vec![suite.probe.clone()])? };
+    let guest = Guest { systemd: true, ..Setup::of(series).guest(vec![suite.probe.clone()])? };
     let boot = guest.prepare(&suite.command(&test), false)?;
     let exchange = boot.exchange.path();
     for (version, name) in [("1", "old.deb"), ("2", "new.deb")] {
@@ -69,8 +69,8 @@ pub fn run(filters: &[String], only: Option<Series>) -> Result<()> {
     let suite = Suite::build()?;
     let (alone, together): (BTreeSet<_>, _) =
         suite.select(filters, true)?.into_iter().partition(|name| name.starts_with("boots::"));
-    ensure!(alone.len() + together.len() > 0, "no slow test matches");
-    let mut total = suite.run(&together, only, true)?;
+    let setups = Vec::from_iter(Series::chosen(only).into_iter().map(Setup::of));
+    let mut total = suite.run(&together, &setups, true)?;
     for series in Series::chosen(only) {
         for name in &alone {
             let run = if name.starts_with("boots::power") { cut_power } else { install_package };
@@ -78,6 +78,11 @@ pub fn run(filters: &[String], only: Option<Series>) -> Result<()> {
             total += 1;
         }
     }
+    if only.is_none() {
+        let others = [Setup::of(Series::Stable), Setup { pid_namespace: true, ..Setup::of(Series::Newest) }];
+        total += suite.run(&suite.select(filters, false)?, &others, false)?;
+    }
+    ensure!(total > 0, "no slow test matches");
     println!("soak: {total} passed, 0 failed");
     Ok(())
 }

@@ -18,9 +18,32 @@ use crate::{clients, host};
 const SILENCE: Duration = Duration::from_secs(900);
 
 /// The official SDKs take minutes to start under emulation, and nothing in their tests depends on
-/// the kernel. So each guest takes one half, and this is the other.
-fn left_to_the_other(series: Series) -> &'static str {
-    if series == Series::Old { "model_sdks::" } else { "mcp_sdk::" }
+/// the kernel. So of two guests each leaves one half to the other.
+const SDK_HALVES: [&str; 2] = ["model_sdks::", "mcp_sdk::"];
+
+/// How a guest for the tests is booted.
+pub struct Setup {
+    pub series: Series,
+    /// More kernel parameters.
+    pub append: String,
+    pub pid_namespace: bool,
+}
+
+impl Setup {
+    pub fn of(series: Series) -> Self {
+        Self { series, append: String::new(), pid_namespace: false }
+    }
+
+    /// Preempted, as on desktops: a hook can then be interrupted anywhere.
+    pub fn guest(&self, programs: Vec<PathBuf>) -> Result<Guest> {
+        Ok(Guest { append: format!("preempt=full {}", self.append), ..Guest::new(self.series, programs)? })
+    }
+
+    fn wrap(&self, command: Vec<String>) -> Vec<String> {
+        // The shell stays, as the first process that reaps orphans.
+        let unshare = ["unshare", "--pid", "--fork", "--mount-proc", "sh", "-c", "\"$@\"; exit", "sh"];
+        unshare.into_iter().filter(|_| self.pid_namespace).map(String::from).chain(command).collect()
+    }
 }
 
 /// The tests' binaries.
@@ -53,18 +76,18 @@ impl Suite {
         [self.tests.to_string_lossy().into_owned()].into_iter().chain(options).chain(names.clone()).collect()
     }
 
-    /// Runs the tests on each kernel at once. Gives how many passed.
-    pub fn run(&self, names: &BTreeSet<String>, only: Option<Series>, slow: bool) -> Result<usize> {
+    /// Runs the tests in each guest at once. Gives how many passed.
+    pub fn run(&self, names: &BTreeSet<String>, setups: &[Setup], slow: bool) -> Result<usize> {
         let (mut guests, mut total) = (Vec::new(), 0);
-        for series in Series::chosen(only) {
-            let mut names = names.clone();
-            names.retain(|name| only.is_some() || !name.contains(left_to_the_other(series)));
+        for (setup, left_out) in setups.iter().zip(SDK_HALVES.into_iter().cycle()) {
+            let (series, mut names) = (setup.series, names.clone());
+            names.retain(|name| setups.len() == 1 || !name.contains(left_out));
             if names.is_empty() {
                 continue;
             }
-            let mut guest = Guest::new(series, vec![self.beadle.clone(), self.probe.clone()])?;
+            let mut guest = setup.guest(vec![self.beadle.clone(), self.probe.clone()])?;
             clients::provide(&mut guest, slow)?;
-            let boot = guest.prepare(&self.command(&names), false)?;
+            let boot = guest.prepare(&setup.wrap(self.command(&names)), false)?;
             total += names.len();
             guests.push(move || {
                 judge(series, boot, names).map_err(|error| format!("{}: {error:#}", series.name()))
@@ -111,7 +134,7 @@ pub fn judge(series: Series, mut boot: Boot, mut waiting: BTreeSet<String>) -> R
     Ok(())
 }
 
-pub fn run(filters: &[String], only: Option<Series>, vm_only: bool) -> Result<()> {
+pub fn run(filters: &[String], setups: &[Setup], vm_only: bool) -> Result<()> {
     let suite = Suite::build()?;
     if !vm_only {
         host::install(&[("chromium", "/usr/bin/chromium")])?;
@@ -127,6 +150,6 @@ pub fn run(filters: &[String], only: Option<Series>, vm_only: bool) -> Result<()
         ensure!(!vm_only && !filters.is_empty(), "no test in vm-tests/ matches");
         return Ok(());
     }
-    println!("vm-tests: {} passed, 0 failed", suite.run(&names, only, false)?);
+    println!("vm-tests: {} passed, 0 failed", suite.run(&names, setups, false)?);
     Ok(())
 }

@@ -8,46 +8,20 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use anyhow::{Context, Result, anyhow, bail};
+use aya::Btf;
 use aya::maps::{CgroupArray, Map, MapData};
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::{CgroupAttachMode, CgroupSkbAttachType, Program, ProgramError};
-use aya::{Btf, Ebpf, EbpfLoader, VerifierLogLevel};
 use beadle_common::MAPS_VERSION;
 use rustix::mount::MountFlags;
 use rustix::thread::{CapabilitySet, capabilities};
 
 use super::btf::Types;
 use super::cgroup::Cgroup;
-use super::{features, host, os, programs};
+use super::{features, host, object, os, programs};
 
 pub const BPFFS: &str = "/sys/fs/bpf";
 const PREFIX: &str = "beadle-";
-static OBJECT: &[u8] = aya::include_bytes_aligned!("../../hooks/hooks.bpf.o");
-
-/// Shared by every load, and kept from one broker to the next.
-const MAPS: [&str; 21] = [
-    "ROOT",
-    "RUNS",
-    "SLOTS",
-    "ARENA",
-    "COUNTERS",
-    "SCRATCH",
-    "RECORDS",
-    "CACHE",
-    "OWNED",
-    "PERMITS",
-    "WRITE_MOUNTS",
-    "TRANSFERS",
-    "MAPPED",
-    "PORT",
-    "SOCKETS",
-    "HELD",
-    "LEARNED",
-    "QUERIES",
-    "RELAYED",
-    "STEERED",
-    "LISTENERS",
-];
 
 /// Programs that attach together. All but `Core` cost every process on the host a little, so they
 /// are attached only while a run needs them.
@@ -202,19 +176,6 @@ impl Hooks {
         self.folder.join(self.name(group)).exists()
     }
 
-    fn parse(&self, types: &Types, btf: &Btf) -> Result<Ebpf> {
-        let (offsets, level) = (types.offsets()?, if self.debug { u8::MAX } else { 0 });
-        let mut loader = EbpfLoader::new();
-        loader.btf(Some(btf)).verifier_log_level(VerifierLogLevel::DEBUG);
-        loader.override_global("OFFSETS", &offsets, true).override_global(aya_log::LEVEL, &level, true);
-        for name in MAPS {
-            loader.map_pin_path(name, self.maps().join(name));
-        }
-        loader.load(OBJECT).context(
-            "this host cannot enforce: the kernel refused the hooks' maps; use a host where root may use BPF",
-        )
-    }
-
     fn link(&self, program: &mut Program, name: &str, function: &str, btf: &Btf) -> Result<FdLink> {
         macro_rules! link {
             ($program:ident, ($($load:expr),*), ($($attach:expr),*)) => {{
@@ -268,7 +229,7 @@ impl Hooks {
     fn load(&self, group: Group, draft: &Path) -> Result<()> {
         let (types, btf) = (Types::load()?, Btf::from_sys_fs()?);
         features::require(&types).context("this host cannot enforce")?;
-        let mut object = self.parse(&types, &btf)?;
+        let mut object = object::parse(&types, &btf, &self.maps(), self.debug)?;
         self.map::<CgroupArray<_>>("ROOT")?.set(0, self.root.open()?, 0)?;
         if self.debug {
             os::forward_hook_log(aya_log::EbpfLogger::init(&mut object)?);

@@ -9,6 +9,7 @@ pub mod hooks;
 pub mod host;
 mod maps;
 pub mod mounts;
+mod object;
 pub mod os;
 pub mod privileges;
 mod programs;
