@@ -171,9 +171,10 @@ fn processes_bounds_the_whole_run() {
 fn a_missing_controller_refuses_the_run_and_is_named() {
     let lab = Lab::new();
     // A version 1 hierarchy takes the controller away, as on hosts that mount both.
-    sh(
-        "for d in /sys/fs/cgroup/beadle-*/ /sys/fs/cgroup/; do echo -pids > ${d}cgroup.subtree_control; done; mkdir /run/pids",
-    );
+    eventually("no run used the controller", || {
+        std::fs::write("/sys/fs/cgroup/cgroup.subtree_control", "-pids").ok()
+    });
+    sh("mkdir /run/pids");
     eventually("the controller was free", || {
         std::process::Command::new("mount")
             .args(["-t", "cgroup", "-o", "pids", "none", "/run/pids"])

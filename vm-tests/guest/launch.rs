@@ -76,7 +76,7 @@ fn the_whole_cgroup_ends_with_the_command() {
         fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default().is_empty().then_some(())
     });
     let id = lab.beadle(&["status", "last", "--json"]).rows()[0]["run_id"].as_str().unwrap().to_owned();
-    assert_eq!(sh(&format!("find /sys/fs/cgroup /run/beadle -name '{id}*'")), "");
+    assert_eq!(sh(&format!("find /sys/fs/cgroup /run/beadle -name '*{id}*'")), "");
 }
 
 #[test]

@@ -80,7 +80,7 @@ fn leave_nothing(runs: u32) {
         (Lab::new(), json!({"net": {"connect": ["dns:localhost:1"]}, "budgets": {"processes": 9}}));
     let pid = Daemon::shared().pid();
     let remains = || {
-        sh("find /sys/fs/cgroup/beadle-* -mindepth 1 -type d; find /run/beadle -name '*.sock' -o -name '*.key'; find /tmp -name '.beadle-run-*'
+        sh("find /sys/fs/cgroup -type d -path '*/beadle-*[-/]*'; find /run/beadle -name '*.sock' -o -name '*.key' -o -type l; find /tmp -name '.beadle-run-*'
 cd /sys/fs/bpf/beadle-*/maps-1; cat RUNS OWNED LEARNED PERMITS MAPPED | grep -v '^# '  || true")
     };
     let descriptors = || std::fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count();

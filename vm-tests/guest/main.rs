@@ -10,6 +10,7 @@ mod boots;
 mod broker_socket;
 mod budgets;
 mod cache;
+mod callers;
 mod capabilities;
 mod conformance;
 mod delegation;

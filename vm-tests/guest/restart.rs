@@ -239,7 +239,7 @@ fn tamper(sql: &str, repair: &str, restart: bool) {
     }
     eventually("the broker halted", || Daemon::output().contains("halting").then_some(()));
     eventually("the run froze", || {
-        sh("cat /sys/fs/cgroup/beadle-*/cgroup.events").contains("frozen 1").then_some(())
+        sh("cat /sys/fs/cgroup/beadle-*-*/cgroup.events").contains("frozen 1").then_some(())
     });
     let found = evidence();
     session.tell("ready");

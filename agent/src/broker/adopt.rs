@@ -14,10 +14,12 @@ use beadle_common::run::{cgroup_of, slot_of};
 use serde::Deserialize;
 use serde_json::json;
 
+use super::end::CGROUP_REMOVED;
 use super::run::{Charter, Process, Run};
 use super::{Broker, failed};
 use crate::kernel::cgroup::{Cgroup, LEAF};
 use crate::kernel::os;
+use crate::kernel::placement::RunCgroup;
 use crate::protocol::Ending;
 use crate::store::{Author, Draft, heap, nonces, reader, runs};
 
@@ -79,16 +81,16 @@ impl Broker {
     async fn rebuild(&'static self, id: Id, mut charter: Charter) -> Result<Rc<Run>> {
         let parent =
             charter.parent_run.map(|parent| self.run(parent).context("its parent is gone")).transpose()?;
-        let cgroup = Run::cgroup_of(self, parent.as_deref(), id);
         let slot = &self.kernel.shared.slots[slot_of(charter.tag) as usize];
-        if charter.boot_id != os::boot_id()
-            || cgroup.child(LEAF).id().ok() != Some(cgroup_of(charter.tag))
-            || slot.tag.load(SeqCst) != charter.tag
-        {
+        if charter.boot_id != os::boot_id() || slot.tag.load(SeqCst) != charter.tag {
             bail!("a restart of the host");
         }
+        let (above, leaf_id) = (parent.as_ref().map(|parent| &parent.cgroup), cgroup_of(charter.tag));
+        let cgroup = RunCgroup::find(&self.places.instance, id, above, leaf_id)?;
+        let is_removed = cgroup.leaf().id().ok() != Some(leaf_id);
         let Process { pid, start_time } = charter.launcher;
-        if os::start_time(pid) != Some(start_time)
+        if is_removed
+            || os::start_time(pid) != Some(start_time)
             || std::fs::read_link(format!("/proc/{pid}/ns/mnt")).is_err()
         {
             // Its mounts went with its launcher, so it must not go on. It is adopted for the sake of
@@ -104,6 +106,7 @@ impl Broker {
             .collect::<Result<_, _>>()?;
         let scope = self.compile(id, &charter, parent.as_deref(), held).await?;
         let run = Run::new(id, charter, parent, scope, slot, cgroup);
+        run.ended_by.replace(is_removed.then(|| CGROUP_REMOVED.into()));
         for (token, grant) in history.delegated {
             let (id, scope) = (token.id, self.compile_delegated(&run, self.activate(token, grant)?).await?);
             run.delegated.borrow_mut().insert(id, scope);
@@ -138,7 +141,7 @@ impl Broker {
             }
         }
         self.cascade();
-        self.clear_strays(&self.kernel.root);
+        self.clear_strays();
         for slot in self
             .kernel
             .shared
@@ -162,10 +165,22 @@ impl Broker {
     }
 
     /// Ends the cgroups that belong to no run.
-    pub(super) fn clear_strays(&self, under: &Cgroup) {
+    pub(super) fn clear_strays(&self) {
+        self.clear_strays_under(&self.kernel.root);
+        let Ok(tops) = self.kernel.tops() else { return self.untidy.set(true) };
+        for top in tops {
+            if self.run(top.run).is_some() {
+                self.clear_strays_under(&top.cgroup);
+            } else if top.cgroup.kill().and_then(|()| top.remove()).is_err() {
+                self.untidy.set(true);
+            }
+        }
+    }
+
+    fn clear_strays_under(&self, under: &Cgroup) {
         for cgroup in under.children().iter().filter(|cgroup| cgroup.name() != LEAF) {
             if cgroup.name().parse().is_ok_and(|id| self.run(id).is_some()) {
-                self.clear_strays(cgroup);
+                self.clear_strays_under(cgroup);
             } else if cgroup.kill().and_then(|()| cgroup.remove()).is_err() {
                 self.untidy.set(true);
             }

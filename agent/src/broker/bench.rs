@@ -21,7 +21,7 @@ use super::socket::Caller;
 use super::{Answer, Arbiter};
 use crate::client::Client;
 use crate::clock;
-use crate::kernel::cgroup::Cgroup;
+use crate::kernel::placement::RunCgroup;
 use crate::places::Places;
 use crate::store::keys::Keys;
 use crate::store::{Author, Draft, Log, reader};
@@ -51,8 +51,14 @@ fn assemble(places: &Places) -> Result<(&'static Arbiter, Rc<Run>)> {
         .map(|grant| arbiter.mint(id, 0, grant.clone(), None))
         .collect::<Result<_, _>>()?;
     let scope = Scope::new(id, held, Vec::new(), Vec::new(), None)?;
-    let run =
-        Run::new(id, Charter { policy, ..Charter::default() }, None, scope, slot, Cgroup::root("bench")?);
+    let run = Run::new(
+        id,
+        Charter { policy, ..Charter::default() },
+        None,
+        scope,
+        slot,
+        RunCgroup::find("bench", id, None, 0)?,
+    );
     Ok((arbiter, run))
 }
 

@@ -18,7 +18,7 @@ use tokio::task::spawn_local;
 use super::records::Pump;
 use super::{Arbiter, Broker, halt, socket, succession, templates};
 use crate::kernel::ring::Records;
-use crate::kernel::{self, Kernel, hooks, host, os, privileges};
+use crate::kernel::{self, Kernel, cgroup, hooks, host, os, privileges};
 use crate::net::Network;
 use crate::places::Places;
 use crate::store::keys::Keys;
@@ -115,7 +115,7 @@ impl Broker {
         let entry = Draft::new(Author::default(), Op::BrokerStart, &facts, &json!({}));
         self.log.commit_with(vec![entry], Some(store::note(RUNNING, os::boot_id()))).await?;
         let (is_marked, is_frozen) = (self.halted.borrow().is_some(), self.kernel.root.was_told_to_freeze());
-        self.kernel.root.freeze(is_marked || is_frozen)?;
+        self.kernel.freeze(is_marked || is_frozen)?;
         self.adopt_runs().await.context("cannot adopt the last broker's runs")?;
         let holds_any = self
             .runs()
@@ -191,6 +191,11 @@ pub fn run(state: &Path, options: &Options) -> Result<()> {
         Some(succession::take_over(&places)?)
     };
     let Some(_lock) = lock else { return Ok(()) };
+    if options.on_demand {
+        // There a run could use up its processes and memory, and it would not outlive the service to
+        // end a run that lies beside that.
+        cgroup::leave_service().context("cannot leave the caller's cgroup; start `beadle daemon` first")?;
+    }
     templates::adopt(&places.templates()).context("cannot clear the compiled policies")?;
     hooks::mount_bpffs()?;
     privileges::shed().context("cannot drop the capabilities that the broker does not need")?;

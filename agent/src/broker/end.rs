@@ -9,6 +9,7 @@ use std::time::Duration;
 use beadle_authority::audit::Op;
 use beadle_authority::budget::Budget;
 use beadle_authority::operation::Reason;
+use beadle_common::run::cgroup_of;
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use serde_json::json;
 use tokio::time::sleep;
@@ -26,6 +27,8 @@ use crate::{clock, explain};
 const DYING_MS: u64 = 10_000;
 /// The shortest pause between two looks at a run's CPU time.
 const CPU_POLL_MS: u64 = 10;
+/// What ended a run whose cgroup systemd has removed with its caller's.
+pub(super) const CGROUP_REMOVED: &str = "the removal of its cgroup";
 
 impl Broker {
     /// Kills a run's processes, its sub-runs' too. The launcher then finishes it.
@@ -61,6 +64,7 @@ impl Broker {
             let pause_ms = match (left(Budget::WallTimeMs), left(Budget::CpuNs)) {
                 (None, None) => return,
                 (Some(0), _) => break Budget::WallTimeMs,
+                (_, Some(0)) if run.leaf().is_gone() => return self.stop_run(&run, CGROUP_REMOVED),
                 (_, Some(0)) => break Budget::CpuNs,
                 // The run cannot spend CPU time faster than all CPUs together. The timer stops
                 // during suspend, hence the cap.
@@ -141,7 +145,9 @@ impl Broker {
             (Budget::MemoryBytes, "memory.events", "oom_kill ", "processes killed for passing it"),
             (Budget::Processes, "pids.events", "max ", "new processes or threads refused"),
         ] {
-            if let Some(count) = run.cgroup.number(file, key).filter(|count| *count > 0 && limited(budget)) {
+            // Before Linux 6.11, a refused fork counts only in the cgroup that it was tried in.
+            let count = run.cgroup.own().number(file, key).max(run.leaf().number(file, key));
+            if let Some(count) = count.filter(|count| *count > 0 && limited(budget)) {
                 self.log_excess(&run, budget, format!("{what}: {count}")).await;
             }
         }
@@ -177,8 +183,12 @@ impl Broker {
         self.kernel.shared.uninstall(run.slot, run.cgroup.is_populated());
         run.slot.tag.store(0, SeqCst);
         run.permitted.take().into_iter().for_each(|thread| drop(self.kernel.maps.permit(thread, &[])));
-        if let Err(error) = run.cgroup.remove() {
-            tracing::warn!("{error:#}");
+        let was_there = run.leaf().id().is_ok_and(|id| id == cgroup_of(run.charter.tag));
+        match run.cgroup.remove() {
+            Ok(()) if was_there => self.kernel.maps.forget(run.charter.tag),
+            // The next sweep makes sure that it is nowhere.
+            Ok(()) => {}
+            Err(error) => tracing::warn!("{error:#}"),
         }
         [self.places.run_socket(run.id), self.places.authority_key(run.id)]
             .iter()

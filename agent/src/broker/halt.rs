@@ -38,7 +38,7 @@ impl Broker {
     /// Every step is tried, whatever becomes of the others.
     pub(super) async fn halt(&'static self, cause: &str, by: Value) -> Answer {
         self.halted.replace(Some(cause.into()));
-        let mut outcome = self.kernel.root.freeze(true).map_err(failed);
+        let mut outcome = self.kernel.freeze(true).map_err(failed);
         let marker = json!({"version": 1, "cause": cause, "time": clock::format(clock::unix_ns())});
         let mark = async move || {
             store::replace_file(&self.places.halt_marker(), marker.to_string().as_bytes(), 0o644)
@@ -52,7 +52,7 @@ impl Broker {
             outcome = outcome.and(self.revoke(run, held, &by).await.map(drop));
         }
         let deadline = clock::boot_ms() + 2000;
-        while !self.kernel.root.is_frozen() && clock::boot_ms() < deadline {
+        while !self.kernel.is_frozen() && clock::boot_ms() < deadline {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
         let result = json!({"frozen": Vec::from_iter(runs.iter().map(|run| run.id))});
@@ -80,7 +80,7 @@ impl Broker {
             )
             .await?;
         let _ = fs::remove_file(self.places.halt_marker());
-        self.kernel.root.freeze(false).map_err(failed)?;
+        self.kernel.freeze(false).map_err(failed)?;
         self.halted.replace(None);
         Ok(json!({"was_halted": true}))
     }

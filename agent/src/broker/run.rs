@@ -19,11 +19,11 @@ use serde_json::{Value, json};
 use tokio::io::unix::AsyncFd;
 use tokio::sync::watch;
 
-use super::Broker;
 use super::allowance::Allowance;
 use crate::clock;
-use crate::kernel::cgroup::{Cgroup, LEAF};
+use crate::kernel::cgroup::Cgroup;
 use crate::kernel::os::Status;
+use crate::kernel::placement::RunCgroup;
 use crate::net::names::Names;
 use crate::protocol::{Finished, Surroundings, User};
 use crate::store::rows::Row;
@@ -83,7 +83,7 @@ pub struct Run {
     pub id: Id,
     pub charter: Charter,
     pub parent: Option<Rc<Run>>,
-    pub cgroup: Cgroup,
+    pub cgroup: RunCgroup,
     pub slot: &'static Slot,
     pub ledger: Ledger<'static>,
     pub(super) scope: RefCell<Arc<Scope>>,
@@ -125,7 +125,7 @@ impl Run {
         parent: Option<Rc<Self>>,
         scope: Scope,
         slot: &'static Slot,
-        cgroup: Cgroup,
+        cgroup: RunCgroup,
     ) -> Rc<Self> {
         let mut ledger = parent.as_ref().map_or_else(Ledger::default, |parent| parent.ledger.clone());
         ledger.0.push(&slot.meters);
@@ -153,12 +153,8 @@ impl Run {
         })
     }
 
-    pub(super) fn cgroup_of(broker: &Broker, parent: Option<&Self>, id: Id) -> Cgroup {
-        parent.map_or(&broker.kernel.root, |parent| &parent.cgroup).child(id.to_string())
-    }
-
     pub fn leaf(&self) -> Cgroup {
-        self.cgroup.child(LEAF)
+        self.cgroup.leaf()
     }
 
     /// The command's process, while it lives.
@@ -240,9 +236,9 @@ impl Run {
     pub fn used(&self, budget: Budget) -> Option<u64> {
         match budget {
             Budget::WallTimeMs => Some(self.elapsed_ms()),
-            Budget::CpuNs => self.cgroup.number("cpu.stat", "usage_usec").map(|micros| micros * 1000),
-            Budget::MemoryBytes => self.cgroup.number("memory.current", ""),
-            Budget::Processes => self.cgroup.number("pids.current", ""),
+            Budget::CpuNs => self.cgroup.cpu_ns(),
+            Budget::MemoryBytes => self.cgroup.own().number("memory.current", ""),
+            Budget::Processes => self.cgroup.own().number("pids.current", ""),
             Budget::FileBytes | Budget::Bytes
                 if !self.ledger.is_limited(&[Budget::FileBytes, Budget::Bytes]) =>
             {

@@ -24,15 +24,18 @@ use super::run::{Charter, Process, Run};
 use super::socket::Caller;
 use super::{Answer, Broker, aside, failed};
 use crate::clock;
-use crate::kernel::cgroup::{self, Cgroup, LEAF};
+use crate::kernel::cgroup::{self, Cgroup};
 use crate::kernel::hooks::Group;
 use crate::kernel::os::{self, Status};
+use crate::kernel::placement::{Origin, RunCgroup};
 use crate::places::TMPDIR_PREFIX;
 use crate::protocol::{RUN_VARIABLE, SOCKET_VARIABLE, Start, Started, User};
 use crate::store::runs::{self, Listed};
 
 /// Live sub-runs under one outermost run, so that it cannot take every slot.
 const MAX_SUB_RUNS: usize = 128;
+/// The budgets that a cgroup's controller keeps.
+const CONTROLLED: [(Budget, &str); 2] = [(Budget::MemoryBytes, "memory"), (Budget::Processes, "pids")];
 
 /// The broker takes only root's word for who the command is.
 fn inspect(caller: &Caller, start: &Start, instance: &str) -> Answer<User> {
@@ -104,8 +107,12 @@ fn require_enforceable(start: &Start, pid: u32, parks_calls: bool) -> Answer<()>
     Err(Reason::Limit.because(cause))
 }
 
+fn needs_controllers(policy: &Effective) -> bool {
+    CONTROLLED.iter().any(|(budget, _)| policy.budgets.contains_key(budget))
+}
+
 fn apply_limits(cgroup: &Cgroup, policy: &Effective) -> Answer<()> {
-    for (budget, controller) in [(Budget::MemoryBytes, "memory"), (Budget::Processes, "pids")] {
+    for (budget, controller) in CONTROLLED {
         if let Some(&limit) = policy.budgets.get(&budget) {
             cgroup
                 .limit(controller, limit)
@@ -148,6 +155,31 @@ impl Broker {
                 .because(format!("runs nest {MAX_DEPTH} deep, with {MAX_SUB_RUNS} sub-runs at a time")));
         }
         self.require_open(parent)
+    }
+
+    /// Gives the cgroup with its budgets set, and the id of its leaf.
+    fn make_cgroup(
+        &self,
+        id: Id,
+        caller: &Caller,
+        parent: Option<&Run>,
+        policy: &Effective,
+    ) -> Answer<(RunCgroup, u64)> {
+        let callers;
+        let origin = if let Some(parent) = parent {
+            Origin::Parent(&parent.cgroup)
+        } else {
+            callers = Cgroup::of(caller.pid).map_err(failed)?;
+            if !caller.is_alive() {
+                return Err(Reason::NotFound.because("the caller's process is gone"));
+            }
+            Origin::Caller(&callers)
+        };
+        let (hooks, instance) = (&self.kernel.hooks, &self.places.instance);
+        let cgroup =
+            RunCgroup::create(hooks, instance, id, origin, needs_controllers(policy)).map_err(failed)?;
+        let leaf_id = apply_limits(&cgroup.own(), policy).and_then(|()| cgroup.leaf().id().map_err(failed));
+        leaf_id.inspect_err(|_| drop(cgroup.remove())).map(|leaf_id| (cgroup, leaf_id))
     }
 
     /// A sub-run's grants, each under one of its parent's. Services are the parent's.
@@ -271,12 +303,7 @@ impl Broker {
         let slot = free.ok_or_else(|| {
             Reason::Limit.because(format!("{} runs are live, which is the limit; end some", slots::SLOTS))
         })?;
-        let cgroup = Run::cgroup_of(self, parent.as_deref(), id);
-        let made =
-            cgroup.child(LEAF).create().map_err(failed).and_then(|()| apply_limits(&cgroup, &charter.policy));
-        let cgroup_id = made
-            .and_then(|()| cgroup.child(LEAF).id().map_err(failed))
-            .inspect_err(|_| drop(cgroup.remove()))?;
+        let (cgroup, cgroup_id) = self.make_cgroup(id, caller, parent.as_deref(), &charter.policy)?;
         (charter.tag, charter.started_boot_ms) = (slots::tag(cgroup_id, slot as u32), clock::boot_ms());
         let run = Run::new(id, charter, parent, scope, &self.kernel.shared.slots[slot], cgroup);
         prepare(run.slot, &run);

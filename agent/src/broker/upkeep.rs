@@ -33,7 +33,7 @@ impl Broker {
         for run in self.runs().iter().filter(|run| run.ended_by.borrow().is_some()) {
             self.untidy.set(run.cgroup.kill().is_err() || self.untidy.get());
         }
-        self.clear_strays(&self.kernel.root);
+        self.clear_strays();
         if self.minting.get() == 0 {
             self.forget_dead_capabilities();
         }

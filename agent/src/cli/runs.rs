@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::output::{self, Format, cell, say};
 use crate::client::{self, Client};
 use crate::explain::{self, Denial};
-use crate::kernel::cgroup::Cgroup;
+use crate::kernel;
 use crate::places::Places;
 use crate::store::{reader, runs};
 
@@ -68,9 +68,7 @@ pub fn denials(state: &Path, run: &str) -> Result<Vec<Denial>> {
 
 /// A listing of what is live needs no broker if nothing is.
 pub fn list_live(state: &Path, method: &str) -> Result<Vec<Value>> {
-    let has_runs = Places::find(state)?
-        .and_then(|places| Cgroup::root(&places.instance).ok())
-        .is_some_and(|root| !root.children().is_empty());
+    let has_runs = Places::find(state)?.map_or(Ok(false), |places| kernel::has_runs(&places.instance))?;
     if has_runs || client::own_socket().is_some() {
         Client::control(state)?.call(method, json!({}))
     } else {

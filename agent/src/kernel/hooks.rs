@@ -39,6 +39,27 @@ pub enum Group {
 /// In the order of attaching: bytes are noted before any hook needs them.
 pub const OPTIONAL: [Group; 3] = [Group::Count, Group::Watch, Group::Steer];
 
+/// The programs that each run's cgroup gets, with the kernel's `bpf_attach_type` of each.
+const CGROUP_POINTS: [(&str, i32); 12] = [
+    ("ingress", 0),
+    ("egress", 1),
+    ("socket_made", 2),
+    ("connect4", 10),
+    ("connect6", 11),
+    ("send4", 14),
+    ("send6", 15),
+    ("receive4", 19),
+    ("receive6", 20),
+    ("shorten_linger", 22),
+    ("peer4", 29),
+    ("peer6", 30),
+];
+
+fn cgroup_point(name: &str) -> Result<i32> {
+    let found = CGROUP_POINTS.iter().find(|(known, _)| *known == name);
+    found.map(|(_, point)| *point).with_context(|| format!("the hook `{name}` has no place on a cgroup"))
+}
+
 pub struct Hooks {
     folder: PathBuf,
     root: Cgroup,
@@ -139,7 +160,7 @@ impl Hooks {
         let edition = format!("{}-{}{variant}", env!("BEADLE_HOOKS_ID"), root.id()?);
         let hooks = Self { folder, root, edition, debug, changing: Mutex::new(()) };
         if !hooks.maps().exists() && hooks.folder.exists() {
-            if !hooks.root.children().is_empty() {
+            if super::has_runs(instance)? {
                 bail!(
                     "runs of another Beadle version are still confined; let them end, or use that version's `beadle kill`"
                 );
@@ -241,9 +262,10 @@ impl Hooks {
             if let Program::CgroupSockopt(program) = program {
                 // aya cannot pin this kind of link.
                 program.load().map_err(|error| describe(name, &error))?;
-                os::attach_to_setsockopt(&self.root, program.fd()?.as_fd()).with_context(|| {
-                    format!("this host cannot enforce: the hook `{name}` does not attach")
-                })?;
+                os::attach_to_cgroup(&self.root.open()?, program.fd()?.as_fd(), cgroup_point(name)?)
+                    .with_context(|| {
+                        format!("this host cannot enforce: the hook `{name}` does not attach")
+                    })?;
             } else {
                 links.push((name, self.link(program, name, function, &btf)?));
             }
@@ -256,7 +278,38 @@ impl Hooks {
         for (name, link) in links {
             link.pin(draft.join(name)).with_context(|| format!("cannot pin the hook `{name}`"))?;
         }
+        for (name, program) in object.programs_mut() {
+            let is_for_cgroups = matches!(
+                program,
+                Program::CgroupSock(_)
+                    | Program::CgroupSockAddr(_)
+                    | Program::CgroupSkb(_)
+                    | Program::CgroupSockopt(_)
+            );
+            if is_for_cgroups && group == Group::Core {
+                // One that `attach_to` does not know would be missing from every run.
+                cgroup_point(name)?;
+                let pin = draft.join(format!("program-{name}"));
+                program.pin(pin).with_context(|| format!("cannot pin the hook `{name}`"))?;
+            }
+        }
         Ok(fs::rename(draft, self.folder.join(self.name(group)))?)
+    }
+
+    /// Gives a cgroup this edition's network hooks, in place of any other's. They go when it does.
+    pub(super) fn attach_to(&self, cgroup: &Cgroup) -> Result<()> {
+        let (pins, target) = (self.folder.join(self.name(Group::Core)), cgroup.open()?);
+        for (name, point) in CGROUP_POINTS {
+            let program = os::open_pin(&pins.join(format!("program-{name}")))
+                .with_context(|| format!("cannot open the pinned hook `{name}`; restart the broker"))?;
+            os::attach_to_cgroup(&target, program.as_fd(), point).with_context(|| {
+                format!(
+                    "cannot attach the hook `{name}` to {}; start the run from a cgroup whose eBPF programs allow others below",
+                    cgroup.file("").display()
+                )
+            })?;
+        }
+        Ok(())
     }
 
     pub fn detach(&self, group: Group) -> Result<()> {

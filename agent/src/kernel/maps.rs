@@ -1,6 +1,7 @@
 //! The maps that the broker changes entry by entry.
 
 use std::cell::RefCell;
+use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::Ordering::SeqCst;
@@ -11,7 +12,12 @@ use beadle_common::file::{InodeKey, Makers, PERMITS_PER_CALL, Permit};
 use beadle_common::net::{Endpoint, Learned, Origin, QueryKey, Relayed};
 use beadle_common::run;
 
+use super::cgroup;
 use super::hooks::Hooks;
+
+/// Stands for the slot of a run that has ended. The hooks would take a process in a cgroup with no
+/// entry for an outsider, so this stays for as long as the cgroup does.
+const ENDED: u32 = u32::MAX;
 
 /// Lets a type of `beadle_common` cross into a map.
 #[derive(Clone, Copy)]
@@ -60,6 +66,13 @@ pub fn sweep(hooks: &Hooks, slots: &[run::Slot]) -> Result<()> {
     });
     retain(&RefCell::new(hooks.map("MAPPED")?), |key: &[u64; 3], _: &[u64; 2]| is_live(key[0]));
     retain(&RefCell::new(hooks.map("LEARNED")?), |key: &Learned, _: &u8| is_live(key.tag));
+    let runs: Table<u64, u32> = RefCell::new(hooks.map("RUNS")?);
+    let ended = HashSet::from_iter(
+        runs.borrow().iter().flatten().filter(|(_, slot)| slot.0 == ENDED).map(|(id, _)| id.0),
+    );
+    if !ended.is_empty() {
+        ended.difference(&cgroup::existing(&ended)?).try_for_each(|id| put(&runs, *id, None))?;
+    }
     Ok(())
 }
 
@@ -78,12 +91,26 @@ impl Maps {
         })
     }
 
-    /// Until this the hooks refuse the cgroup everything, and after `withdraw` again.
-    pub fn admit(&self, tag: u64) -> Result<()> {
-        put(&self.runs, run::cgroup_of(tag), Some(run::slot_of(tag)))
+    /// A hook can miss an entry while it is replaced, so one that is right is left alone.
+    fn set_slot(&self, tag: u64, slot: u32) -> Result<()> {
+        let id = run::cgroup_of(tag);
+        let is_set = self.runs.borrow().get(&Raw(id), 0).is_ok_and(|now| now.0 == slot);
+        if is_set { Ok(()) } else { put(&self.runs, id, Some(slot)) }
     }
 
+    /// No process may enter the cgroup before this.
+    pub fn admit(&self, tag: u64) -> Result<()> {
+        self.set_slot(tag, run::slot_of(tag))
+    }
+
+    /// From now on the hooks refuse the cgroup everything. Replacing an entry takes no room, so this
+    /// can fail only for a cgroup that was never admitted, and so is empty.
     pub fn withdraw(&self, tag: u64) {
+        let _ = self.set_slot(tag, ENDED);
+    }
+
+    /// Only once the cgroup is removed.
+    pub fn forget(&self, tag: u64) {
         let _ = put(&self.runs, run::cgroup_of(tag), None);
     }
 

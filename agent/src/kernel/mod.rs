@@ -11,6 +11,7 @@ mod maps;
 pub mod mounts;
 mod object;
 pub mod os;
+pub mod placement;
 pub mod privileges;
 mod programs;
 pub mod ring;
@@ -27,12 +28,14 @@ use anyhow::{Context, Result};
 use self::cgroup::Cgroup;
 use self::hooks::{Group, Hooks};
 pub use self::maps::{Maps, sweep};
+use self::placement::Top;
 pub use self::shared::Shared;
 use crate::places::RUNTIME;
 
 /// One instance's hold on the kernel.
 pub struct Kernel {
-    /// The cgroup above all of its runs.
+    instance: String,
+    /// See [`Cgroup::root`].
     pub root: Cgroup,
     pub hooks: Hooks,
     pub maps: Maps,
@@ -63,12 +66,18 @@ pub fn lock(instance: &str) -> Result<Option<File>> {
     }
 }
 
+/// Whether any run's cgroup is left, with or without a broker.
+pub fn has_runs(instance: &str) -> Result<bool> {
+    Ok(!Top::all(instance)?.is_empty()
+        || Cgroup::root(instance).is_ok_and(|root| !root.children().is_empty()))
+}
+
 /// Takes an instance out of the kernel, unless it has runs. The caller holds its lock.
 pub fn unload(instance: &str) -> Result<bool> {
+    if has_runs(instance)? {
+        return Ok(false);
+    }
     if let Ok(root) = Cgroup::root(instance) {
-        if !root.children().is_empty() {
-            return Ok(false);
-        }
         root.remove()?;
     }
     hooks::unpin(instance)?;
@@ -96,6 +105,35 @@ impl Kernel {
             unload_idle_neighbours(instance);
         }
         hooks.attach(Group::Core)?;
-        Ok(Self { maps: Maps::open(&hooks)?, shared: Shared::open(&hooks)?, root, hooks })
+        // The runs that are live may have the network hooks of another edition.
+        for top in Top::all(instance)?.iter().filter(|top| top.cgroup.is_roots()) {
+            hooks
+                .attach_to(&top.cgroup)
+                .or_else(|error| if top.cgroup.is_gone() { Ok(()) } else { Err(error) })?;
+        }
+        let instance = instance.into();
+        Ok(Self { maps: Maps::open(&hooks)?, shared: Shared::open(&hooks)?, instance, root, hooks })
+    }
+
+    pub fn tops(&self) -> Result<Vec<Top>> {
+        Top::all(&self.instance)
+    }
+
+    /// Freezes or thaws every run, and tries each whatever becomes of the others. The instance's own
+    /// cgroup is frozen first and thawed last, so that it tells the next broker of a halt.
+    pub fn freeze(&self, frozen: bool) -> Result<()> {
+        let runs = || {
+            let outcomes = Vec::from_iter(self.tops()?.iter().map(|top| top.cgroup.freeze(frozen)));
+            outcomes.into_iter().collect::<Result<()>>()
+        };
+        if frozen {
+            self.root.freeze(true).and(runs())
+        } else {
+            runs().and_then(|()| self.root.freeze(false))
+        }
+    }
+
+    pub fn is_frozen(&self) -> bool {
+        self.root.is_frozen() && self.tops().is_ok_and(|tops| tops.iter().all(|top| top.cgroup.is_frozen()))
     }
 }

@@ -17,10 +17,10 @@ use super::scratch::{POOL, Scratch};
 const SHARED: usize = BPF_F_MMAPABLE as usize;
 const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
 
-/// The cgroup above all runs.
+/// The instance's own cgroup, below which a task with no run may do nothing.
 #[btf_map]
 pub static ROOT: CgroupArray<1> = CgroupArray::new();
-/// From a cgroup's id to its slot.
+/// From a cgroup's id to its slot, for as long as the cgroup exists.
 #[btf_map]
 pub static RUNS: HashMap<u64, u32, { run::SLOTS }> = HashMap::new();
 #[btf_map]

@@ -8,12 +8,13 @@ use super::maps::{ROOT, RUNS, SLOTS, entry};
 
 pub type Run = &'static Slot;
 
-/// Is this task below the cgroup of all runs? Every hook starts here, so it must stay cheap.
+/// Is this task in a run, live or ended? Every hook starts here, so it must stay cheap.
 #[inline(always)]
 pub fn confined() -> bool {
-    matches!(ROOT.current_task_under_cgroup(0), Ok(true))
+    RUNS.get_ptr(current_cgroup()).is_some() || matches!(ROOT.current_task_under_cgroup(0), Ok(true))
 }
 
+/// The entry of a run that has ended names no slot.
 #[inline(always)]
 pub fn by_cgroup(id: u64) -> Option<Run> {
     SLOTS.get(*entry(RUNS.get_ptr_mut(id))?)
@@ -27,7 +28,7 @@ pub fn by_tag(tag: u64) -> Option<Run> {
 /// The current task's run, for a hook that cannot refuse.
 #[inline(always)]
 pub fn current() -> Option<Run> {
-    if confined() { by_cgroup(current_cgroup()) } else { None }
+    by_cgroup(current_cgroup())
 }
 
 /// Applies `check` to a task in a run. A confined task whose run is gone may do nothing.

@@ -4,7 +4,29 @@ use std::process::Command;
 
 use serde_json::json;
 
+use crate::callers::{FORK_THIRTY, running};
 use crate::support::{Lab, Output, STATE, Session, eventually, sh};
+
+fn a_service_bounds_and_ends_its_runs(lab: &Lab) {
+    let service = "systemd-run --quiet --same-dir --uid member -p TasksMax=12 -p TimeoutStopSec=2";
+    for (budgets, forked) in [(json!({}), "10"), (json!({"processes": 100}), "11")] {
+        let policy = lab.file("policy.json", json!({"budgets": budgets}).to_string());
+        let run = format!("beadle run --policy {policy} --");
+        assert_eq!(lab.sh(&format!("{service} --pipe {run} perl -e '{FORK_THIRTY}'")), forked);
+
+        lab.sh(&format!("{service} --collect --unit agent {run} sh -c 'trap \"\" TERM; exec sleep 4321'"));
+        eventually("the command ran", || running("sleep 4321").then_some(()));
+        let id = lab.beadle(&["ps", "--json"]).rows()[0]["run_id"].as_str().unwrap().to_owned();
+        sh("systemctl daemon-reload");
+        assert!(running("sleep 4321"));
+        sh("systemctl stop agent");
+        eventually("the run was closed", || lab.entries(&id, 11).pop());
+        assert!(!running("sleep 4321"));
+        eventually("its cgroup went", || {
+            sh(&format!("find /sys/fs/cgroup -name '*{id}'")).is_empty().then_some(())
+        });
+    }
+}
 
 #[test]
 #[ignore = "needs its own guest"]
@@ -45,6 +67,7 @@ bash -c '. /usr/share/bash-completion/completions/beadle; complete -p beadle'");
     }
     Output::of(Command::new("dpkg").args(["-r", "beadle"])).fails(1, &["runs are still live"]);
     assert_eq!(session.end().0.iter().filter(|row| row["action"] == "create").count(), 3);
+    a_service_bounds_and_ends_its_runs(&lab);
     let entries = lab.beadle(&["audit", "verify", "--json"]).rows()[0]["entries"].as_u64();
 
     sh("dpkg -P beadle; [ -z \"$(command -v beadle)\" ]; [ \"$(systemctl is-active beadle)\" != active ]");
