@@ -2,5 +2,6 @@
 
 mod export;
 mod policy;
+mod release;
 mod support;
 mod unprivileged;

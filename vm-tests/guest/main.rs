@@ -33,6 +33,7 @@ mod moves;
 mod named_hosts;
 mod nonces;
 mod relay;
+mod release;
 mod restart;
 mod secrets;
 mod stalls;

@@ -12,6 +12,7 @@ mod host;
 mod kernel;
 mod lint;
 mod package;
+mod release;
 mod soak;
 #[path = "../../agent/hooks/sources.rs"]
 mod sources;
@@ -65,6 +66,8 @@ enum Task {
     },
     /// Build the Debian package
     Package,
+    /// Build a released commit, and keep what it stores and answers in tests/release
+    Pin { commit: String },
     /// Measure what confinement costs, as ratios in one run
     Bench {
         /// Only these parts: files, work, start, relay, memory, decisions, log, long-log
@@ -105,6 +108,7 @@ fn run(task: Task) -> anyhow::Result<u8> {
         Task::Soak { filters, kernel } => soak::run(&filters, kernel)?,
         Task::Fuzz { parsers, seconds } => fuzz::run(&parsers, seconds)?,
         Task::Package => package::run()?,
+        Task::Pin { commit } => release::pin(&commit)?,
         Task::Bench { parts } => return bench::run(&parts),
         Task::Compat => compat::run()?,
         Task::Lint => lint::run()?,
