@@ -3,21 +3,23 @@
 use std::collections::{BTreeMap, HashMap};
 
 use beadle_common::lease::{self, CLASS_CELL, ROW_CELLS, START};
+use beadle_common::rights::Rights;
 use regex_automata::dfa::{Automaton as _, StartKind, dense};
 use regex_automata::nfa::thompson::{self, WhichCaptures};
 use regex_automata::util::{start, syntax};
 use regex_automata::{Anchored, MatchKind};
 
 use crate::operation::{Reason, Refusal};
-use crate::pattern::{Expression, Pattern};
-use crate::scope::expressions;
-use crate::template::{BLANK, DIGITS};
-use beadle_common::rights::Rights;
+use crate::pattern::{Expression, Pattern, expressions};
 
 /// Far above real use: 2,000 distinct paths take about 50,000.
 pub const MAX_STATES: usize = 200_000;
 /// For each of the builder's three stages.
 const MEMORY_LIMIT: usize = 128 << 20;
+
+/// In a template's pattern, stands for one of `DIGITS`.
+pub(crate) const BLANK: u8 = 1;
+pub(crate) const DIGITS: &[u8; 16] = b"0123456789abcdef";
 
 /// Patterns that are not told apart, and the rights that they are read for.
 pub type Group = (Rights, Vec<Pattern>);

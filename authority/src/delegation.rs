@@ -9,8 +9,9 @@ use crate::automaton::Automaton;
 use crate::capability::{Capability, Grant, Limits, Rule};
 use crate::id::Id;
 use crate::operation::{Reason, Refusal};
+use crate::pattern::expressions;
 use crate::policy::Effective;
-use crate::scope::{Moment, expressions};
+use crate::scope::Moment;
 
 /// The limits that a child gets under `parent`: what it asked for, with the parent's where it is silent.
 fn inherit(asked: Limits, parent: &Capability, moment: &Moment) -> Result<Limits, String> {

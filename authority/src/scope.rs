@@ -10,7 +10,7 @@ use crate::capability::{Capability, Restriction, Rule};
 use crate::id::Id;
 pub use crate::moment::Moment;
 use crate::operation::{Reason, Refusal};
-use crate::pattern::{Expression, Pattern, Subject, path};
+use crate::pattern::{Pattern, Subject, expressions, path};
 
 /// What one group of the automaton stands for.
 pub(crate) enum Clause {
@@ -58,16 +58,6 @@ pub struct Scope {
     pub restrictions: Vec<Restriction>,
     pub(crate) clauses: Vec<Clause>,
     pub(crate) automaton: Automaton,
-}
-
-pub(crate) fn expressions(patterns: &[Pattern], rights: Rights) -> Result<Vec<Expression>, Refusal> {
-    if patterns.is_empty() {
-        return Err(Reason::Malformed.because("a rule has no pattern"));
-    }
-    patterns
-        .iter()
-        .map(|pattern| pattern.expression(rights).map_err(|cause| Reason::Malformed.because(cause)))
-        .collect()
 }
 
 impl Rule {

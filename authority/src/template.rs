@@ -4,14 +4,10 @@
 use beadle_common::lease::{START, step};
 use sha2::{Digest, Sha256};
 
-use crate::automaton::{Automaton, Group};
+use crate::automaton::{Automaton, BLANK, DIGITS, Group};
 use crate::canonical::Hash;
 use crate::operation::Refusal;
 use crate::pattern::Pattern;
-
-/// Stands for one digit.
-pub(crate) const BLANK: u8 = 1;
-pub(crate) const DIGITS: &[u8; 16] = b"0123456789abcdef";
 
 /// The start of a path, whose last `digits` bytes are random hex digits.
 pub struct Name<'a> {

@@ -6,6 +6,9 @@ use serde::{Deserialize, Serialize};
 use crate::canonical::{self, Hash};
 use crate::id::Id;
 
+/// An anchor is written at least this often.
+pub const ANCHOR_EVERY: u64 = 1000;
+
 const SCHEMA: &str = "beadle.anchor.v1";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -18,16 +18,12 @@ mod entry;
 mod merkle;
 mod verify;
 
-#[doc(hidden)]
-pub use anchor::Anchor;
 pub use anchor::SignedAnchor;
+#[doc(hidden)]
+pub use anchor::{ANCHOR_EVERY, Anchor};
 #[doc(hidden)]
 pub use entry::{Entry, FORMAT, Genesis, Op, agent_id};
 pub use merkle::verify_inclusion;
 #[doc(hidden)]
 pub use merkle::{Frontier, Prover, leaf_hash};
 pub use verify::{Break, Summary, Verifier};
-
-/// An anchor is written at least this often.
-#[doc(hidden)]
-pub const ANCHOR_EVERY: u64 = 1000;

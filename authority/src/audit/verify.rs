@@ -2,7 +2,9 @@
 
 use std::ops::RangeInclusive;
 
-use super::{ANCHOR_EVERY, Entry, FORMAT, Frontier, Genesis, Op, SignedAnchor};
+use super::anchor::{ANCHOR_EVERY, SignedAnchor};
+use super::entry::{Entry, FORMAT, Genesis, Op};
+use super::merkle::Frontier;
 use crate::canonical::Hash;
 
 /// The first place where a log is wrong.

@@ -7,7 +7,7 @@ use std::str::FromStr;
 use beadle_common::rights::{self, Rights};
 
 use super::address::Port;
-use super::literal;
+use super::expression::literal;
 
 const LABEL: &str = "[a-z0-9_-]+";
 

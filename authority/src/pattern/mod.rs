@@ -4,6 +4,7 @@
 //! abstract socket, `A` an address, `N` a host name, `T` a tool, `M` a model, `S` a secret.
 
 pub mod address;
+mod expression;
 pub mod host;
 pub mod path;
 
@@ -14,7 +15,10 @@ use beadle_common::rights::{self, Rights};
 use serde::{Deserialize, Serialize};
 
 use self::address::{Addresses, Port};
+pub use self::expression::Expression;
+use self::expression::{literal, wildcards};
 use self::host::Hosts;
+use crate::operation::{Reason, Refusal};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -28,30 +32,6 @@ pub enum Pattern {
     Tool(String),
     Model(String),
     Secret(String),
-}
-
-/// A regular expression over subjects.
-pub struct Expression {
-    /// Up to and including the first `**`. Patterns that share it share one loop in the automaton.
-    pub head: String,
-    pub body: String,
-    /// Whether everything below a match matches too. Kept apart so that many such patterns can
-    /// share one tail, without which their automaton would double with each.
-    pub and_below: bool,
-}
-
-fn literal(text: &str) -> String {
-    text.bytes().map(|byte| format!("\\x{byte:02x}")).collect()
-}
-
-/// `*` and `?` over one name, in which `excluded` bytes do not occur.
-fn wildcards(text: &str, excluded: &str) -> String {
-    let translate = |c: char| match c {
-        '*' => format!("[^{excluded}]*"),
-        '?' => format!("[^{excluded}]"),
-        _ => literal(c.encode_utf8(&mut [0; 4])),
-    };
-    text.chars().map(translate).collect()
 }
 
 /// Does `text` match `pattern`, in which `*` is any run of characters?
@@ -102,6 +82,16 @@ impl Pattern {
             _ => self.to_string(),
         }
     }
+}
+
+pub(crate) fn expressions(patterns: &[Pattern], rights: Rights) -> Result<Vec<Expression>, Refusal> {
+    if patterns.is_empty() {
+        return Err(Reason::Malformed.because("a rule has no pattern"));
+    }
+    patterns
+        .iter()
+        .map(|pattern| pattern.expression(rights).map_err(|cause| Reason::Malformed.because(cause)))
+        .collect()
 }
 
 impl fmt::Display for Pattern {

@@ -2,7 +2,7 @@
 
 use globset::GlobBuilder;
 
-use super::Expression;
+use super::expression::Expression;
 
 /// Alternatives that the braces of one pattern may spell.
 const MAX_ALTERNATIVES: usize = 256;

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use beadle_common::rights::{self, Rights};
 
-use super::{Context, Effective};
+use super::context::Context;
+use super::effective::Effective;
 use crate::capability::{Capability, Grant, Keyring, Limits, Token};
 use crate::id::Id;
 use crate::operation::Refusal;

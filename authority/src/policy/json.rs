@@ -8,7 +8,7 @@ use jsonc_parser::ast::Value;
 use jsonc_parser::common::Ranged;
 use jsonc_parser::{CollectOptions, ParseOptions, parse_to_ast};
 
-use super::Fault;
+use super::fault::Fault;
 use crate::operation::advise;
 
 pub const MAX_BYTES: usize = 2 << 20;

@@ -3,14 +3,18 @@
 use beadle_common::rate;
 
 use super::context::Context;
+use super::effective::{Api, HOSTCALLS, Provider, Secret, Server};
+use super::fault::Fault;
 use super::json::{Node, Source};
-use super::{Fault, List, MAX_RULES, Policy, Written, profiles};
+use super::profiles;
+use super::written::{List, MAX_RULES, Policy, Written};
 use crate::budget::Budget;
 use crate::capability::Limits;
 use crate::operation::advise;
+use crate::pattern::host::Hosts;
 
 /// The largest integer that canonical JSON, and so the log, holds exactly.
-pub(super) const MAX_NUMBER: u64 = (1 << 53) - 1;
+const MAX_NUMBER: u64 = (1 << 53) - 1;
 
 const SECTIONS: [&str; 12] = [
     "version",
@@ -74,7 +78,11 @@ impl Policy {
         Self::read(file, bytes, false)
     }
 
-    pub(super) fn read(file: &str, bytes: &[u8], is_profile: bool) -> Result<Self, Fault> {
+    pub(super) fn of_profile(name: &str) -> Result<Self, Fault> {
+        Self::read(&format!("{}{name}", profiles::PREFIX), profiles::text(name).as_bytes(), true)
+    }
+
+    fn read(file: &str, bytes: &[u8], is_profile: bool) -> Result<Self, Fault> {
         let source = Source::new(file, bytes)?;
         let value = source.parse()?;
         let mut policy = Self { file: file.into(), profiles: vec!["base"], ..Self::default() };
@@ -131,7 +139,7 @@ impl Policy {
         Ok(())
     }
 
-    pub(super) fn read_rules(&mut self, node: &Node, list: List) -> Result<(), Fault> {
+    fn read_rules(&mut self, node: &Node, list: List) -> Result<(), Fault> {
         for item in node.items()? {
             let (text, limits) = rule(&item, list)?;
             let written = Written { list, text: text.into(), limits, line: item.line() };
@@ -180,4 +188,124 @@ impl Policy {
         }
         Ok(())
     }
+
+    fn read_tools(&mut self, node: &Node) -> Result<(), Fault> {
+        if node.is_list() {
+            return self.read_rules(node, List::Tools);
+        }
+        for (key, value) in node.members(&["allow", "deny", "servers", "nonce_ttl_secs"])? {
+            match key {
+                "allow" => self.read_rules(&value, List::Tools)?,
+                "deny" => self.read_rules(&value, List::ToolsDeny)?,
+                "nonce_ttl_secs" => self.services.nonce_ttl_secs = Some(value.whole(1..=86_400)?),
+                _ => {
+                    for (name, server) in value.named()? {
+                        self.services.servers.insert(name.into(), read_server(&server)?);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn read_wasm(&mut self, node: &Node) -> Result<(), Fault> {
+        let (wasm, known) = (&mut self.services.wasm, HOSTCALLS.map(|(name, _)| name));
+        for (key, value) in node.members(&["modules", "hostcalls", "fuel", "memory_bytes"])? {
+            match key {
+                "modules" => wasm.modules = value.texts()?,
+                "fuel" => wasm.fuel = Some(value.whole(0..=MAX_NUMBER)?),
+                "memory_bytes" => wasm.memory_bytes = Some(value.whole(0..=MAX_NUMBER)?),
+                _ => {
+                    wasm.hostcalls = value.texts()?;
+                    if let Some((item, name)) =
+                        value.items()?.zip(&wasm.hostcalls).find(|(_, name)| !known.contains(&name.as_str()))
+                    {
+                        return Err(
+                            item.fault(format!("unknown host call {name:.80?}; {}", advise(name, known)))
+                        );
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn read_inference(&mut self, node: &Node) -> Result<(), Fault> {
+        for (key, value) in node.members(&["models", "max_tokens", "providers", "allow_unbounded"])? {
+            match key {
+                "models" => self.read_rules(&value, List::Models)?,
+                "max_tokens" => self.services.infer.max_tokens = Some(value.whole(0..=MAX_NUMBER)?),
+                "allow_unbounded" => self.services.infer.allow_unbounded = value.flag()?,
+                _ => {
+                    for (name, provider) in value.members(&Api::ALL.map(Api::name))? {
+                        let api = if name == Api::Anthropic.name() { Api::Anthropic } else { Api::OpenAi };
+                        self.services.infer.providers.insert(api, read_provider(&provider, api)?);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn read_secrets(&mut self, node: &Node) -> Result<(), Fault> {
+        for (name, entry) in node.named()? {
+            let mut secret = Secret::default();
+            for (key, value) in entry.members(&["env", "hosts"])? {
+                if key == "env" {
+                    let variable = value.text()?;
+                    if variable.is_empty() || variable.contains('=') {
+                        return Err(value.fault("this is the name of a variable, such as GITHUB_TOKEN"));
+                    }
+                    secret.env = Some(variable.into());
+                    continue;
+                }
+                for host in value.items()? {
+                    secret
+                        .hosts
+                        .push(host.text()?.parse::<Hosts>().map_err(|cause| host.fault(cause))?.to_string());
+                }
+            }
+            self.services.secrets.insert(name.into(), secret);
+            self.rules.push(Written {
+                list: List::Secrets,
+                text: name.into(),
+                limits: Limits::default(),
+                line: entry.line(),
+            });
+        }
+        Ok(())
+    }
+}
+
+fn read_server(node: &Node) -> Result<Server, Fault> {
+    let mut server = Server::default();
+    for (key, value) in node.members(&["command", "wasm", "policy", "timeout_ms"])? {
+        match key {
+            "command" => server.command = value.texts()?,
+            "wasm" => server.wasm = Some(value.text()?.into()),
+            "timeout_ms" => server.timeout_ms = Some(value.whole(1..=u32::MAX.into())?),
+            _ => server.policy = Some(value.text()?.into()),
+        }
+    }
+    if server.command.is_empty() == server.wasm.is_none() {
+        return Err(node.fault("a server needs either a \"command\", such as [\"mcp-server-filesystem\", \".\"], or a \"wasm\" directory"));
+    }
+    Ok(server)
+}
+
+fn read_provider(node: &Node, api: Api) -> Result<Provider, Fault> {
+    let (mut url, mut secret, usual) = (None, None, api.usual_provider());
+    for (key, value) in node.members(&["url", "secret"])? {
+        let text = value.text()?;
+        match text.split_once("://") {
+            _ if key == "secret" => secret = Some(text.into()),
+            Some(("http" | "https", rest)) if !rest.is_empty() && !rest.contains(['@', '?', '#', ' ']) => {
+                url = Some(text.trim_end_matches('/').into())
+            }
+            _ => return Err(value.fault(format!("bad URL {text:.80?}; write it like {}", usual.url))),
+        }
+    }
+    // The usual key goes only to the usual address.
+    let url = url.unwrap_or(usual.url.clone());
+    Ok(Provider { secret: secret.or(usual.secret.filter(|_| url == usual.url)), url })
 }

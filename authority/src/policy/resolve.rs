@@ -3,8 +3,10 @@
 use beadle_common::rights::{self, Rights};
 
 use super::context::Context;
+use super::effective::Effective;
+use super::fault::Fault;
 use super::links::{Remembered, follow};
-use super::{Effective, Fault, List, Policy, Written, profiles};
+use super::written::{List, Policy, Written};
 use crate::capability::{Grant, Limits, Restriction, Rule};
 
 use crate::pattern::{Pattern, Subject, path};
@@ -104,7 +106,7 @@ impl Written {
 impl Policy {
     pub fn resolve(&self, context: &Context) -> Result<Effective, Fault> {
         let profiles: Vec<Policy> =
-            self.profiles.iter().map(|name| profiles::load(name)).collect::<Result<_, _>>()?;
+            self.profiles.iter().map(|name| Policy::of_profile(name)).collect::<Result<_, _>>()?;
         let remembered = context.files.map(Remembered::new);
         let context = &Context { files: remembered.as_ref().map(|files| files as _), ..context.clone() };
         let mut resolver = Resolver {

@@ -4,7 +4,7 @@ use beadle_common::rights::{self, Rights};
 use unicode_normalization::UnicodeNormalization;
 
 use super::context::{Context, VARIABLES};
-use super::{List, Written};
+use super::written::{List, Written};
 use crate::pattern::address::Port;
 use crate::pattern::{Pattern, path};
 

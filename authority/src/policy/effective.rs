@@ -1,0 +1,205 @@
+//! A policy as it applies to one run, with the sections that the broker serves itself: tools, WASM,
+//! models and secrets.
+
+use std::collections::BTreeMap;
+
+use beadle_common::rights;
+use serde::{Deserialize, Serialize};
+
+use crate::budget::Budgets;
+use crate::capability::{Grant, Restriction};
+use crate::pattern::matches_name;
+
+/// A policy with its profiles, variables and links resolved: what the broker mints from and logs.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Effective {
+    pub file: String,
+    pub description: String,
+    pub grants: Vec<Grant>,
+    pub restrictions: Vec<Restriction>,
+    pub exec_listed: bool,
+    pub environment: Environment,
+    pub services: Services,
+    pub budgets: Budgets,
+}
+
+impl Effective {
+    /// Does a file rule need the broker before the call returns?
+    pub fn is_mediated(&self) -> bool {
+        self.grants.iter().any(Grant::is_mediated)
+    }
+
+    /// `run --strict`.
+    pub fn mediate_all(&mut self) {
+        self.grants.iter_mut().filter(|grant| !grant.base).for_each(|grant| grant.limits.mediate = true);
+    }
+}
+
+impl Grant {
+    pub fn is_mediated(&self) -> bool {
+        self.limits.is_mediated() && self.rights() & rights::CONTENT != 0
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Environment {
+    /// Names, with `*` as a wildcard.
+    pub pass: Vec<String>,
+    pub set: BTreeMap<String, String>,
+}
+
+const DEFAULT_NONCE_TTL_SECS: u64 = 30;
+
+/// The WASI calls that each name in `wasm.hostcalls` stands for. Every module gets the first set:
+/// its arguments and standard streams.
+pub(super) const HOSTCALLS: [(&str, &str); 6] = [
+    (
+        "stdio",
+        "args_get args_sizes_get environ_get environ_sizes_get fd_read fd_write fd_close fd_seek fd_tell fd_fdstat_get \
+         fd_filestat_get fd_prestat_get fd_prestat_dir_name proc_exit sched_yield",
+    ),
+    ("clock", "clock_res_get clock_time_get"),
+    ("sleep", "poll_oneoff"),
+    ("random", "random_get"),
+    (
+        "fs_read",
+        "path_open path_filestat_get path_readlink fd_readdir fd_pread fd_advise fd_fdstat_set_flags fd_renumber",
+    ),
+    (
+        "fs_write",
+        "path_open path_create_directory path_remove_directory path_unlink_file path_rename path_link path_symlink \
+         path_filestat_set_times fd_pwrite fd_allocate fd_sync fd_datasync fd_filestat_set_size fd_filestat_set_times \
+         fd_fdstat_set_flags",
+    ),
+];
+
+/// The names in `wasm.hostcalls` that would allow a WASI call.
+pub fn hostcalls(call: &str) -> impl Iterator<Item = &'static str> {
+    HOSTCALLS
+        .into_iter()
+        .filter(move |(_, calls)| calls.split(' ').any(|known| known == call))
+        .map(|(name, _)| name)
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Server {
+    pub command: Vec<String>,
+    /// In place of a command: a directory of WASI modules, each of them a tool.
+    pub wasm: Option<String>,
+    /// A file, relative to the policy that names it.
+    pub policy: Option<String>,
+    /// How long it may stay silent over a request.
+    pub timeout_ms: Option<u64>,
+    /// Its command and its policy, as the launcher worked them out when the run started.
+    pub resolved: Option<Box<(Vec<String>, Effective)>>,
+}
+
+/// The wire format that a provider speaks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Api {
+    Anthropic,
+    OpenAi,
+}
+
+impl Api {
+    pub const ALL: [Self; 2] = [Self::Anthropic, Self::OpenAi];
+
+    pub fn name(self) -> &'static str {
+        if self == Self::Anthropic { "anthropic" } else { "openai" }
+    }
+
+    pub fn usual_provider(self) -> Provider {
+        Provider { url: format!("https://api.{}.com", self.name()), secret: Some(self.name().into()) }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Provider {
+    pub url: String,
+    pub secret: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Secret {
+    pub env: Option<String>,
+    pub hosts: Vec<String>,
+}
+
+impl Secret {
+    /// `host` must be normalised.
+    pub fn goes_to(&self, host: &str) -> bool {
+        self.hosts.iter().any(|pattern| matches_name(pattern, host))
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Wasm {
+    pub modules: Vec<String>,
+    pub hostcalls: Vec<String>,
+    /// For one call; about one for each instruction.
+    pub fuel: Option<u64>,
+    pub memory_bytes: Option<u64>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Inference {
+    pub max_tokens: Option<u64>,
+    pub providers: BTreeMap<Api, Provider>,
+    /// Under a token budget, also allow what it cannot bound.
+    pub allow_unbounded: bool,
+}
+
+impl Inference {
+    /// A policy that names no provider means the usual ones.
+    pub fn provider(&self, api: Api) -> Option<Provider> {
+        if self.providers.is_empty() { Some(api.usual_provider()) } else { self.providers.get(&api).cloned() }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Services {
+    pub servers: BTreeMap<String, Server>,
+    pub(super) nonce_ttl_secs: Option<u64>,
+    pub wasm: Wasm,
+    pub infer: Inference,
+    pub secrets: BTreeMap<String, Secret>,
+}
+
+impl Services {
+    pub fn nonce_ttl_secs(&self) -> u64 {
+        self.nonce_ttl_secs.unwrap_or(DEFAULT_NONCE_TTL_SECS)
+    }
+
+    /// A sub-run's services: its parent's, with the tighter of each limit. It may restate, not add.
+    pub fn under(&self, parent: &Self) -> Result<Self, String> {
+        fn within<K: Ord, V: PartialEq>(own: &BTreeMap<K, V>, parent: &BTreeMap<K, V>) -> bool {
+            own.iter().all(|(name, value)| parent.get(name) == Some(value))
+        }
+        let is_parents = |(name, own): (&String, &Server)| {
+            parent.servers.get(name).is_some_and(|server| Server { resolved: None, ..server.clone() } == *own)
+        };
+        let checks = [
+            ("tools.servers", self.servers.iter().all(is_parents)),
+            ("secrets", within(&self.secrets, &parent.secrets)),
+            ("infer.providers", within(&self.infer.providers, &parent.infer.providers)),
+            ("infer.allow_unbounded", !self.infer.allow_unbounded || parent.infer.allow_unbounded),
+            ("wasm", self.wasm == Wasm::default() || self.wasm == parent.wasm),
+        ];
+        if let Some((key, _)) = checks.iter().find(|(_, holds)| !holds) {
+            return Err(format!("{key}: a sub-run inherits this and cannot add to it; remove it"));
+        }
+        let mut services = parent.clone();
+        services.nonce_ttl_secs = Some(self.nonce_ttl_secs.unwrap_or(u64::MAX).min(parent.nonce_ttl_secs()));
+        services.infer.max_tokens = self.infer.max_tokens.into_iter().chain(parent.infer.max_tokens).min();
+        services.infer.allow_unbounded = self.infer.allow_unbounded;
+        Ok(services)
+    }
+}
