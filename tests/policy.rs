@@ -124,11 +124,11 @@ fn policies_past_a_limit_are_refused() {
 
 #[test]
 fn an_automaton_that_explodes_is_refused_within_a_memory_cap() {
-    let file = Desk::new();
-    let policy = file.file("p.json", json!({"fs": {"read": [format!("/*a{}", "?".repeat(30))]}}).to_string());
-    let mut capped = std::process::Command::new("prlimit");
-    capped.args(["--data=600000000", env!("CARGO_BIN_EXE_beadle"), "policy", "check"]).arg(policy);
-    Output::of(&mut capped).is(1, &["automaton states"]);
+    for start in ["/*a", "/**/*a"] {
+        let desk = Desk::new();
+        desk.file("p.json", json!({"fs": {"read": [format!("{start}{}", "?".repeat(30))]}}).to_string());
+        desk.beadle_within(64, &["policy", "check", "p.json"]).is(1, &["automaton states"]);
+    }
 }
 
 #[test]

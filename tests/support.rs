@@ -17,7 +17,7 @@ impl Output {
     pub fn of(command: &mut Command) -> Self {
         let output = command.output().unwrap();
         Self {
-            status: output.status.code().unwrap(),
+            status: output.status.code().unwrap_or_else(|| panic!("{}", output.status)),
             text: String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
         }
     }
@@ -45,7 +45,17 @@ impl Desk {
     }
 
     pub fn beadle(&self, arguments: &[&str]) -> Output {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_beadle"));
+        self.run(Command::new(env!("CARGO_BIN_EXE_beadle")), arguments)
+    }
+
+    /// Beadle aborts if it allocates more than `megabytes`.
+    pub fn beadle_within(&self, megabytes: u64, arguments: &[&str]) -> Output {
+        let mut capped = Command::new("prlimit");
+        capped.args([&format!("--data={megabytes}000000"), env!("CARGO_BIN_EXE_beadle")]);
+        self.run(capped, arguments)
+    }
+
+    fn run(&self, mut command: Command, arguments: &[&str]) -> Output {
         Output::of(
             command
                 .args(arguments)

@@ -1,21 +1,17 @@
 //! Compiles groups of patterns into one DFA, packed as the kernel reads it.
 
-use std::collections::{BTreeMap, HashMap};
+mod determinise;
+
+use std::collections::BTreeMap;
 
 use beadle_common::lease::{self, CLASS_CELL, ROW_CELLS, START};
 use beadle_common::rights::Rights;
-use regex_automata::dfa::{Automaton as _, StartKind, dense};
-use regex_automata::nfa::thompson::{self, WhichCaptures};
-use regex_automata::util::{start, syntax};
-use regex_automata::{Anchored, MatchKind};
+use regex_automata::nfa::thompson::{self, NFA, WhichCaptures};
+use regex_automata::util::syntax;
 
+use self::determinise::{Builder, Dfa, MAX_CELLS, MAX_STATES, MEMORY_LIMIT, Row, TooComplex};
 use crate::operation::{Reason, Refusal};
 use crate::pattern::{Expression, Pattern, expressions};
-
-/// Far above real use: 2,000 distinct paths take about 50,000.
-pub const MAX_STATES: usize = 200_000;
-/// For each of the builder's three stages.
-const MEMORY_LIMIT: usize = 128 << 20;
 
 /// In a template's pattern, stands for one of `DIGITS`.
 pub(crate) const BLANK: u8 = 1;
@@ -45,7 +41,7 @@ fn regex(group: &[Expression]) -> String {
     };
     let (trees, mut branches) = (either(true), either(false));
     branches.extend((!trees.is_empty()).then(|| format!("(?:{})(?:/.*)?", trees.join("|"))));
-    format!("(?:{})$", branches.join("|"))
+    branches.join("|")
 }
 
 fn too_complex() -> Refusal {
@@ -56,30 +52,17 @@ fn too_complex() -> Refusal {
     ))
 }
 
-fn determinise(groups: &[Vec<Expression>]) -> Result<dense::DFA<Vec<u32>>, Refusal> {
-    let config = dense::Config::new()
-        .match_kind(MatchKind::All)
-        .start_kind(StartKind::Anchored)
-        .accelerate(false)
-        .determinize_size_limit(Some(MEMORY_LIMIT))
-        .dfa_size_limit(Some(MEMORY_LIMIT));
-    let nfa = thompson::Config::new()
+fn determinise(groups: &[Vec<Expression>]) -> Result<Dfa, Refusal> {
+    let config = thompson::Config::new()
         .utf8(false)
         .which_captures(WhichCaptures::None)
         .nfa_size_limit(Some(MEMORY_LIMIT));
-    dense::Builder::new()
+    let nfa = NFA::compiler()
         .configure(config)
         .syntax(syntax::Config::new().unicode(false).utf8(false).dot_matches_new_line(true))
-        .thompson(nfa)
         .build_many(&Vec::from_iter(groups.iter().map(|group| regex(group))))
-        .map_err(|_| too_complex())
-}
-
-/// A state before packing.
-struct Row {
-    default: u32,
-    exceptions: Vec<(u8, u32)>,
-    set: u32,
+        .map_err(|_| too_complex())?;
+    Builder::new(&nfa).build().map_err(|TooComplex| too_complex())
 }
 
 /// Lays the rows over each other, each at the first place where its cells are free.
@@ -120,49 +103,10 @@ impl Automaton {
 
     /// Each group must have at least one expression.
     pub fn new(groups: &[Vec<Expression>]) -> Result<Self, Refusal> {
-        let dfa = determinise(groups)?;
-        let first =
-            dfa.start_state(&start::Config::new().anchored(Anchored::Yes)).map_err(|_| too_complex())?;
-        let mut classes: Vec<Vec<u8>> = vec![Vec::new(); dfa.alphabet_len() - 1];
-        (0..=255).for_each(|byte| classes[usize::from(dfa.byte_classes().get(byte))].push(byte));
-
-        let (mut states, mut numbers) = (vec![first], HashMap::from([(first, 0)]));
-        let (mut rows, mut sets, mut set_numbers) = (Vec::new(), Vec::new(), HashMap::new());
-        while let Some(&state) = states.get(rows.len()) {
-            let mut number = |next| {
-                *numbers.entry(next).or_insert_with(|| {
-                    states.push(next);
-                    states.len() as u32 - 1
-                })
-            };
-            // No pattern names the zero byte, so its transition is that of "any other byte".
-            let other = dfa.next_state(state, 0);
-            let mut row = Row { default: number(other), exceptions: Vec::new(), set: 0 };
-            for class in &classes {
-                let next = dfa.next_state(state, class[0]);
-                if next != other {
-                    let next = number(next);
-                    row.exceptions.extend(class.iter().map(|&byte| (byte, next)));
-                }
-            }
-            let end = dfa.next_eoi_state(state);
-            row.set = *set_numbers.entry(end).or_insert_with(|| {
-                let count = if dfa.is_match_state(end) { dfa.match_len(end) } else { 0 };
-                sets.push(Vec::from_iter((0..count).map(|index| dfa.match_pattern(end, index).as_u32())));
-                sets.len() as u32 - 1
-            });
-            rows.push(row);
-            if states.len() > MAX_STATES {
-                return Err(too_complex());
-            }
-        }
-        Self::pack(&rows, sets)
-    }
-
-    fn pack(rows: &[Row], sets: Vec<Vec<u32>>) -> Result<Self, Refusal> {
-        let bases = place(rows);
+        let Dfa { rows, sets } = determinise(groups)?;
+        let bases = place(&rows);
         let length = bases.iter().max().map_or(0, |last| last + ROW_CELLS) as usize;
-        if length > lease::ARENA_CELLS / 4 {
+        if length > MAX_CELLS {
             return Err(too_complex());
         }
         let (mut cells, mut edges) = (vec![0; length], Vec::new());
