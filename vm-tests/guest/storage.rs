@@ -158,8 +158,10 @@ fn archives_verify_with_the_rest_and_hide_no_loss() {
     // A live run keeps its entries, so the next broker can adopt it.
     Daemon::shared().restart(&[]);
     live.expect(&[("write f", "ok")]);
+    let archived_run = live.id.clone();
     live.end().has("fs.write", "/f", "allow");
     let last = lab.beadle(&["audit", "archive", "two", "--json"]).rows()[0]["last"].as_u64().unwrap();
+    lab.beadle(&["status", &archived_run]).fails(1, &["there is no run"]);
     lab.run(&workspace(), &["true"]).ok();
     lab.sh("beadle audit export > rest; sed 3s/seq/sek/ one > changed; touch empty");
     assert!(lab.sh("head -1 rest").starts_with(&format!("{{\"seq\":{},", last + 1)));

@@ -131,10 +131,8 @@ impl Broker {
             "run.status" => self.status(self.find(caller, &reference()?)?),
             "run.kill" => self.kill(caller, &self.find_live(caller, &reference()?)?).await,
             "run.erase" => {
-                self.log
-                    .commit_with(Vec::new(), Some(runs::erase_command(self.find(caller, &reference()?)?)))
-                    .await?;
-                self.log.checkpoint().await.map(|_| Value::Null)
+                let id = self.find(caller, &reference()?)?;
+                runs::erase(&self.log, id, runs::ERASE_PATIENCE).await.map(|()| Value::Null)
             }
             "run.why" => {
                 let id = self.find(caller, &reference()?)?;

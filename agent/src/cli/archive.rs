@@ -16,7 +16,7 @@ use super::audit;
 use super::output::{self, Format, say};
 use crate::clock;
 use crate::store::archive::{self, Archived};
-use crate::store::reader;
+use crate::store::{can_shrink, reader};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -52,7 +52,7 @@ pub fn run(state: &Path, options: &Options) -> Result<()> {
     turn.try_lock().context("another `beadle audit archive` is at work; wait for it")?;
     let age_ns = options.older_than.map(|age| u64::try_from(age.as_nanos()).unwrap_or(u64::MAX));
     let until_ns = age_ns.map_or(u64::MAX, |age| clock::unix_ns().saturating_sub(age));
-    let first = archive::first_kept(&database)?;
+    let first = reader::first_kept(&database)?;
     let last = archive::boundary(&database, options.before.unwrap_or(u64::MAX), until_ns)?
         .filter(|last| *last >= first);
     let last = last.context("nothing to archive: no anchor is old enough and before every live run")?;
@@ -71,6 +71,13 @@ pub fn run(state: &Path, options: &Options) -> Result<()> {
     audit::change_log(state, "audit.archive", json!(archived), remove).with_context(|| {
         format!("{} is complete, but the log may still hold its entries; keep it", path.display())
     })?;
+    // The first connection would not notice a rebuild.
+    if audit::open(state).is_ok_and(|database| can_shrink(&database) == Ok(false)) {
+        eprintln!(
+            "beadle: warning: the log will reuse the room, but cannot shrink until it is rebuilt; archive once \
+             while no run is live, with free disk space of twice what the log keeps"
+        );
+    }
     if options.format.json {
         output::json(&archived)
     } else {

@@ -20,7 +20,7 @@ use crate::places::Places;
 use crate::store::keys::{Keys, public_key_file};
 
 use crate::store::rows::{self, Filter, Row, text};
-use crate::store::{Log, archive, reader, runs};
+use crate::store::{Log, reader, runs};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -152,7 +152,7 @@ fn show(state: &Path, run: Option<&str>, denied: bool, follow: bool, format: For
 fn export(database: &Connection) -> Result<()> {
     let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
     let _moment = database.unchecked_transaction()?;
-    let from = archive::first_kept(database).unwrap_or(0);
+    let from = reader::first_kept(database).unwrap_or(0);
     reader::lines(database, (from, u64::MAX), |line| written(writeln!(out, "{}", line.text()?)))?;
     written(out.flush())
 }
@@ -196,7 +196,7 @@ fn prove(state: &Path, seq: u64) -> Result<Value> {
     }
     let size = signed.anchor.seq + 1;
     let (mut prover, mut this_hash) = (Prover::new(seq, size), [0; 32]);
-    let first = archive::first_kept(&database)?;
+    let first = reader::first_kept(&database)?;
     ensure!(
         seq >= first,
         "entry {seq} is archived; `beadle audit verify --archive FILE --from {seq} --to {seq}` checks it"

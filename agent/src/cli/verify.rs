@@ -14,9 +14,9 @@ use serde_json::{Value, json};
 use super::audit;
 use super::output::{self, Format, say};
 use crate::places::Places;
+use crate::store::checker::{self, Line};
 use crate::store::keys::public_key_file;
-use crate::store::reader::{self, Line};
-use crate::store::{archive, checker};
+use crate::store::reader;
 
 /// Far above the largest entry: a batch of 4,096 records of two longest paths, escaped.
 const MAX_LINE: u64 = 512 << 20;
@@ -148,7 +148,7 @@ fn check(state: &Path, options: &Options) -> Result<(Summary, u64)> {
     let (database, mut progress) = (audit::open(state)?, Progress::new());
     let total = reader::length(&database).unwrap_or(0);
     let summary = reader::verify(&database, verifier, |seq| progress.at(seq, total))?;
-    Ok((summary, if options.archive.is_empty() { archive::first_kept(&database)? } else { 0 }))
+    Ok((summary, if options.archive.is_empty() { reader::first_kept(&database)? } else { 0 }))
 }
 
 /// The verdict in words and as JSON. An error means that there is none.

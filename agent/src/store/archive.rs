@@ -8,40 +8,15 @@ use anyhow::Result;
 use beadle_authority::audit::Op;
 use beadle_authority::operation::Refusal;
 use rusqlite::{Connection, OptionalExtension};
-use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Author, Draft, Log, SideEffect, note, reader};
+use super::chain::{Author, Draft};
+pub use super::reader::Archived;
+use super::reader::LATEST_ARCHIVE;
+use super::writer::{Log, SideEffect, note};
 
-/// Holds the number of the latest entry about an archive.
-const LATEST: &str = "archive entry";
-/// Entries that one commit deletes, so that others need not wait long.
+/// Rows that one commit deletes, or pages that it gives back, so that others need not wait long.
 const STEP: u32 = 500;
-
-/// The request of that entry.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Archived {
-    pub first: u64,
-    pub last: u64,
-    /// Of the file.
-    pub sha256: String,
-}
-
-/// The last entry that is archived. Only the chain itself can say so, or entries could go unnoticed.
-pub fn last(database: &Connection) -> Result<Option<u64>> {
-    let Some(seq) = reader::note(database, LATEST).and_then(|seq| seq.parse().ok()) else { return Ok(None) };
-    // A real one is signed at once.
-    reader::anchor_at(database, seq)?;
-    Ok(Some(reader::sound_entry(database, seq, |entry| {
-        let archived: Archived = serde_json::from_str(&entry.request).ok()?;
-        (entry.op == Op::Archive as u16 && archived.last < seq).then_some(archived.last)
-    })?))
-}
-
-/// The first entry that is not archived.
-pub fn first_kept(database: &Connection) -> Result<u64> {
-    Ok(last(database)?.map_or(0, |last| last + 1))
-}
 
 /// The last anchor that is before entry `before`, before any live run, and no later than `until_ns`.
 pub fn boundary(database: &Connection, before: u64, until_ns: u64) -> Result<Option<u64>> {
@@ -51,25 +26,59 @@ AND seq < coalesce((SELECT min(seq) FROM runs WHERE ending IS NULL), ?1) ORDER B
     Ok(database.query_one(query, bounds, |row| row.get::<_, i64>(0)).optional()?.map(|seq| seq as u64))
 }
 
-/// For entries that are safe in their file. Entry 0 and the last of them stay, for the rest to start from.
-pub async fn remove(log: &Log, archived: Archived) -> Result<(), Refusal> {
-    let entry = Draft::new(Author::default(), Op::Archive, &archived, &json!({})).anchored();
-    log.commit_with(
-        vec![entry],
-        Some(Box::new(|database, seq| note(LATEST, seq.to_string())(database, seq))),
-    )
-    .await?;
-    let (done, last) = (Arc::new(AtomicBool::new(false)), archived.last as i64);
+/// Commits `step` again and again, until it finds nothing to do.
+async fn repeat(
+    log: &Log,
+    step: impl Fn(&Connection) -> rusqlite::Result<usize> + Copy + Send + 'static,
+) -> Result<(), Refusal> {
+    let done = Arc::new(AtomicBool::new(false));
     while !done.load(SeqCst) {
         let done = done.clone();
-        let step: SideEffect = Box::new(move |database, _| {
-            let delete = |table| {
-                database.execute(&format!("DELETE FROM {table} WHERE seq IN (SELECT seq FROM {table} WHERE seq > 0 AND seq < ? LIMIT {STEP})"), [last])
-            };
-            done.store(delete("entries")? + delete("anchors")? == 0, SeqCst);
-            Ok(())
-        });
-        log.commit_with(Vec::new(), Some(step)).await?;
+        let effect: SideEffect =
+            Box::new(move |database, _| step(database).map(|count| done.store(count == 0, SeqCst)));
+        log.commit_with(Vec::new(), Some(effect)).await?;
     }
-    log.checkpoint().await.map(drop)
+    Ok(())
+}
+
+/// Entry 0 and `last` stay, for the rest to start from.
+fn delete_entries(database: &Connection, last: i64) -> rusqlite::Result<usize> {
+    let delete = |table| {
+        let some = format!("SELECT seq FROM {table} WHERE seq > 0 AND seq < ? LIMIT {STEP}");
+        database.execute(&format!("DELETE FROM {table} WHERE seq IN ({some})"), [last])
+    };
+    Ok(delete("entries")? + delete("anchors")?)
+}
+
+/// A run stays while the log has an entry of it or of a sub-run, since rows are found through it.
+/// Sub-runs start later than their parents, so the latest go first.
+fn delete_runs(database: &Connection, last: i64) -> rusqlite::Result<usize> {
+    let statement = "DELETE FROM runs WHERE seq IN (
+        SELECT seq FROM runs AS old WHERE seq <= ?1 AND ending IS NOT NULL
+        AND NOT EXISTS (SELECT 1 FROM entries WHERE run_id = old.id AND seq > ?1)
+        AND NOT EXISTS (SELECT 1 FROM runs WHERE parent = old.id)
+        ORDER BY seq DESC LIMIT ?2)";
+    database.execute(statement, (last, STEP))
+}
+
+/// Cuts free pages off the file. The pragma gives a row for each.
+fn release_pages(database: &Connection) -> rusqlite::Result<usize> {
+    let mut pages = 0;
+    database.pragma(None, "incremental_vacuum", STEP, |_| {
+        pages += 1;
+        Ok(())
+    })?;
+    Ok(pages)
+}
+
+/// For entries that are safe in their file. The runs that are left with no entry go with them.
+pub async fn remove(log: &Log, archived: Archived) -> Result<(), Refusal> {
+    let entry = Draft::new(Author::default(), Op::Archive, &archived, &json!({})).anchored();
+    let remember: SideEffect = Box::new(|database, seq| note(LATEST_ARCHIVE, seq.to_string())(database, seq));
+    log.commit_with(vec![entry], Some(remember)).await?;
+    let last = archived.last as i64;
+    repeat(log, move |database| delete_entries(database, last)).await?;
+    repeat(log, move |database| delete_runs(database, last)).await?;
+    repeat(log, release_pages).await?;
+    log.rebuild_if_idle().await.map(drop)
 }

@@ -6,10 +6,31 @@ use std::{mem, thread};
 use anyhow::{Context, Result, anyhow};
 use beadle_authority::audit::{Entry, Verifier};
 
-use super::reader::Line;
-
 /// Small enough to stay in the processor's cache.
 const BATCH_BYTES: usize = 128 << 10;
+/// Batches that may wait for the verifier.
+const QUEUE: usize = 8;
+/// Nothing more is read while a batch that holds this much is in memory.
+const LARGE_BYTES: usize = 2 << 20;
+
+/// A line of an export.
+pub enum Line<'a> {
+    Entry(&'a Entry<'a>),
+    /// An anchor, or any line that has not been parsed.
+    Text(&'a str),
+}
+
+impl Line<'_> {
+    /// As an export has it.
+    pub fn text(&self) -> Result<String> {
+        match self {
+            Self::Entry(entry) => {
+                serde_json::to_string(entry).with_context(|| format!("entry {} is damaged", entry.seq))
+            }
+            Self::Text(line) => Ok((*line).into()),
+        }
+    }
+}
 
 /// A line whose text lies in its batch.
 #[expect(clippy::large_enum_variant, reason = "most are entries, and a box would cost each an allocation")]
@@ -71,7 +92,7 @@ pub fn feed(
     read: impl FnOnce(&mut dyn FnMut(Line) -> Result<()>) -> Result<()>,
 ) -> Result<()> {
     thread::scope(|scope| {
-        let (sender, batches) = mpsc::sync_channel::<Batch>(8);
+        let (sender, batches) = mpsc::sync_channel::<Batch>(QUEUE);
         let checker = thread::Builder::new()
             .spawn_scoped(scope, || batches.into_iter().try_for_each(|batch| batch.check(verifier)))
             .context("cannot start a thread to verify the log")?;
@@ -79,7 +100,11 @@ pub fn feed(
         let outcome = read(&mut |line| {
             batch.push(line);
             if batch.is_full() {
-                sender.send(mem::take(&mut batch)).map_err(|_| anyhow!("the verifier has stopped"))?;
+                // More empty batches than the queue holds get in only once the large one is done.
+                let empty = if batch.text.len() >= LARGE_BYTES { QUEUE + 1 } else { 0 };
+                for _ in 0..=empty {
+                    sender.send(mem::take(&mut batch)).map_err(|_| anyhow!("the verifier has stopped"))?;
+                }
             }
             Ok(())
         });

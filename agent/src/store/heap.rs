@@ -4,7 +4,7 @@ use anyhow::Result;
 use beadle_authority::id::Id;
 use rusqlite::{Connection, OptionalExtension};
 
-use super::SideEffect;
+use super::writer::SideEffect;
 
 pub struct Object {
     pub version: u32,

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-use super::replace_file;
+use super::file::replace_file;
 use crate::clock;
 use crate::places::Places;
 

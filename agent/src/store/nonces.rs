@@ -6,7 +6,7 @@ use anyhow::Result;
 use beadle_authority::id::Id;
 use rusqlite::Connection;
 
-use super::SideEffect;
+use super::writer::SideEffect;
 
 /// Also drops the run's nonces that have lapsed.
 pub fn issue(run: Id, id: String, now_ms: u64, lapses_ms: u64) -> SideEffect {

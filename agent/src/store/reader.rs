@@ -4,12 +4,17 @@ use std::ops::ControlFlow;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use beadle_authority::audit::{Break, Entry, Frontier, Genesis, SignedAnchor, Summary, Verifier};
+use beadle_authority::audit::{Break, Entry, Frontier, Genesis, Op, SignedAnchor, Summary, Verifier};
 use beadle_authority::canonical::Hash;
 use beadle_authority::id::Id;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row};
+use serde::{Deserialize, Serialize};
 
-use super::{archive, checker, layout};
+use super::checker::{self, Line};
+use super::schema::layout;
+
+/// The note that holds the number of the latest entry about an archive.
+pub(super) const LATEST_ARCHIVE: &str = "archive entry";
 
 pub fn open(path: &Path) -> Result<Connection> {
     if let Err(error) = std::fs::File::open(path) {
@@ -58,24 +63,6 @@ pub fn entries(
         }
     }
     Ok(())
-}
-
-pub enum Line<'a> {
-    Entry(&'a Entry<'a>),
-    /// An anchor, or any line that has not been parsed.
-    Text(&'a str),
-}
-
-impl Line<'_> {
-    /// As an export has it.
-    pub fn text(&self) -> Result<String> {
-        match self {
-            Self::Entry(entry) => {
-                serde_json::to_string(entry).with_context(|| format!("entry {} is damaged", entry.seq))
-            }
-            Self::Text(line) => Ok((*line).into()),
-        }
-    }
 }
 
 /// Visits the log as an export lists it: each anchor follows its entry.
@@ -133,7 +120,7 @@ fn feed(
 pub fn verify(database: &Connection, mut verifier: Verifier, progress: impl FnMut(u64)) -> Result<Summary> {
     let _moment = database.is_autocommit().then(|| database.unchecked_transaction()).transpose()?;
     // A verifier that has seen the archives goes on from them.
-    let (mut from, first_kept) = (verifier.position().0.size(), archive::first_kept(database)?);
+    let (mut from, first_kept) = (verifier.position().0.size(), first_kept(database)?);
     if from > 0 && from >= first_kept {
         // `audit show` prints the log's own copy of what it has not archived, so that must be the same.
         if from > first_kept {
@@ -169,7 +156,7 @@ pub struct Tail {
 }
 
 /// One entry, checked against its own hashes.
-pub(super) fn sound_entry<T>(
+fn sound_entry<T>(
     database: &Connection,
     seq: u64,
     read: impl FnOnce(&Entry) -> Option<T>,
@@ -224,4 +211,29 @@ pub fn length(database: &Connection) -> Result<u64> {
 
 pub fn note(database: &Connection, name: &str) -> Option<String> {
     database.query_one("SELECT value FROM notes WHERE name = ?", [name], |row| row.get(0)).ok()
+}
+
+/// The request of an entry about an archive.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Archived {
+    pub first: u64,
+    pub last: u64,
+    /// Of the file.
+    pub sha256: String,
+}
+
+/// The last entry that is archived. Only the chain itself can say so, or entries could go unnoticed.
+fn last_archived(database: &Connection) -> Result<Option<u64>> {
+    let Some(seq) = note(database, LATEST_ARCHIVE).and_then(|seq| seq.parse().ok()) else { return Ok(None) };
+    // A real one is signed at once.
+    anchor_at(database, seq)?;
+    Ok(Some(sound_entry(database, seq, |entry| {
+        let archived: Archived = serde_json::from_str(&entry.request).ok()?;
+        (entry.op == Op::Archive as u16 && archived.last < seq).then_some(archived.last)
+    })?))
+}
+
+/// The first entry that is not archived.
+pub fn first_kept(database: &Connection) -> Result<u64> {
+    Ok(last_archived(database)?.map_or(0, |last| last + 1))
 }

@@ -9,7 +9,7 @@ use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::{archive, reader};
+use super::reader;
 use crate::clock;
 
 /// Has at least `seq`, `time`, `run_id`, `pid`, `op`, `target`, `verdict` and `reason`.
@@ -91,7 +91,7 @@ pub fn next(database: &Connection, filter: &mut Filter, enough: usize) -> Result
         condition += " AND (response ->> 'denied' > 0 OR response ->> 'verdict' = 'deny')";
     }
     // `verify` does not look at what an archive has left behind.
-    filter.from = filter.from.max(archive::first_kept(database).unwrap_or(0));
+    filter.from = filter.from.max(reader::first_kept(database).unwrap_or(0));
     let (mut rows, denied) = (Vec::new(), filter.denied);
     reader::entries(
         database,

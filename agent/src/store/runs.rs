@@ -1,5 +1,7 @@
 //! The table of runs, past and present.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result};
 use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
@@ -7,7 +9,7 @@ use rusqlite::{Connection, OptionalExtension};
 
 use serde_json::{Value, json};
 
-use super::SideEffect;
+use super::writer::{Log, SideEffect};
 use crate::broker::run::Charter;
 use crate::protocol::Ending;
 
@@ -43,9 +45,21 @@ pub fn end(id: Id, ending: &Ending) -> SideEffect {
     })
 }
 
-pub fn erase_command(id: Id) -> SideEffect {
-    Box::new(move |database, _| {
+/// How long `beadle audit erase` waits for those who read the log.
+pub const ERASE_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Erases a run's command line. Succeeds only once no file of the log holds it.
+pub async fn erase(log: &Log, id: Id, patience: Duration) -> Result<(), Refusal> {
+    let erase: SideEffect = Box::new(move |database, _| {
         database.execute("UPDATE runs SET command = NULL, salt = NULL WHERE id = ?", [id.0]).map(drop)
+    });
+    log.commit_with(Vec::new(), Some(erase)).await?;
+    log.checkpoint().await?;
+    log.checkpoint_finished(patience).await.map_err(|Refusal { reason, detail }| {
+        reason.because(format!(
+            "the command line of run {} is no longer shown, but is still on disk: {detail}, then erase it again",
+            id.short()
+        ))
     })
 }
 

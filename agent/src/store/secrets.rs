@@ -53,7 +53,7 @@ impl Vault {
             .mode(0o700)
             .create(&self.0)
             .with_context(|| format!("cannot create {}", self.0.display()))?;
-        super::replace_file(
+        super::file::replace_file(
             &file,
             &Zeroizing::new(serde_json::to_vec(&Stored { version: VERSION, value: value.into() })?),
             0o600,

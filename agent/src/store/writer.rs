@@ -3,62 +3,35 @@
 use std::fs::File;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
-use std::sync::mpsc;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use beadle_authority::audit::{ANCHOR_EVERY, Break, Entry, FORMAT, Frontier, Genesis, Op, SignedAnchor};
-use beadle_authority::canonical::{self, Hash};
+use beadle_authority::audit::Break;
+use beadle_authority::canonical::Hash;
 use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
 use ed25519_dalek::SigningKey;
 use rusqlite::{Connection, TransactionBehavior};
-use serde::Serialize;
-use serde_json::json;
 use tokio::sync::{oneshot, watch};
 
-use super::{LAYOUT, TABLES, layout, reader};
-use crate::clock;
+use super::chain::{Chain, Draft, Head, create};
+use super::reader;
+use super::schema::{BUSY_TIMEOUT, can_shrink, layout};
 
-/// Whose entry it is. The default is the broker's own.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Author {
-    pub agent_id: Id,
-    pub run_id: Id,
-}
-
-/// An entry that has no place yet.
-#[derive(Clone)]
-pub struct Draft {
-    author: Author,
-    op: Op,
-    request: String,
-    response: String,
-    anchored: bool,
-}
-
-impl Draft {
-    pub fn new(author: Author, op: Op, request: &impl Serialize, response: &impl Serialize) -> Self {
-        // Only a map with keys that are not strings can fail, and we have none.
-        let text = |result: serde_json::Result<String>| {
-            result.unwrap_or_else(|error| json!({"unserialisable": error.to_string()}).to_string())
-        };
-        Self::canonical(author, op, text(canonical::of_finite(request)), text(canonical::of_finite(response)))
-    }
-
-    /// From JSON that is canonical already.
-    pub fn canonical(author: Author, op: Op, request: String, response: String) -> Self {
-        Self { author, op, request, response, anchored: false }
-    }
-
-    /// An anchor follows it.
-    pub fn anchored(self) -> Self {
-        Self { anchored: true, ..self }
-    }
-}
+/// How soon a checkpoint that could not finish is tried again.
+const CHECKPOINT_RETRY: Duration = Duration::from_millis(100);
 
 /// A change to the other tables that commits with the entries. It gets the last one's number.
 pub type SideEffect = Box<dyn FnOnce(&Connection, u64) -> rusqlite::Result<()> + Send>;
+
+/// Remembers a value in the same commit as the entries.
+pub fn note(name: &'static str, value: String) -> SideEffect {
+    Box::new(move |database, _| {
+        database.prepare_cached("REPLACE INTO notes VALUES (?, ?)")?.execute((name, value)).map(drop)
+    })
+}
 
 /// Proof that an entry is on disk. Only this module makes one, and every effect needs one.
 #[derive(Clone, Copy, Debug)]
@@ -85,6 +58,8 @@ enum Extra {
     Anchor,
     /// Empty the write-ahead log into the database.
     Checkpoint,
+    /// The same, after rebuilding a database that cannot shrink.
+    Rebuild,
 }
 
 struct Job {
@@ -94,89 +69,16 @@ struct Job {
     reply: oneshot::Sender<Result<Committed, Refusal>>,
 }
 
-#[derive(Clone, Default)]
-struct Head {
-    frontier: Frontier,
-    hash: Hash,
-    /// How many entries the last anchor covers.
-    anchored: u64,
-}
-
 struct Writer {
     database: Connection,
     chain: Chain,
     /// Changes when another connection writes.
     data_version: i64,
     health: watch::Sender<Health>,
-}
-
-#[derive(Clone)]
-struct Chain {
-    key: SigningKey,
-    log_id: Id,
-    head: Head,
-}
-
-impl Chain {
-    fn append(&mut self, database: &Connection, draft: &Draft) -> Result<()> {
-        let mut entry = Entry {
-            seq: self.head.frontier.size(),
-            agent_id: draft.author.agent_id,
-            run_id: draft.author.run_id,
-            op: draft.op as u16,
-            timestamp_ns: clock::unix_ns(),
-            req_hash: Hash::default(),
-            res_hash: Hash::default(),
-            prev_hash: self.head.hash,
-            this_hash: Hash::default(),
-            request: draft.request.as_str().into(),
-            response: draft.response.as_str().into(),
-        };
-        entry.seal();
-        database.prepare_cached("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(
-            (
-                entry.seq as i64,
-                entry.agent_id.0,
-                entry.run_id.0,
-                entry.op,
-                entry.timestamp_ns as i64,
-                entry.req_hash,
-                entry.res_hash,
-                entry.prev_hash,
-                entry.this_hash,
-                &draft.request,
-                &draft.response,
-            ),
-        )?;
-        self.head.frontier.push(&entry.this_hash);
-        self.head.hash = entry.this_hash;
-        if draft.anchored || self.head.frontier.size().is_multiple_of(ANCHOR_EVERY) {
-            self.anchor(database)
-        } else {
-            Ok(())
-        }
-    }
-
-    fn anchor(&mut self, database: &Connection) -> Result<()> {
-        let frontier = &self.head.frontier;
-        if self.head.anchored < frontier.size() {
-            let seq = frontier.size() - 1;
-            let line = serde_json::to_string(&SignedAnchor::new(
-                &self.key,
-                self.log_id,
-                seq,
-                frontier.root(),
-                clock::unix_ns(),
-            )?)?;
-            database.prepare_cached("INSERT INTO anchors VALUES (?, ?, ?)")?.execute((
-                seq as i64,
-                line,
-                frontier.to_bytes(),
-            ))?;
-            self.head.anchored = frontier.size();
-        }
-        Ok(())
-    }
+    /// Why the last checkpoint did not finish, if it did not.
+    checkpoint_failure: watch::Sender<Option<Refusal>>,
+    /// When to try that one again.
+    retry_at: Option<Instant>,
 }
 
 fn data_version(database: &Connection) -> rusqlite::Result<i64> {
@@ -213,15 +115,57 @@ impl Writer {
             job.effect.take().map_or(Ok(()), |effect| effect(&transaction, seq))?;
             proofs.push(Committed { seq, hash: chain.head.hash, _private: () });
         }
-        let began = std::time::Instant::now();
+        let began = Instant::now();
         transaction.commit()?;
         crate::metrics::committed(began.elapsed());
         (self.chain, self.data_version) = (chain, version);
         Ok(proofs)
     }
 
+    /// Gives false if a reader still needs the old pages. Waiting for it would hold up every commit.
+    fn empty_wal(&self) -> rusqlite::Result<bool> {
+        self.database.busy_timeout(Duration::ZERO)?;
+        let is_busy = self.database.query_one("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0));
+        self.database.busy_timeout(BUSY_TIMEOUT)?;
+        is_busy.map(|is_busy: bool| !is_busy)
+    }
+
+    fn checkpoint(&mut self) {
+        let failure = match self.empty_wal() {
+            Ok(true) => None,
+            Ok(false) => Some(Reason::Conflict.because(
+                "a program is reading the log; let it finish or end it (`fuser audit.db` names it)",
+            )),
+            Err(error) => Some(Health::Failing(error.to_string()).refusal()),
+        };
+        self.retry_at = failure.is_some().then(|| Instant::now() + CHECKPOINT_RETRY);
+        self.checkpoint_failure.send_replace(failure);
+    }
+
+    /// Nothing commits while the file is copied, so it is left as it is while a run is live.
+    fn rebuild_if_idle(&self) -> rusqlite::Result<()> {
+        let is_idle = !self.database.prepare("SELECT 1 FROM runs WHERE ending IS NULL")?.exists([])?;
+        if is_idle && !can_shrink(&self.database)? {
+            self.database.execute_batch("PRAGMA auto_vacuum = INCREMENTAL; VACUUM")?;
+        }
+        Ok(())
+    }
+
+    /// Waits for a job, and meanwhile retries a checkpoint that could not finish.
+    fn next_job(&mut self, queue: &mpsc::Receiver<Job>) -> Option<Job> {
+        while let Some(retry_at) = self.retry_at {
+            match retry_at.checked_duration_since(Instant::now()).map(|left| queue.recv_timeout(left)) {
+                Some(Ok(job)) => return Some(job),
+                Some(Err(RecvTimeoutError::Disconnected)) => return None,
+                _ if matches!(*self.health.borrow(), Health::Broken(_)) => break,
+                _ => self.checkpoint(),
+            }
+        }
+        queue.recv().ok()
+    }
+
     fn serve(mut self, queue: &mpsc::Receiver<Job>) {
-        while let Ok(first) = queue.recv() {
+        while let Some(first) = self.next_job(queue) {
             let mut jobs = Vec::from_iter([first].into_iter().chain(queue.try_iter().take(1024)));
             let known = self.health.borrow().clone();
             let outcome =
@@ -236,8 +180,16 @@ impl Writer {
             if matches!(health, Health::Failing(_)) {
                 // A full disk may hold a write-ahead log that can be reused once it is emptied.
                 let _ = self.database.execute_batch("PRAGMA wal_checkpoint(PASSIVE)");
-            } else if health == Health::Sound && jobs.iter().any(|job| job.extra == Extra::Checkpoint) {
-                let _ = self.database.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
+            } else if health == Health::Sound {
+                let wants = |extra| jobs.iter().any(|job| job.extra == extra);
+                if wants(Extra::Rebuild)
+                    && let Err(error) = self.rebuild_if_idle()
+                {
+                    tracing::warn!("cannot rebuild the log, so it keeps its size: {error}");
+                }
+                if wants(Extra::Rebuild) || wants(Extra::Checkpoint) {
+                    self.checkpoint();
+                }
             }
             self.health.send_if_modified(|known| {
                 !matches!(known, Health::Broken(_)) && std::mem::replace(known, health.clone()) != health
@@ -269,18 +221,7 @@ impl Health {
 pub struct Log {
     queue: mpsc::Sender<Job>,
     pub health: watch::Sender<Health>,
-}
-
-fn create(database: &mut Connection, key: &SigningKey) -> Result<()> {
-    let genesis =
-        Genesis { format: FORMAT, log_id: clock::random_id(), public_key: key.verifying_key().to_bytes() };
-    let transaction = database.transaction()?;
-    transaction.execute_batch(TABLES)?;
-    transaction.pragma_update(None, "user_version", LAYOUT)?;
-    let mut chain = Chain { key: key.clone(), log_id: genesis.log_id, head: Head::default() };
-    chain
-        .append(&transaction, &Draft::new(Author::default(), Op::Genesis, &genesis, &json!({})).anchored())?;
-    Ok(transaction.commit()?)
+    checkpoint_failure: watch::Sender<Option<Refusal>>,
 }
 
 impl Log {
@@ -290,6 +231,10 @@ impl Log {
         File::options().create(true).append(true).mode(0o600).open(path).with_context(failed)?;
         let mut database = Connection::open(path).with_context(failed)?;
         let is_new = layout(&database, path)? == 0;
+        if is_new {
+            // SQLite takes this only before the file's first page is written.
+            database.execute_batch("PRAGMA auto_vacuum = INCREMENTAL").with_context(failed)?;
+        }
         // Erased arguments must not linger in free pages.
         database
             .execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON")
@@ -314,8 +259,10 @@ impl Log {
             Err(error) => Health::Broken(error.downcast().with_context(failed)?),
         });
         let (queue, jobs) = mpsc::channel();
-        let log = Self { queue, health: health.clone() };
-        let writer = Writer { data_version: data_version(&database)?, database, chain, health };
+        let checkpoint_failure = watch::Sender::new(None);
+        let log = Self { queue, health: health.clone(), checkpoint_failure: checkpoint_failure.clone() };
+        let data_version = data_version(&database)?;
+        let writer = Writer { database, chain, data_version, health, checkpoint_failure, retry_at: None };
         thread::Builder::new().name("log".into()).spawn(move || writer.serve(&jobs))?;
         Ok(log)
     }
@@ -348,29 +295,21 @@ impl Log {
         self.submit(Vec::new(), None, Extra::Anchor)
     }
 
-    /// Afterwards `audit.db` alone holds everything, and nothing that was erased lingers beside it.
+    /// Empties the write-ahead log into `audit.db`. If a reader is in the way, this does not wait for
+    /// it, and the writer tries again later.
     pub fn checkpoint(&self) -> impl Future<Output = Result<Committed, Refusal>> + use<> {
         self.submit(Vec::new(), None, Extra::Checkpoint)
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+    /// Waits until the last checkpoint has finished. Then nothing that was erased before it is on disk.
+    pub(super) async fn checkpoint_finished(&self, patience: Duration) -> Result<(), Refusal> {
+        let mut failure = self.checkpoint_failure.subscribe();
+        let _ = tokio::time::timeout(patience, failure.wait_for(Option::is_none)).await;
+        failure.borrow().clone().map_or(Ok(()), Err)
+    }
 
-    #[test]
-    fn every_thousandth_entry_is_anchored() {
-        let folder = tempfile::tempdir().unwrap();
-        let path = folder.path().join("audit.db");
-        let log = Log::open(&path, &SigningKey::from_bytes(&[7; 32])).unwrap();
-        let drafts =
-            (0..2100).map(|_| Draft::canonical(Default::default(), Op::Decision, "{}".into(), "{}".into()));
-        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
-        runtime.block_on(log.commit_with(drafts.collect(), None)).unwrap();
-        let database = reader::open(&path).unwrap();
-        assert_eq!(
-            [998, 999, 1999].map(|seq| reader::anchor_at(&database, seq).is_ok()),
-            [false, true, true]
-        );
+    /// A checkpoint that first makes a log from 0.1.0 able to shrink, unless a run is live.
+    pub(super) fn rebuild_if_idle(&self) -> impl Future<Output = Result<Committed, Refusal>> + use<> {
+        self.submit(Vec::new(), None, Extra::Rebuild)
     }
 }

@@ -1,0 +1,234 @@
+//! Erasing, paging and archiving, on a real database.
+
+use std::fs;
+use std::path::PathBuf;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use beadle_authority::audit::{Op, Verifier};
+use beadle_authority::id::Id;
+use beadle_authority::operation::Reason;
+use ed25519_dalek::SigningKey;
+use rusqlite::Connection;
+use serde_json::json;
+use tempfile::TempDir;
+
+use super::archive::{self, Archived};
+use super::rows::{self, Filter};
+use super::runs::{self, Listed};
+use super::{Author, Draft, Log, reader};
+
+struct Store {
+    path: PathBuf,
+    log: Log,
+    folder: TempDir,
+}
+
+fn id(run: u32) -> Id {
+    Id(u128::from(run).to_be_bytes())
+}
+
+fn draft(run: u32, op: Op, verdict: &str) -> Draft {
+    let author = Author { agent_id: Id::default(), run_id: id(run) };
+    Draft::new(author, op, &json!({"target": "x".repeat(200)}), &json!({"verdict": verdict}))
+}
+
+impl Store {
+    fn new() -> Self {
+        Self::in_folder(tempfile::tempdir().unwrap())
+    }
+
+    /// As release 0.1.0 made it: with no `auto_vacuum`.
+    fn of_first_release() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let database = Connection::open(folder.path().join("audit.db")).unwrap();
+        database.execute_batch("PRAGMA journal_mode = WAL").unwrap();
+        let store = Self::in_folder(folder);
+        assert_eq!(store.reader().pragma_query_value(None, "auto_vacuum", |row| row.get(0)), Ok(0));
+        store
+    }
+
+    fn in_folder(folder: TempDir) -> Self {
+        let path = folder.path().join("audit.db");
+        Self { log: Log::open(&path, &SigningKey::from_bytes(&[7; 32])).unwrap(), path, folder }
+    }
+
+    fn reader(&self) -> Connection {
+        reader::open(&self.path).unwrap()
+    }
+
+    /// A reader in the middle of a query, as under `audit export | less`.
+    fn busy_reader(&self) -> Connection {
+        let database = self.reader();
+        database.execute_batch("BEGIN").unwrap();
+        reader::length(&database).unwrap();
+        database
+    }
+
+    fn start(&self, run: u32, parent: Option<u32>) -> impl Future<Output = ()> + use<> {
+        let (parent, command) = (parent.map(id), vec![format!("password-of-{run}")]);
+        let listed = Listed { id: id(run), name: None, uid: 1000, parent, command, ending: None };
+        let added = runs::add(listed, [0; 16]);
+        let committed = self.log.commit_with(vec![draft(run, Op::RunStart, "")], Some(added));
+        async { committed.await.map(drop).unwrap() }
+    }
+
+    async fn end(&self, run: u32) {
+        let ended = runs::end(id(run), &Default::default());
+        self.log.commit_with(vec![draft(run, Op::RunEnd, "").anchored()], Some(ended)).await.unwrap();
+    }
+
+    /// Logs one decision for each of `runs`, and gives their numbers.
+    async fn decide(&self, runs: impl IntoIterator<Item = u32>, verdict: &str) -> Vec<u64> {
+        let drafts = Vec::from_iter(runs.into_iter().map(|run| draft(run, Op::Decision, verdict)));
+        let count = drafts.len() as u64;
+        let last = self.log.commit_with(drafts, None).await.unwrap().seq;
+        (last + 1 - count..=last).collect()
+    }
+
+    /// Archives all that can be, and checks that the rest verifies.
+    async fn archive(&self) {
+        let last = archive::boundary(&self.reader(), u64::MAX, u64::MAX).unwrap().unwrap();
+        archive::remove(&self.log, Archived { first: 0, last, sha256: String::new() }).await.unwrap();
+        reader::verify(&self.reader(), Verifier::new(), drop).unwrap();
+    }
+
+    fn files(&self) -> Vec<u8> {
+        let files = fs::read_dir(&self.folder).unwrap().map(|file| file.unwrap().path());
+        // In another process, since closing a file here would drop SQLite's locks on it.
+        let copy = |file| std::process::Command::new("cat").arg(file).output().unwrap().stdout;
+        files.flat_map(copy).collect()
+    }
+
+    fn holds(&self, text: &str) -> bool {
+        String::from_utf8_lossy(&self.files()).contains(text)
+    }
+
+    fn size(&self) -> u64 {
+        fs::read_dir(&self.folder).unwrap().map(|file| file.unwrap().metadata().unwrap().len()).sum()
+    }
+
+    /// Reads to the end in pages of 20. Gives the rows' numbers, and SQLite's count of steps.
+    fn read(&self, filter: &mut Filter) -> (Vec<u64>, u64) {
+        let (mut database, steps, mut numbers) = (self.reader(), Arc::new(AtomicU64::new(0)), Vec::new());
+        let counter = steps.clone();
+        database.progress_handler(1, Some(move || counter.fetch_add(1, Relaxed) == u64::MAX)).unwrap();
+        while let page = rows::next(&database, filter, 20).unwrap()
+            && !page.is_empty()
+        {
+            assert!(page.len() <= 20);
+            numbers.extend(page.iter().map(|row| row["seq"].as_u64().unwrap()));
+        }
+        (numbers, steps.load(Relaxed))
+    }
+}
+
+fn of_run(run: u32) -> Filter {
+    Filter { run: Some(id(run)), ..Filter::default() }
+}
+
+#[tokio::test]
+async fn erase_fails_while_a_reader_keeps_the_text_on_disk() {
+    let store = Store::new();
+    store.start(1, None).await;
+    let _reader = store.busy_reader();
+    let refusal = runs::erase(&store.log, id(1), Duration::ZERO).await.unwrap_err();
+    assert!(store.holds("password-of-1"));
+    assert!(refusal.reason == Reason::Conflict && refusal.detail.contains("reading the log"), "{refusal}");
+}
+
+#[tokio::test]
+async fn commits_go_on_while_erase_waits_for_a_reader() {
+    let store = Store::new();
+    store.start(1, None).await;
+    let reader = store.busy_reader();
+    let mut erase = pin!(runs::erase(&store.log, id(1), Duration::from_secs(3600)));
+    for _ in 0..5 {
+        tokio::select! {
+            biased;
+            outcome = &mut erase => panic!("erase did not wait for the reader: {outcome:?}"),
+            _ = store.decide([1], "allow") => {}
+        }
+    }
+    drop(reader);
+    erase.await.unwrap();
+    assert!(!store.holds("password-of-1"));
+}
+
+#[tokio::test]
+async fn a_user_is_shown_no_row_of_another() {
+    let store = Store::new();
+    store.start(1, None).await;
+    let decided = store.decide([1], "allow").await;
+    for filter in [Filter::default(), of_run(1)] {
+        assert_eq!(store.read(&mut Filter { uid: Some(1000), ..filter.clone() }).0, decided);
+        assert_eq!(store.read(&mut Filter { uid: Some(1001), ..filter }).0, [0; 0]);
+    }
+}
+
+#[tokio::test]
+async fn archiving_removes_a_run_with_the_last_of_its_entries() {
+    let store = Store::new();
+    for (run, parent) in [(1, None), (2, Some(1)), (3, None), (4, Some(3))] {
+        store.start(run, parent).await;
+    }
+    for run in [2, 1, 3] {
+        store.end(run).await;
+    }
+    // The archive must stop here. Run 4 goes on past that, and is found through run 3.
+    store.start(5, None).await;
+    let later = store.decide([4], "allow").await;
+    store.end(4).await;
+    let kept = || [1, 2, 3, 4, 5].map(|run| runs::get(&store.reader(), id(run)).unwrap().is_some());
+    store.archive().await;
+    assert_eq!(kept(), [false, false, true, true, true]);
+    assert!(!store.holds("password-of-1") && store.holds("password-of-4"));
+    assert_eq!(store.read(&mut of_run(3)).0, later);
+
+    store.end(5).await;
+    store.archive().await;
+    assert_eq!(kept(), [false; 5]);
+}
+
+/// Archives a long run while run 2 is live. Gives the store's size before.
+async fn archive_beside_a_live_run(store: &Store) -> u64 {
+    store.start(1, None).await;
+    store.decide([1; 6000], "allow").await;
+    store.end(1).await;
+    store.start(2, None).await;
+    store.log.checkpoint().await.unwrap();
+    let before = store.size();
+    store.archive().await;
+    before
+}
+
+#[tokio::test]
+async fn archiving_gives_the_room_back() {
+    let store = Store::new();
+    let before = archive_beside_a_live_run(&store).await;
+    assert!(store.size() < before / 10, "{before} bytes became {}", store.size());
+}
+
+#[tokio::test]
+async fn a_log_of_the_first_release_shrinks_once_no_run_is_live() {
+    let store = Store::of_first_release();
+    let before = archive_beside_a_live_run(&store).await;
+    assert!(store.size() >= before, "rebuilding it would have held up run 2");
+    store.end(2).await;
+    store.archive().await;
+    assert!(store.size() < before / 10, "{before} bytes became {}", store.size());
+    assert_eq!(store.reader().pragma_query_value(None, "user_version", |row| row.get(0)), Ok(1));
+    store.decide([3], "allow").await;
+    reader::verify(&store.reader(), Verifier::new(), drop).unwrap();
+}
+
+#[tokio::test]
+async fn every_thousandth_entry_is_anchored() {
+    let store = Store::new();
+    store.decide([1; 2100], "allow").await;
+    let is_anchored = |seq| reader::anchor_at(&store.reader(), seq).is_ok();
+    assert_eq!([998, 999, 1999].map(is_anchored), [false, true, true]);
+}
