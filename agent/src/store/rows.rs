@@ -1,15 +1,17 @@
 //! The log as people read it: a row per decision.
 
-use std::ops::ControlFlow;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::ops::{ControlFlow, Range};
 
 use anyhow::Result;
 use beadle_authority::audit::{Entry, Op};
 use beadle_authority::id::Id;
-use rusqlite::Connection;
+use rusqlite::{Connection, OptionalExtension};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::reader;
+use super::{reader, runs};
 use crate::clock;
 
 /// Has at least `seq`, `time`, `run_id`, `pid`, `op`, `target`, `verdict` and `reason`.
@@ -72,39 +74,99 @@ fn of_entry(entry: &Entry) -> Result<Vec<Row>> {
     Ok(rows)
 }
 
-/// The rows of whole entries, until there are `enough`. Moves the filter past them.
-pub fn next(database: &Connection, filter: &mut Filter, enough: usize) -> Result<Vec<Row>> {
-    let mut condition = format!(
-        "seq >= ?1 AND op IN ({}, {}, {})",
-        Op::KernelRecords as u16,
-        Op::Decision as u16,
-        Op::Outcome as u16
-    );
-    condition += if filter.run.is_some() {
-        " AND run_id IN (WITH RECURSIVE family (id) AS (SELECT ?2 UNION SELECT runs.id FROM runs, family WHERE parent = family.id) \
-         SELECT id FROM family)"
-    } else {
-        " AND ?2 IS NULL"
-    };
-    condition += " AND (?3 IS NULL OR (SELECT uid FROM runs WHERE id = run_id) = ?3)";
-    if filter.denied {
-        condition += " AND (response ->> 'denied' > 0 OR response ->> 'verdict' = 'deny')";
+// Which runs' entries a query reads, as conditions on `?3`. Each lets SQLite go through the entries
+// in order and stop at the end of a page. With a list of runs it would sort all that are left.
+const ANY_RUN: &str = "?3 IS NULL";
+const ONE_RUN: &str = "run_id = ?3";
+const RUN_OR_SUB_RUN: &str = "?3 IN (WITH RECURSIVE above (id) AS \
+    (SELECT run_id UNION SELECT parent FROM runs, above WHERE runs.id = above.id) SELECT id FROM above)";
+
+/// A page that is being filled.
+struct Page<'a> {
+    database: &'a Connection,
+    filter: &'a mut Filter,
+    rows: Vec<Row>,
+    enough: usize,
+}
+
+impl Page<'_> {
+    fn is_full(&self) -> bool {
+        self.rows.len() >= self.enough
     }
-    // `verify` does not look at what an archive has left behind.
-    filter.from = filter.from.max(reader::first_kept(database).unwrap_or(0));
-    let (mut rows, denied) = (Vec::new(), filter.denied);
-    reader::entries(
-        database,
-        &condition,
-        (filter.from as i64, filter.run.map(|id| id.0), filter.uid),
-        |entry| {
+
+    /// Adds the rows in `range`, until the page is full. Moves the filter past all that it looked at.
+    fn read(&mut self, range: Range<i64>, which_runs: &str, run: Option<Id>) -> Result<()> {
+        let Filter { denied, uid, .. } = *self.filter;
+        let mut condition = format!(
+            "seq >= ?1 AND seq < ?2 AND op IN ({}, {}, {}) AND {which_runs} \
+             AND (?4 IS NULL OR (SELECT uid FROM runs WHERE id = run_id) = ?4)",
+            Op::KernelRecords as u16,
+            Op::Decision as u16,
+            Op::Outcome as u16
+        );
+        if denied {
+            condition += " AND (response ->> 'denied' > 0 OR response ->> 'verdict' = 'deny')";
+        }
+        let (values, mut next) = ((range.start, range.end, run.map(|id| id.0), uid), range.end as u64);
+        reader::entries(self.database, &condition, values, |entry| {
             let parsed = of_entry(entry).map_err(|error| {
                 error.context(format!("entry {} is damaged; run `beadle audit verify`", entry.seq))
             })?;
-            rows.extend(parsed.into_iter().filter(|row| !denied || text(row, "verdict") == "deny"));
-            filter.from = entry.seq + 1;
-            Ok(if rows.len() < enough { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
-        },
-    )?;
-    Ok(rows)
+            self.rows.extend(parsed.into_iter().filter(|row| !denied || text(row, "verdict") == "deny"));
+            if !self.is_full() {
+                return Ok(ControlFlow::Continue(()));
+            }
+            next = entry.seq + 1;
+            Ok(ControlFlow::Break(()))
+        })?;
+        self.filter.from = next;
+        Ok(())
+    }
+
+    /// Merges the runs' entries from their index: reads one run until another's next entry is due.
+    fn merge(&mut self, range: Range<i64>, family: &[Id]) -> Result<()> {
+        let query = "SELECT seq FROM entries WHERE run_id = ? AND seq >= ? ORDER BY seq LIMIT 1";
+        let mut statement = self.database.prepare_cached(query)?;
+        let mut next_of = |run: Id, from: i64| {
+            statement.query_one((run.0, from), |row| Ok(Reverse((row.get::<_, i64>(0)?, run.0)))).optional()
+        };
+        let mut due = BinaryHeap::new();
+        for run in family {
+            due.extend(next_of(*run, range.start)?);
+        }
+        while let Some(Reverse((from, run))) = due.pop() {
+            let to = due.peek().map_or(range.end, |Reverse((seq, _))| *seq);
+            self.read(from..to, ONE_RUN, Some(Id(run)))?;
+            if self.is_full() {
+                break;
+            }
+            due.extend(next_of(Id(run), to)?);
+        }
+        Ok(())
+    }
+}
+
+/// The rows of whole entries, until there are `enough`. Moves the filter past the entries that it
+/// looked at, whether they matched or not.
+pub fn next(database: &Connection, filter: &mut Filter, enough: usize) -> Result<Vec<Row>> {
+    let _snapshot = database.is_autocommit().then(|| database.unchecked_transaction()).transpose()?;
+    // `verify` does not look at what an archive has left behind.
+    let from = filter.from.max(reader::first_kept(database).unwrap_or(0));
+    let end = reader::length(database)?;
+    if from >= end {
+        return Ok(Vec::new());
+    }
+    let (range, run) = (from as i64..end as i64, filter.run);
+    let mut page = Page { database, filter, rows: Vec::new(), enough };
+    // A merge starts with a look-up for each run, so with more runs than rows a scan costs less.
+    match run.map(|run| runs::family(database, run, enough)).transpose()? {
+        None => page.read(range, ANY_RUN, None)?,
+        Some(None) => {
+            let query = "SELECT seq FROM runs WHERE id = ?";
+            let started = database.query_one(query, [run.map(|id| id.0)], |row| row.get(0))?;
+            page.read(range.start.max(started)..range.end, RUN_OR_SUB_RUN, run)?
+        }
+        Some(Some(family)) => page.merge(range, &family)?,
+    }
+    Ok(page.rows)
 }

@@ -63,6 +63,22 @@ pub async fn erase(log: &Log, id: Id, patience: Duration) -> Result<(), Refusal>
     })
 }
 
+/// A run and all of its sub-runs, or `None` if they are more than `most`.
+pub(super) fn family(database: &Connection, run: Id, most: usize) -> Result<Option<Vec<Id>>> {
+    let mut children = database.prepare_cached("SELECT id FROM runs WHERE parent = ?")?;
+    let (mut family, mut next) = (vec![run], 0);
+    while let Some(&parent) = family.get(next) {
+        for child in children.query_map([parent.0], |row| row.get(0).map(Id))? {
+            if family.len() >= most {
+                return Ok(None);
+            }
+            family.push(child?);
+        }
+        next += 1;
+    }
+    Ok(Some(family))
+}
+
 pub fn get(database: &Connection, id: Id) -> Result<Option<Listed>> {
     fn json<T: serde::de::DeserializeOwned>(text: Option<String>) -> Option<T> {
         serde_json::from_str(&text?).ok()

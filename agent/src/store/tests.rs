@@ -158,6 +158,56 @@ async fn commits_go_on_while_erase_waits_for_a_reader() {
     assert!(!store.holds("password-of-1"));
 }
 
+/// Steps for each row of a run that has `sub_runs`, all of which take turns with a stranger.
+async fn steps_per_row(sub_runs: u32, turns: usize) -> u64 {
+    let (store, family) = (Store::new(), 2..=2 + sub_runs);
+    store.start(1, None).await;
+    // Half of the sub-runs are two levels down.
+    let parent = |run| (run > 2).then_some(if run % 2 == 0 { run - 1 } else { 2 });
+    for started in Vec::from_iter(family.clone().map(|run| store.start(run, parent(run)))) {
+        started.await;
+    }
+    let authors = family.cycle().take(turns).flat_map(|run| [run, run, 1]);
+    let all = store.decide(authors, "allow").await;
+    let (numbers, steps) = store.read(&mut of_run(2));
+    assert_eq!(numbers, Vec::from_iter(all.chunks(3).flat_map(|turn| [turn[0], turn[1]])));
+    steps / numbers.len() as u64
+}
+
+#[tokio::test]
+async fn a_row_costs_the_same_however_long_the_run_and_however_many_its_sub_runs() {
+    for (few, many) in [(0, 0), (4, 4), (100, 800)] {
+        let (short, long) = (steps_per_row(few, 200).await, steps_per_row(many, 1600).await);
+        assert!(long <= short + short / 4, "{short} steps a row became {long}, with {many} sub-runs");
+    }
+}
+
+#[tokio::test]
+async fn a_quiet_runs_rows_are_found_without_reading_those_of_others() {
+    let store = Store::new();
+    store.start(1, None).await;
+    let first = store.decide([1], "allow").await;
+    store.decide([2; 5000], "allow").await;
+    let last = store.decide([1], "allow").await;
+    let (numbers, steps) = store.read(&mut of_run(1));
+    assert_eq!(numbers, [first, last].concat());
+    assert!(steps < 5000, "{steps} steps");
+}
+
+#[tokio::test]
+async fn following_denials_reads_each_entry_once() {
+    for filter in [Filter::default(), of_run(1), Filter { uid: Some(1000), ..Filter::default() }] {
+        let (store, mut filter) = (Store::new(), Filter { denied: true, ..filter });
+        store.start(1, None).await;
+        store.decide([1; 2000], "allow").await;
+        assert_eq!(store.read(&mut filter).0, [0; 0]);
+        let steps = store.read(&mut filter).1;
+        assert!(steps < 2000, "{steps} steps with nothing new, for {filter:?}");
+        let denial = store.decide([1], "deny").await;
+        assert_eq!(store.read(&mut filter).0, denial);
+    }
+}
+
 #[tokio::test]
 async fn a_user_is_shown_no_row_of_another() {
     let store = Store::new();
