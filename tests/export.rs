@@ -168,3 +168,43 @@ fn a_key_does_not_vouch_for_a_longer_tail_than_a_broker_leaves_unanchored() {
     verify(&log_of(1010, "true", &key()), &["--key", &public])
         .is(1, &["entry 9 is bad", "no anchor covers it"]);
 }
+
+const VERIFY: [&str; 4] = ["audit", "verify", "--file", "export"];
+
+#[test]
+fn a_line_over_the_limit_is_refused_within_a_memory_cap() {
+    let desk = Desk::new();
+    let export = desk.file("export", format!("{}\n", log("true", &key())[0]));
+    std::fs::File::options().write(true).open(export).unwrap().set_len(400_000_000).unwrap();
+    desk.beadle_within(300, &VERIFY).is(1, &["entry 1 is bad", "longer than 128 MiB"]);
+}
+
+#[test]
+fn a_long_line_does_not_multiply_in_memory() {
+    let entry = changed(|lines| lines[0]["request"] = json!("here")).remove(0).to_string();
+    // As a tree this takes a hundred times its length, and as an error message the next takes six.
+    let objects = entry.replace("\"here\"", &format!("[{}0]", r#"{"":0},"#.repeat(1 << 20)));
+    let string = format!("\"{}\"", "\x7f".repeat(16 << 20));
+    let field = format!("{{\"seq\":{string}}}");
+    for (line, cause) in [(objects, "too large"), (string, "neither"), (field, "neither")] {
+        let desk = Desk::new();
+        desk.file("export", line);
+        desk.beadle_within(100, &VERIFY).is(1, &["entry 0 is bad", cause]);
+    }
+}
+
+#[test]
+fn long_entries_verify_one_at_a_time() {
+    let desk = Desk::new();
+    let lines = log(&"long".repeat(2 << 20), &key());
+    // Reformatted, so that checking an entry is slower than reading the next.
+    let reformatted = |line| format!("{line}\n").replace("\"request\":{", "\"request\":{ ");
+    desk.file("export", lines.iter().map(reformatted).collect::<String>());
+    desk.beadle_within(110, &VERIFY).is(0, &["10 entries"]);
+}
+
+#[test]
+fn a_file_of_anchors_has_a_size_limit() {
+    let arguments = ["audit", "verify", "--file", "/dev/null", "--anchor", "/dev/zero"];
+    Desk::new().beadle_within(300, &arguments).is(2, &["larger than 64 MiB"]);
+}

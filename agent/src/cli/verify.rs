@@ -3,11 +3,10 @@
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, IsTerminal, Read};
 use std::path::{Path, PathBuf};
-use std::str::Utf8Error;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use beadle_authority::audit::{Break, SignedAnchor, Summary, Verifier};
+use beadle_authority::audit::{Break, MAX_FIELDS_BYTES, SignedAnchor, Summary, Verifier};
 use hex::FromHex;
 use serde_json::{Value, json};
 
@@ -18,8 +17,19 @@ use crate::store::checker::{self, Line};
 use crate::store::keys::public_key_file;
 use crate::store::reader;
 
-/// Far above the largest entry: a batch of 4,096 records of two longest paths, escaped.
-const MAX_LINE: u64 = 512 << 20;
+/// Over twice the largest entry: a run's 2 MiB of waiting records, with every byte of every path escaped.
+const MAX_LINE_BYTES: usize = 128 << 20;
+/// About 170,000 anchors.
+const MAX_ANCHORS_BYTES: usize = 64 << 20;
+
+/// Why a line of an export cannot even be parsed.
+#[derive(Debug, thiserror::Error)]
+enum BadLine {
+    #[error("it is not UTF-8; copy the export without converting it")]
+    NotUtf8,
+    #[error("its line is longer than {} MiB; check that this is an export, with its line ends", MAX_LINE_BYTES >> 20)]
+    TooLong,
+}
 
 #[derive(Default, clap::Args)]
 pub struct Options {
@@ -98,7 +108,14 @@ fn verifier(state: &Path, options: &Options) -> Result<Verifier> {
                 path.display()
             )
         };
-        let text = fs::read_to_string(path).with_context(unusable)?;
+        let file = File::open(path).with_context(unusable)?;
+        let text = io::read_to_string(file.take(MAX_ANCHORS_BYTES as u64 + 1)).with_context(unusable)?;
+        ensure!(
+            text.len() <= MAX_ANCHORS_BYTES,
+            "cannot read anchors from {}: it is larger than {} MiB; give only the latest ones",
+            path.display(),
+            MAX_ANCHORS_BYTES >> 20
+        );
         let saved = serde_json::Deserializer::from_str(text.trim_start_matches('\u{feff}'))
             .into_iter::<SignedAnchor>();
         let saved: Vec<_> = saved.collect::<Result<_, _>>().with_context(unusable)?;
@@ -117,12 +134,15 @@ fn feed(path: &Path, verifier: &mut Verifier) -> Result<()> {
     let mut turns = (0..3).cycle();
     let fed = checker::feed(verifier, |check| {
         while let length @ 1.. =
-            (&mut reader).take(MAX_LINE).read_until(b'\n', &mut line).with_context(unreadable)?
+            (&mut reader).take(MAX_LINE_BYTES as u64).read_until(b'\n', &mut line).with_context(unreadable)?
         {
-            let text = str::from_utf8(&line)?;
+            ensure!(length < MAX_LINE_BYTES || line.ends_with(b"\n"), BadLine::TooLong);
+            let text = str::from_utf8(&line).map_err(|_| BadLine::NotUtf8)?;
             let text = if done == 0 { text.trim_start_matches('\u{feff}') } else { text };
-            // Parsing takes longer than hashing, so the verifier's thread does a third of it.
-            let entry = (turns.next() != Some(0)).then(|| serde_json::from_str(text).ok()).flatten();
+            // Parsing takes longer than hashing, so the verifier's thread does a third of it. It also
+            // gets the long lines, which it checks before it parses them.
+            let parses_here = turns.next() != Some(0) && length <= MAX_FIELDS_BYTES;
+            let entry = parses_here.then(|| serde_json::from_str(text).ok()).flatten();
             check(entry.as_ref().map_or(Line::Text(text), Line::Entry))?;
             done += length as u64;
             progress.at(done, total);
@@ -130,12 +150,7 @@ fn feed(path: &Path, verifier: &mut Verifier) -> Result<()> {
         }
         Ok(())
     });
-    match fed {
-        Err(error) if error.is::<Utf8Error>() => {
-            Err(verifier.unreadable("it is not UTF-8; copy the export without converting it").into())
-        }
-        other => other,
-    }
+    fed.map_err(|error| if error.is::<BadLine>() { verifier.unreadable(error).into() } else { error })
 }
 
 /// Also gives how many entries were left out because they are archived.

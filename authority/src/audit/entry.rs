@@ -74,12 +74,29 @@ pub struct Entry<'a> {
     pub response: Cow<'a, str>,
 }
 
+/// Whether `json` can be parsed into a tree within about 300 MB.
+fn fits_as_tree(json: &str) -> bool {
+    // What each of these adds to the tree, at most.
+    let bytes = |byte| match byte {
+        b'{' => 750,
+        b'[' => 150,
+        b',' => 100,
+        _ => 8,
+    };
+    json.bytes().map(bytes).sum::<u64>() <= 300_000_000
+}
+
 /// Text that is already canonical is hashed as it stands; an export may have been reformatted.
-fn has_hash(json: &str, expected: &Hash) -> bool {
-    Sha256::digest(json)[..] == expected[..]
-        || canonical::parse_exact(json)
-            .and_then(|value| canonical::hash(&value))
-            .is_ok_and(|hash| hash == *expected)
+fn check_hash(json: &str, expected: &Hash, mismatch: &'static str) -> Result<(), &'static str> {
+    if Sha256::digest(json)[..] == expected[..] {
+        return Ok(());
+    }
+    if !fits_as_tree(json) {
+        return Err("it does not match its hash as it stands, and is too large to put in canonical form; \
+                    check the export as Beadle wrote it");
+    }
+    let hash = canonical::parse_exact(json).and_then(|value| canonical::hash(&value));
+    if hash.is_ok_and(|hash| hash == *expected) { Ok(()) } else { Err(mismatch) }
 }
 
 impl Entry<'_> {
@@ -105,15 +122,10 @@ impl Entry<'_> {
 
     /// How the entry contradicts its own hashes, if it does.
     pub fn flaw(&self) -> Option<&'static str> {
-        if !has_hash(&self.request, &self.req_hash) {
-            Some("its request does not match req_hash")
-        } else if !has_hash(&self.response, &self.res_hash) {
-            Some("its response does not match res_hash")
-        } else if self.link_hash() != self.this_hash {
-            Some("its fields do not match this_hash")
-        } else {
-            None
-        }
+        check_hash(&self.request, &self.req_hash, "its request does not match req_hash")
+            .and_then(|()| check_hash(&self.response, &self.res_hash, "its response does not match res_hash"))
+            .err()
+            .or_else(|| (self.link_hash() != self.this_hash).then_some("its fields do not match this_hash"))
     }
 }
 

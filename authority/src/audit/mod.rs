@@ -26,4 +26,6 @@ pub use entry::{Entry, FORMAT, Genesis, Op, agent_id};
 pub use merkle::verify_inclusion;
 #[doc(hidden)]
 pub use merkle::{Frontier, Prover, leaf_hash};
+#[doc(hidden)]
+pub use verify::MAX_FIELDS_BYTES;
 pub use verify::{Break, Summary, Verifier};

@@ -2,10 +2,31 @@
 
 use std::ops::RangeInclusive;
 
+use serde::Deserialize;
+use serde_json::value::RawValue;
+
 use super::anchor::{ANCHOR_EVERY, SignedAnchor};
 use super::entry::{Entry, FORMAT, Genesis, Op};
 use super::merkle::Frontier;
 use crate::canonical::Hash;
+
+/// Only an entry's request and response may be longer than this. The parser's errors quote the text
+/// that is wrong, at up to six times its length, so no longer text may be given to it as another type.
+pub const MAX_FIELDS_BYTES: usize = 1 << 20;
+
+/// Whether all of a long line, but for `MAX_FIELDS_BYTES`, is an entry's request and response.
+fn is_mostly_content(line: &str) -> bool {
+    #[derive(Deserialize)]
+    struct Content<'a> {
+        #[serde(borrow)]
+        request: &'a RawValue,
+        response: &'a RawValue,
+    }
+    line.trim_start().starts_with('{')
+        && serde_json::from_str(line).is_ok_and(|Content { request, response }| {
+            line.len() - request.get().len() - response.get().len() <= MAX_FIELDS_BYTES
+        })
+}
 
 /// The first place where a log is wrong.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -153,6 +174,9 @@ impl Verifier {
 
     /// Takes one line of an export: an entry or an anchor.
     pub fn line(&mut self, line: &str) -> Result<(), Break> {
+        if line.len() > MAX_FIELDS_BYTES && !is_mostly_content(line) {
+            return Err(self.unreadable("its line is neither an entry nor an anchor"));
+        }
         match serde_json::from_str(line) {
             Ok(entry) => self.entry(&entry),
             Err(_) if line.trim().is_empty() => Ok(()),
@@ -161,8 +185,9 @@ impl Verifier {
     }
 
     fn begin(&mut self, entry: &Entry) -> Result<(), Break> {
-        let genesis = match serde_json::from_str::<Genesis>(&entry.request) {
-            Ok(genesis) if entry.op == Op::Genesis as u16 => genesis,
+        let request = Some(&entry.request).filter(|request| request.len() <= MAX_FIELDS_BYTES);
+        let genesis = match request.and_then(|request| serde_json::from_str::<Genesis>(request).ok()) {
+            Some(genesis) if entry.op == Op::Genesis as u16 => genesis,
             _ => return self.fail("it does not open a log"),
         };
         if genesis.format > FORMAT {
