@@ -17,14 +17,13 @@ use super::schema::layout;
 pub(super) const LATEST_ARCHIVE: &str = "archive entry";
 
 pub fn open(path: &Path) -> Result<Connection> {
-    if let Err(error) = std::fs::File::open(path) {
+    let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let database = Connection::open_with_flags(path, flags).or_else(|error| {
+        // SQLite does not say why. Ask only now: closing the file drops this process's locks on it.
+        let Err(cause) = std::fs::File::open(path) else { bail!(error) };
         let advice = if path.exists() { "use sudo" } else { "nothing has run yet, or it needs --state-dir" };
-        bail!("cannot read the log {}: {error}; {advice}", path.display());
-    }
-    let database = Connection::open_with_flags(
-        path,
-        OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_NO_MUTEX,
-    )?;
+        bail!("cannot read the log {}: {cause}; {advice}", path.display())
+    })?;
     if layout(&database, path)? == 0 {
         bail!("{} holds no log", path.display());
     }

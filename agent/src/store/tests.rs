@@ -282,3 +282,17 @@ async fn every_thousandth_entry_is_anchored() {
     let is_anchored = |seq| reader::anchor_at(&store.reader(), seq).is_ok();
     assert_eq!([998, 999, 1999].map(is_anchored), [false, true, true]);
 }
+
+/// Without the lock, the next `sqlite3 audit.db` to exit would delete the write-ahead log under the writer.
+#[test]
+fn opening_a_reader_leaves_the_writer_its_lock() {
+    let store = Store::new();
+    let inode = format!(":{} ", std::os::unix::fs::MetadataExt::ino(&store.path.metadata().unwrap()));
+    let is_locked = || {
+        let descriptors = fs::read_dir("/proc/self/fdinfo").unwrap().flatten();
+        descriptors.flat_map(|one| fs::read_to_string(one.path())).any(|info| info.contains(&inode))
+    };
+    assert!(is_locked());
+    drop(store.reader());
+    assert!(is_locked());
+}

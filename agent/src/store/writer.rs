@@ -228,7 +228,10 @@ impl Log {
     /// Checks the chain from its last anchor. A broken log opens too, as [`Health::Broken`].
     pub fn open(path: &Path, key: &SigningKey) -> Result<Self> {
         let failed = || format!("cannot open the log {}", path.display());
-        File::options().create(true).append(true).mode(0o600).open(path).with_context(failed)?;
+        // Only if it is new: closing the file would drop the locks of this process's readers.
+        if !path.exists() {
+            File::options().create(true).append(true).mode(0o600).open(path).with_context(failed)?;
+        }
         let mut database = Connection::open(path).with_context(failed)?;
         let is_new = layout(&database, path)? == 0;
         if is_new {
