@@ -118,6 +118,8 @@ fn is_harmless(row: &Row, around: &Surroundings) -> bool {
         && !Path::new(text(row, "target")).starts_with(&around.cwd);
     // pip asks rustc for its version, for its User-Agent.
     lists_programs
+        // `ls -l` asks this of each name, and shows it all the same.
+        || text(row, "action") == "listxattr"
         || is_any(&WRITE_PROBES)
         || text(row, "op") != "fs.write" && is_any(&PROBES)
         || text(row, "program").starts_with("pip") && is_any(&["*/rustc"])
@@ -165,6 +167,9 @@ pub fn fix(row: &Row, around: &Surroundings) -> String {
         }
         "E_POLICY_DENIED" if text(row, "action") == "symlink" => {
             "a link here could replace a protected name, or a deny rule covers it".into()
+        }
+        "E_POLICY_DENIED" if text(row, "action") == "bind" => {
+            "a program outside the run has this port, and a run may not share it; use another".into()
         }
         "E_POLICY_DENIED" if detail.is_empty() || detail == "a deny rule covers it" => {
             "a deny or readonly rule covers it; `beadle policy explain` names which".into()

@@ -10,10 +10,7 @@ use anyhow::{Context, Result, ensure};
 use beadle_authority::id::Id;
 use sha2::{Digest, Sha256};
 
-/// Sockets live here, not in the state directory, whose path may be long or closed to a run's user.
-pub const RUNTIME: &str = "/run/beadle";
-/// A run's `TMPDIR` is this and a random name.
-pub const TMPDIR_PREFIX: &str = "/tmp/.beadle-run-";
+pub use beadle_common::guard::{RUNTIME, TMPDIR_PREFIX};
 
 #[derive(Clone, Debug)]
 pub struct Places {

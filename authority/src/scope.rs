@@ -131,8 +131,16 @@ impl Scope {
         let mut above_protected = Vec::new();
         for Restriction { rule, except, .. } in &restrictions {
             let unless = except.as_ref().map(|_| groups.len() as u32);
-            if except.is_some() {
-                groups.push((rule.rights, Vec::from_iter(except.clone())));
+            if let Some(except) = except {
+                let spelled_out = match except {
+                    Pattern::Path(glob) => path::alternatives(glob)
+                        .map_err(|cause| Reason::Malformed.because(cause))?
+                        .into_iter()
+                        .map(Pattern::Path)
+                        .collect(),
+                    other => vec![other.clone()],
+                };
+                groups.push((rule.rights, spelled_out));
                 clauses.push(Clause::Lift);
             }
             denies.entry((rule.rights, unless)).or_default().extend_from_slice(&rule.patterns);

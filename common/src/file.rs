@@ -62,23 +62,16 @@ pub struct InodeKey {
 /// By depth: the run that made a file, and those that it is part of. Otherwise 0.
 pub type Makers = [u64; MAX_DEPTH];
 
-/// Is this the magic number of a file system that holds the kernel's settings? Uid 0 can write those
-/// with no capability, wherever they are mounted.
+/// Is this extended attribute as public as a file's mode? `ls -l` reads these for every name that it lists.
+/// `start` is the first 16 bytes of the attribute's name.
 #[inline(always)]
-pub fn is_kernels_own(magic: u32) -> bool {
-    // proc, sysfs, cgroup, cgroup2, debugfs, tracefs, securityfs, configfs, binfmt_misc, efivarfs, bpf.
-    matches!(
-        magic,
-        0x9fa0
-            | 0x6265_6572
-            | 0x0027_e0eb
-            | 0x6367_7270
-            | 0x6462_6720
-            | 0x7472_6163
-            | 0x7363_6673
-            | 0x6265_6570
-            | 0x4249_4e4d
-            | 0xde5e_81e4
-            | 0xcafe_4a11
-    )
+pub fn is_like_mode(start: [u64; 2]) -> bool {
+    const fn word(text: &[u8; 8]) -> u64 {
+        u64::from_le_bytes(*text)
+    }
+    start[0] << 8 == word(b"\0system.")
+        || start[0] == word(b"security")
+            && (start[1] == word(b".selinux")
+                || start[1] == word(b".SMACK64")
+                || start[1] == word(b".capabil"))
 }

@@ -6,6 +6,7 @@
 #![doc(hidden)]
 
 pub mod file;
+pub mod guard;
 pub mod layout;
 pub mod lease;
 pub mod net;

@@ -72,6 +72,8 @@ coded! {
         Flags = 15 "flags",
         Connect = 16 "connect",
         Load = 17 "load",
+        GetXattr = 18 "getxattr",
+        Watch = 19 "watch",
         Read = 32 "read",
         Write = 33 "write",
         Map = 34 "mmap",
@@ -92,6 +94,10 @@ coded! {
         Keyring = 49 "keyring",
         Receive = 50 "receive",
         Linger = 51 "linger",
+        ListXattr = 52 "listxattr",
+        Mount = 53 "mount",
+        Bind = 54 "bind",
+        CoreDump = 55 "core-dump",
     }
 }
 

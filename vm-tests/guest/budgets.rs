@@ -2,11 +2,11 @@
 
 use serde_json::{Value, json};
 
-use crate::files::workspace;
+use crate::files::{on_disk, workspace};
 use crate::support::hosts::local_echo;
 use crate::support::{Daemon, Lab, eventually, sh};
 
-fn within(budgets: Value) -> Value {
+pub fn within(budgets: Value) -> Value {
     let mut policy = workspace();
     policy["budgets"] = budgets;
     policy
@@ -62,6 +62,81 @@ fn a_copy_that_fails_after_it_has_moved_its_bytes_is_charged() {
     assert_eq!(lab.run(&within(json!({"file_bytes": 1000})), &["perl", "-e", script]).ok(), "14 14 400");
     assert_eq!(lab.beadle(&["status", "last", "--json"]).rows()[0]["budgets"]["file_bytes"]["used"], 800);
     lab.log("last").has("fs.read read", "/in", "E_BUDGET_EXCEEDED");
+}
+
+#[test]
+fn splice_is_charged_what_it_asks_for_and_a_large_one_is_sent_to_read_and_write() {
+    let lab = Lab::new();
+    let script = "pipe(R, W); open(O, '>out'); syswrite(W, 'x' x 9000);
+        print join ' ', map { $r = syscall(275, fileno(R), 0, fileno(O), 0, $_, 0); $r < 0 ? -$! : $r } (1 << 20) + 1, 20001, 9000";
+    assert_eq!(lab.perl(Some(&within(json!({"file_bytes": 20_000}))), script), "-22 -28 9000");
+    assert_eq!(lab.beadle(&["status", "last", "--json"]).rows()[0]["budgets"]["file_bytes"]["used"], 9000);
+}
+
+#[test]
+fn a_file_that_may_grow_is_read_only_with_a_buffer_that_fits() {
+    let lab = Lab::new();
+    let writer = std::fs::File::options().append(true).open(lab.file("log", [0; 100])).unwrap();
+    let mut session = lab.session(&within(json!({"file_bytes": 1000})), &[]);
+    session.expect(&[("hold f log r", "ok"), ("io pread 5000 f", "ENOSPC"), ("io pread 900 f", "ok 100")]);
+    session.expect(&[
+        ("hold out copy w", "ok"),
+        ("io sendfile 1000000000 f out", "Invalid argument (os error 22)"),
+    ]);
+    drop(writer);
+    session.expect(&[("io pread 5000 f", "ok 100")]);
+    assert_eq!(session.used("file_bytes"), 200);
+}
+
+#[test]
+fn a_direct_read_that_fails_after_it_has_moved_bytes_is_charged() {
+    let lab = on_disk("direct");
+    lab.sh("head -c 100000 /dev/zero | tr '\\0' x > f; sync");
+    // The buffer's second page is unmapped.
+    let script = "sysopen(F, 'f', 040000); $b = syscall(9, 0, 8192, 3, 0x22, -1, 0); syscall(11, $b + 4096, 4096);
+        syscall(17, fileno(F), $b, 8192, 0), print 0 + $!, ' ' for 1..3; open(G, 'f'); print fcntl(G, 4, 040000) ? 'ok' : 0 + $!";
+    assert!(lab.perl(None, script).ends_with(" ok"));
+    let outcome = lab.perl(Some(&within(json!({"file_bytes": 20_000}))), script);
+    assert!(outcome.ends_with(" 28 22"), "{outcome}");
+}
+
+/// Holds a read of a small file at its first page fault, tries to grow the file, and lets the read go on.
+/// Prints the error of that try, and what the read gave.
+const GROW_DURING_A_READ: &str = r#"
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/userfaultfd.h>
+#include <pthread.h>
+#include <stdio.h>
+#include <sys/ioctl.h>
+#include <sys/mman.h>
+#include <unistd.h>
+enum { SIZE = 1 << 20 };
+static void *reader(void *buffer) { return (void *)read(open("f", O_RDONLY), buffer, SIZE); }
+int main(void) {
+    int faults = syscall(323, 0);
+    void *buffer = mmap(0, SIZE, 3, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), *count;
+    struct uffdio_register range = {{(long)buffer, SIZE}, UFFDIO_REGISTER_MODE_MISSING};
+    struct uffd_msg fault;
+    pthread_t thread;
+    if (ioctl(faults, UFFDIO_API, &(struct uffdio_api){UFFD_API}) || ioctl(faults, UFFDIO_REGISTER, &range)) return 1;
+    pthread_create(&thread, 0, reader, buffer);
+    read(faults, &fault, sizeof fault);
+    int error = truncate("f", SIZE) ? errno : 0;
+    close(faults);
+    pthread_join(thread, &count);
+    printf("%d %ld", error, (long)count);
+}"#;
+
+#[test]
+fn a_file_cannot_be_grown_under_a_read_to_pass_the_budget() {
+    let lab = Lab::new();
+    lab.file("grow.c", GROW_DURING_A_READ);
+    lab.sh("cc -o grow grow.c; echo 1 > /proc/sys/vm/unprivileged_userfaultfd");
+    let (fill, command) = ("head -c 8192 /dev/zero > f", ["./grow"]);
+    assert_eq!(lab.sh(&format!("{fill}; ./grow; {fill}")), "0 1048576");
+    assert_eq!(lab.run(&within(json!({"file_bytes": 100_000})), &command).ok(), "28 8192");
+    lab.log("last").has("fs.write truncate", "", "E_BUDGET_EXCEEDED");
 }
 
 #[test]

@@ -127,11 +127,8 @@ fn no_race_with_an_exchange_reaches_a_denied_file() {
     }
     let (_flipper, mut session) =
         (flipper(lab.confined(&policy(), &[], &["sh", "-c", flip])), lab.session(&policy(), &[]));
-    let mut refused = 0;
     for _ in 0..6 {
         session.expect(&attempts.map(|attempt| (attempt, "ok 0")));
-        refused += 200 - session.value("times 200 is one/f public").parse::<u32>().unwrap();
+        session.expect(&[("times 200 is one/f public", "ok 200")]);
     }
-    // A hook cannot wait for a rename whose CPU the hypervisor has paused, so it refuses.
-    assert!(refused <= 2, "{refused} reads of an allowed file were refused");
 }

@@ -7,6 +7,8 @@ use std::net::TcpStream;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixListener;
 
+use rustix::event::EventfdFlags;
+use rustix::mount::{FsOpenFlags, fsopen};
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use serde_json::json;
 
@@ -19,12 +21,16 @@ fn a_passed_descriptor_is_judged_like_an_open() {
     let (lab, echo) = (Lab::new(), local_echo("127.0.0.1"));
     let listener = UnixListener::bind(lab.path("door")).unwrap();
     let (open, closed) = (lab.file("open", ""), lab.file("closed", ""));
-    let offers: [OwnedFd; 5] = [
+    let offers: [OwnedFd; 9] = [
         File::open(&open).unwrap().into(),
         rustix::pipe::pipe().unwrap().0,
+        rustix::event::eventfd(0, EventfdFlags::CLOEXEC).unwrap(),
         File::options().write(true).open(&open).unwrap().into(),
         File::open(&closed).unwrap().into(),
         TcpStream::connect(echo).unwrap().into(),
+        File::open("/proc/self/ns/net").unwrap().into(),
+        File::open("/proc/self/ns/user").unwrap().into(),
+        fsopen("tmpfs", FsOpenFlags::FSOPEN_CLOEXEC).unwrap(),
     ];
     let taken = |session: &mut Session| {
         session.expect(&[("unix-dial s door", "ok")]);
@@ -38,12 +44,13 @@ fn a_passed_descriptor_is_judged_like_an_open() {
             session.value("take s") == "true"
         })
     };
-    assert_eq!(taken(&mut lab.free_session()), [true; 5]);
+    assert_eq!(taken(&mut lab.free_session()), [true; 9]);
     let mut session = lab.session(&json!({"fs": {"read": [open]}, "net": {"unix": ["${CWD}/door"]}}), &[]);
-    assert_eq!(taken(&mut session), [true, true, false, false, false]);
+    assert_eq!(taken(&mut session), [true, true, true, false, false, false, false, false, false]);
     let log = session.end();
     log.has("fs.read receive", "/open", "allow");
     log.has("fs.read receive", "/closed", "E_CAP_MISSING");
+    log.has("sys receive", "", "E_POLICY_DENIED");
 }
 
 #[test]

@@ -100,8 +100,11 @@ fn a_script_does_not_get_round_the_approval_of_its_interpreter() {
 }
 
 #[test]
-fn a_run_with_no_mediated_rule_has_no_filter() {
+fn a_run_with_no_mediated_rule_has_no_filter_that_parks_calls() {
     let lab = Lab::new();
-    let mode = |policy: &Value| lab.run(policy, &["grep", "Seccomp:", "/proc/self/status"]).ok();
-    assert_eq!([mode(&workspace()), mode(&mediated("mediate"))], ["Seccomp:\t0", "Seccomp:\t2"]);
+    let filters = |policy: &Value| lab.run(policy, &["grep", "Seccomp_filters:", "/proc/self/status"]).ok();
+    assert_eq!(
+        [&workspace(), &mediated("mediate")].map(filters),
+        ["Seccomp_filters:\t1", "Seccomp_filters:\t2"]
+    );
 }

@@ -5,7 +5,7 @@ use std::io::{IoSlice, IoSliceMut};
 
 use rustix::fs::{
     AtFlags, CWD, FallocateFlags, FileType, IFlags, Mode, OFlags, RenameFlags, Timespec, Timestamps,
-    XattrFlags,
+    XattrFlags, inotify,
 };
 use rustix::pipe::{SpliceFlags, pipe, splice};
 
@@ -79,6 +79,11 @@ pub fn execute(held: &mut Held, words: &[&str]) -> Option<Outcome> {
         ["times", path] => raw(rustix::fs::utimensat(CWD, path, &times, AtFlags::empty())),
         ["setxattr", path] => raw(rustix::fs::setxattr(path, "user.test", b"1", XattrFlags::empty())),
         ["removexattr", path] => raw(rustix::fs::removexattr(path, "user.test")),
+        ["getxattr", path] => raw(rustix::fs::getxattr(path, "user.test", &mut [0; 8][..]).map(drop)),
+        ["listxattr", path] => raw(rustix::fs::listxattr(path, &mut [0; 256][..]).map(drop)),
+        ["watch", path] => raw(inotify::init(inotify::CreateFlags::CLOEXEC).and_then(|watcher| {
+            inotify::add_watch(watcher, path, inotify::WatchFlags::ALL_EVENTS).map(drop)
+        })),
         // Through a descriptor that is only open for reading.
         ["fchmod", path] => {
             File::open(path).and_then(|file| raw(rustix::fs::fchmod(file, Mode::from(0o755))))

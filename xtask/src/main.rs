@@ -47,8 +47,8 @@ enum Task {
         #[arg(long)]
         vm_only: bool,
     },
-    /// Run the slow tests: full loads, real toolchains and agents, power cuts, the package; and the
-    /// others on 6.12 and in a PID namespace
+    /// Run the slow tests: full loads, real toolchains and agents, power cuts, the package, upgrades;
+    /// and the others on 6.12 and in a PID namespace
     Soak {
         /// Only tests whose name contains one of these
         filters: Vec<String>,

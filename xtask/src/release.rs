@@ -50,6 +50,18 @@ fn binary(commit: &str) -> Result<PathBuf> {
     Ok(host::cached(&format!("release-{commit}"), |folder| build(commit, folder))?.join("beadle"))
 }
 
+/// Builds each release's binary, and tells the guest where they are.
+pub fn provide(guest: &mut Guest) -> Result<()> {
+    for entry in fs::read_dir(host::root().join(PINNED))? {
+        let name = entry?.file_name().to_string_lossy().into_owned();
+        if name.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            binary(&name)?;
+        }
+    }
+    guest.environment.push(("BEADLE_TEST_RELEASES", host::cache("")?.to_string_lossy().into_owned()));
+    Ok(())
+}
+
 /// Runs `pin.py` on that commit's binary in a guest, and keeps what it wrote.
 pub fn pin(commit: &str) -> Result<()> {
     let (name, pinned) = (short_name(commit)?, host::root().join(PINNED));

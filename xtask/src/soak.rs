@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use crate::guest::Guest;
 use crate::kernel::Series;
 use crate::test::{self, Setup, Suite};
-use crate::{host, package};
+use crate::{host, package, release};
 
 const CUTS: usize = 6;
 
@@ -65,15 +65,29 @@ fn install_package(suite: &Suite, series: Series, test: BTreeSet<String>) -> Res
     test::judge(series, boot, test)
 }
 
+fn upgrade(suite: &Suite, series: Series, test: BTreeSet<String>) -> Result<()> {
+    let mut guest = Setup::of(series).guest(vec![suite.beadle.clone(), suite.probe.clone()])?;
+    release::provide(&mut guest)?;
+    test::judge(series, guest.prepare(&suite.command(&test), false)?, test)
+}
+
+type Runner = fn(&Suite, Series, BTreeSet<String>) -> Result<()>;
+
+/// How a test is run, if it needs a guest of its own.
+fn own_guest(name: &str) -> Option<Runner> {
+    let runners: [(&str, Runner); 3] =
+        [("boots::power", cut_power), ("boots::", install_package), ("release::", upgrade)];
+    runners.into_iter().find(|(prefix, _)| name.starts_with(prefix)).map(|(_, runner)| runner)
+}
+
 pub fn run(filters: &[String], only: Option<Series>) -> Result<()> {
     let suite = Suite::build()?;
-    let (alone, together): (BTreeSet<_>, _) =
-        suite.select(filters, true)?.into_iter().partition(|name| name.starts_with("boots::"));
+    let slow = suite.select(filters, true)?;
+    let together = slow.iter().filter(|name| own_guest(name).is_none()).cloned().collect();
     let setups = Vec::from_iter(Series::chosen(only).into_iter().map(Setup::of));
     let mut total = suite.run(&together, &setups, true)?;
     for series in Series::chosen(only) {
-        for name in &alone {
-            let run = if name.starts_with("boots::power") { cut_power } else { install_package };
+        for (name, run) in slow.iter().filter_map(|name| Some((name, own_guest(name)?))) {
             run(&suite, series, BTreeSet::from([name.clone()]))?;
             total += 1;
         }

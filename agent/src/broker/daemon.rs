@@ -16,7 +16,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_local;
 
 use super::records::Pump;
-use super::{Arbiter, Broker, halt, socket, succession, templates};
+use super::{Arbiter, Broker, guards, halt, socket, succession, templates};
 use crate::kernel::ring::Records;
 use crate::kernel::{self, Kernel, cgroup, hooks, host, os, privileges};
 use crate::net::Network;
@@ -68,6 +68,8 @@ fn tell_systemd() -> Option<usize> {
 
 fn assemble(places: Places, options: &Options) -> Result<&'static Broker> {
     let kernel = Kernel::open(&places.instance, options.debug)?;
+    let guards = guards::Tree::of(&places.state)?;
+    kernel::guard(&kernel.hooks, &guards.0)?;
     let keys = Keys::open(&places)?;
     let log = Log::open(&places.log(), &keys.signing)?;
     let database = reader::open(&places.log())?;
@@ -82,9 +84,11 @@ fn assemble(places: Places, options: &Options) -> Result<&'static Broker> {
             Duration::from_secs(options.approval_timeout),
         ),
         last_active_ms: Cell::new(clock::boot_ms()),
+        last_needed_ms: Cell::default(),
         on_demand: options.on_demand,
         places,
         kernel,
+        guards,
         database,
         throttle: Default::default(),
         attaching: Default::default(),

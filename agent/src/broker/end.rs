@@ -17,6 +17,7 @@ use tokio::time::sleep;
 use super::pipeline::{Actor, Request};
 use super::run::{Phase, Run};
 use super::{Answer, Broker, aside, failed};
+use crate::kernel::hooks::OPTIONAL;
 use crate::kernel::os;
 use crate::protocol::{Ending, Finished};
 use crate::store::{Health, reader, runs};
@@ -180,6 +181,9 @@ impl Broker {
     pub(super) fn release(&self, run: &Run) {
         self.kernel.maps.withdraw(run.charter.tag);
         self.throttle.forget(run);
+        if OPTIONAL.into_iter().any(|group| run.needs(group)) {
+            self.last_needed_ms.set(clock::boot_ms());
+        }
         self.kernel.shared.uninstall(run.slot, run.cgroup.is_populated());
         run.slot.tag.store(0, SeqCst);
         run.permitted.take().into_iter().for_each(|thread| drop(self.kernel.maps.permit(thread, &[])));

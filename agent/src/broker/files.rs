@@ -9,6 +9,7 @@ use std::rc::Rc;
 use beadle_authority::operation::Reason;
 use beadle_authority::pattern::Subject;
 use beadle_common::file::PATH_MAX;
+use beadle_common::guard::sealed_rights;
 use beadle_common::rights::{READ, WRITE};
 use rustix::fs::{FileType, Mode, OFlags, ResolveFlags, fcntl_setfl, fstat, fstatfs, openat2};
 use serde::Deserialize;
@@ -164,7 +165,7 @@ fn open_exactly(root: &fs::File, path: &[u8], flags: OFlags, mode: Mode) -> std:
     )?;
     // Devices, /proc and its kin act on who opened them, and that would be the broker.
     if !matches!(FileType::from_raw_mode(fstat(&file)?.st_mode), FileType::RegularFile | FileType::Directory)
-        || beadle_common::file::is_kernels_own(fstatfs(&file)?.f_type as u32)
+        || sealed_rights(fstatfs(&file)?.f_type as u32) != 0
     {
         return Err(std::io::Error::other("it is not a regular file or a directory; open it directly"));
     }
@@ -206,6 +207,13 @@ impl Broker {
         let mut request = Request::new(rights, Subject::path(&path), "fs.open", &path, &caller.actor());
         if let Some(cause) = unusable {
             return Err(self.refuse(run, request, Reason::Unresolved.because(cause)).await);
+        }
+        // The lease does not know the mounts that were made after the run began.
+        let sealed = self.guards.sealed_on(caller.pid, OsStr::from_bytes(&path).as_ref()).map_err(failed)?;
+        if sealed & rights != 0 {
+            return Err(self
+                .refuse(run, request, Reason::Denied.because("it is one of Beadle's own files"))
+                .await);
         }
         request.capability = params.capability;
         let permission = self.decide(run, request).await?;

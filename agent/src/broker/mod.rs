@@ -74,6 +74,7 @@ pub struct Broker {
     arbiter: Arbiter,
     pub places: Places,
     pub kernel: Kernel,
+    guards: guards::Tree,
     /// For reading only.
     pub database: Connection,
     pub network: Network,
@@ -88,6 +89,8 @@ pub struct Broker {
     /// Revocations and halts that wait for the disk.
     unwritten: Cell<usize>,
     last_active_ms: Cell<u64>,
+    /// When the last run that needed optional hooks ended.
+    last_needed_ms: Cell<u64>,
     /// A run has ended since the last sweep.
     untidy: Cell<bool>,
     on_demand: bool,

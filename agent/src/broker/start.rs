@@ -16,6 +16,7 @@ use beadle_authority::operation::Reason;
 use beadle_authority::policy::{Effective, MAX_RULES};
 use beadle_common::rights;
 use beadle_common::run::{self as slots, MAX_DEPTH, Slot};
+use rustix::process::{Pid, Resource, prlimit};
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
@@ -28,6 +29,7 @@ use crate::kernel::cgroup::{self, Cgroup};
 use crate::kernel::hooks::Group;
 use crate::kernel::os::{self, Status};
 use crate::kernel::placement::{Origin, RunCgroup};
+use crate::kernel::privileges;
 use crate::places::TMPDIR_PREFIX;
 use crate::protocol::{RUN_VARIABLE, SOCKET_VARIABLE, Start, Started, User};
 use crate::store::runs::{self, Listed};
@@ -261,7 +263,7 @@ impl Broker {
             .grants
             .iter()
             .any(|grant| grant.limits.ttl_ms.is_some() && grant.rights() & rights::CONTENT != 0);
-        for (group, _) in [(Group::Count, counts), (Group::Watch, counts || expires)]
+        for (group, _) in [(Group::Watch, counts || expires), (Group::Count, counts)]
             .into_iter()
             .filter(|(_, is_needed)| *is_needed)
         {
@@ -369,6 +371,8 @@ impl Broker {
             // A hostile caller could have let its child die, so that the id names a stranger.
             let is_same = os::start_time(process.pid) == Some(process.start_time);
             if is_same {
+                // The command checks the outcome. Most have set it themselves.
+                let _ = prlimit(Pid::from_raw(process.pid as i32), Resource::Core, privileges::NO_CORE);
                 leaf.take(process.pid).map_err(failed)
             } else {
                 Err(Reason::NotFound.because("the command's process is gone"))

@@ -6,7 +6,7 @@ use std::fs::File;
 use std::io::IoSliceMut;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 
-use beadle_common::file::{PATH_MAX, PERMITS_PER_CALL};
+use beadle_common::file::{PATH_MAX, PERMITS_PER_CALL, is_like_mode};
 use beadle_common::record::Action;
 use beadle_common::rights::{EXEC, READ, Rights, UNIX, WRITE};
 use libc::c_long;
@@ -17,6 +17,10 @@ use super::program::{interpreter, until_zero};
 use crate::kernel::seccomp::Parked;
 
 const SYS_FCHMODAT2: c_long = 452;
+const SYS_SETXATTRAT: c_long = 463;
+const SYS_GETXATTRAT: c_long = 464;
+const SYS_REMOVEXATTRAT: c_long = 466;
+const SYS_FILE_SETATTR: c_long = 469;
 
 /// Where a call's arguments name a file.
 #[derive(Clone, Copy)]
@@ -68,9 +72,20 @@ const CHANGES: &[(c_long, Action, &[Name])] = &[
     (libc::SYS_removexattr, Action::Xattr, &[Path(0, true)]),
     (libc::SYS_lremovexattr, Action::Xattr, &[Path(0, false)]),
     (libc::SYS_fremovexattr, Action::Xattr, &[Descriptor]),
+    (SYS_SETXATTRAT, Action::Xattr, &[AtFlags(Some(2))]),
+    (SYS_REMOVEXATTRAT, Action::Xattr, &[AtFlags(Some(2))]),
+    (SYS_FILE_SETATTR, Action::Flags, &[AtFlags(Some(4))]),
 ];
 
-const OTHERS: [c_long; 8] = [
+/// The calls that read an extended attribute, each with the argument that names it.
+const ATTRIBUTE_READS: [(c_long, Name, usize); 4] = [
+    (libc::SYS_getxattr, Path(0, true), 1),
+    (libc::SYS_lgetxattr, Path(0, false), 1),
+    (libc::SYS_fgetxattr, Descriptor, 1),
+    (SYS_GETXATTRAT, AtFlags(Some(2)), 3),
+];
+
+const OTHERS: [c_long; 9] = [
     libc::SYS_open,
     libc::SYS_creat,
     libc::SYS_openat,
@@ -79,11 +94,13 @@ const OTHERS: [c_long; 8] = [
     libc::SYS_execveat,
     libc::SYS_bind,
     libc::SYS_connect,
+    libc::SYS_inotify_add_watch,
 ];
 
 /// The calls to park.
 pub fn parked() -> Vec<c_long> {
-    OTHERS.into_iter().chain(CHANGES.iter().map(|change| change.0)).collect()
+    let changes = CHANGES.iter().map(|change| change.0);
+    OTHERS.into_iter().chain(changes).chain(ATTRIBUTE_READS.map(|read| read.0)).collect()
 }
 
 /// One path of a call.
@@ -230,6 +247,20 @@ impl Parked {
         names.iter().enumerate().map(one).collect()
     }
 
+    fn inspect(&self, name: Name, action: Action) -> Option<Vec<Use>> {
+        let file = self.find(name).filter(|file| file.kind.is_some())?;
+        Some(vec![Use { path: file.path, rights: READ, actions: vec![action] }])
+    }
+
+    fn read_attribute(&self) -> Option<Vec<Use>> {
+        let (_, file, at) = ATTRIBUTE_READS.into_iter().find(|read| read.0 == self.call)?;
+        let mut name = self.memory(self.arguments[at], 16);
+        name.resize(16, 0);
+        let (words, _) = name.as_chunks();
+        let start = [words[0], words[1]].map(u64::from_le_bytes);
+        if is_like_mode(start) { None } else { self.inspect(file, Action::GetXattr) }
+    }
+
     /// Nothing if the call will fail before any hook, or uses no file.
     pub(super) fn plan(&self) -> Plan {
         let opening = match self.call {
@@ -243,7 +274,11 @@ impl Parked {
             libc::SYS_execve => Some(Plan::Uses(self.execute(Path(0, true)))),
             libc::SYS_execveat => Some(Plan::Uses(self.execute(AtFlags(Some(4))))),
             libc::SYS_bind | libc::SYS_connect => self.socket().map(|one| Plan::Uses(vec![one])),
-            _ => self.change().map(Plan::Uses),
+            libc::SYS_inotify_add_watch => {
+                let follows = self.arguments[2] as u32 & libc::IN_DONT_FOLLOW == 0;
+                self.inspect(Path(1, follows), Action::Watch).map(Plan::Uses)
+            }
+            _ => self.change().or_else(|| self.read_attribute()).map(Plan::Uses),
         };
         opening.unwrap_or(Plan::Uses(Vec::new()))
     }

@@ -13,6 +13,8 @@ use crate::{clock, kernel};
 const PERIOD: Duration = Duration::from_millis(500);
 /// A sweep reads every bucket of the tables, which costs half as much as a start does.
 const SWEEP_MS: u64 = 5000;
+/// Optional hooks stay this long after their last run, so that a series of runs loads them once.
+const LINGER_MS: u64 = 5000;
 const IDLE_MS: u64 = 10_000;
 
 impl Broker {
@@ -39,10 +41,12 @@ impl Broker {
         }
         for group in OPTIONAL {
             let _attaching = self.attaching.lock().await;
-            if self.minting.get() == 0
-                && !self.runs().iter().any(|run| run.needs(group))
-                && let Err(refusal) = aside(move || hooks.detach(group).map_err(failed)).await
-            {
+            if self.minting.get() > 0 || self.runs().iter().any(|run| run.needs(group)) {
+                continue;
+            }
+            if hooks.is_attached(group) && clock::boot_ms() < self.last_needed_ms.get() + LINGER_MS {
+                self.untidy.set(true);
+            } else if let Err(refusal) = aside(move || hooks.detach(group).map_err(failed)).await {
                 tracing::warn!("{refusal}");
             }
         }

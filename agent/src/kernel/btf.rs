@@ -1,7 +1,7 @@
 //! The running kernel's own description of its structures and hooks.
 
 use anyhow::{Context, Result, bail};
-use beadle_common::layout::{FIELD_COUNT, FIELDS};
+use beadle_common::layout::{FIELD_COUNT, FIELDS, Field, MAY_BE_ABSENT};
 use btf_rs::{Btf, Struct, Type};
 
 pub const FILE: &str = "/sys/kernel/btf/vmlinux";
@@ -57,17 +57,23 @@ impl Types {
         self.0.resolve_types_by_name(owner).ok()?.into_iter().find_map(locate)
     }
 
+    pub fn has(&self, field: Field) -> bool {
+        let (owner, path, size) = FIELDS[field as usize];
+        self.offset(owner, path, size).is_some()
+    }
+
     /// The table that the hooks read kernel memory by.
     pub fn offsets(&self) -> Result<[u32; FIELD_COUNT]> {
         let mut offsets = [0; FIELD_COUNT];
-        for (offset, (owner, path, size)) in offsets.iter_mut().zip(FIELDS) {
-            let Some(found) = self.offset(owner, path, *size) else {
-                bail!(
-                    "this kernel's {owner}.{} is not as the hooks expect; use a newer Beadle, or Linux 6.1 or 6.12",
+        for (index, (owner, path, size)) in FIELDS.iter().enumerate() {
+            match self.offset(owner, path, *size) {
+                Some(found) => offsets[index] = found,
+                None if MAY_BE_ABSENT.iter().any(|field| *field as usize == index) => {}
+                None => bail!(
+                    "this kernel's {owner}.{} is not as the hooks expect; use a newer Beadle, or a Linux from 6.1 to 7.3",
                     path.join(".")
-                );
-            };
-            *offset = found;
+                ),
+            }
         }
         Ok(offsets)
     }

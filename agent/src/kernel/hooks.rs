@@ -36,14 +36,16 @@ pub enum Group {
     Steer,
 }
 
-/// In the order of attaching: bytes are noted before any hook needs them.
-pub const OPTIONAL: [Group; 3] = [Group::Count, Group::Watch, Group::Steer];
+/// In the order of attaching: no request is noted until a hook is there to take the note.
+pub const OPTIONAL: [Group; 3] = [Group::Watch, Group::Count, Group::Steer];
 
 /// The programs that each run's cgroup gets, with the kernel's `bpf_attach_type` of each.
-const CGROUP_POINTS: [(&str, i32); 12] = [
+const CGROUP_POINTS: [(&str, i32); 14] = [
     ("ingress", 0),
     ("egress", 1),
     ("socket_made", 2),
+    ("bind4", 8),
+    ("bind6", 9),
     ("connect4", 10),
     ("connect6", 11),
     ("send4", 14),
@@ -63,7 +65,7 @@ fn cgroup_point(name: &str) -> Result<i32> {
 pub struct Hooks {
     folder: PathBuf,
     root: Cgroup,
-    /// Tells these programs, on this cgroup, from any others.
+    /// Tells these programs, on this cgroup and for this PID namespace, from any others.
     edition: String,
     debug: bool,
     /// Some kernels do not survive concurrent changes to LSM links.
@@ -146,7 +148,7 @@ fn describe(name: &str, error: &ProgramError) -> anyhow::Error {
     let remedy = if io_error.raw_os_error() == Some(libc::EPERM) || !is_trusted {
         "use a host whose kernel lets root load LSM programs (not a container, nor one under lockdown), or a VM"
     } else {
-        "use Linux 6.1 or 6.12, and report this kernel's version"
+        "use Linux 6.1, 6.12 or 7.3, and report this kernel's version"
     };
     anyhow!("this host cannot enforce: the kernel refused the hook `{name}`: {io_error}; {remedy}\n{tail}")
 }
@@ -157,7 +159,8 @@ impl Hooks {
         let folder = Path::new(BPFFS).join(format!("{PREFIX}{instance}"));
         // A debugging broker always loads afresh, since it must own the programs' log.
         let variant = if debug { format!("-debug-{}", std::process::id()) } else { String::new() };
-        let edition = format!("{}-{}{variant}", env!("BEADLE_HOOKS_ID"), root.id()?);
+        let edition =
+            format!("{}-{}-{}{variant}", env!("BEADLE_HOOKS_ID"), root.id()?, object::pid_namespace()?);
         let hooks = Self { folder, root, edition, debug, changing: Mutex::new(()) };
         if !hooks.maps().exists() && hooks.folder.exists() {
             if super::has_runs(instance)? {

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use anyhow::{Context, Result};
 use aya::maps::{Array, HashMap, MapData, SockMap};
 use beadle_common::file::{InodeKey, Makers, PERMITS_PER_CALL, Permit};
+use beadle_common::guard::{Node, Step};
 use beadle_common::net::{Endpoint, Learned, Origin, QueryKey, Relayed};
 use beadle_common::run;
 
@@ -73,6 +74,14 @@ pub fn sweep(hooks: &Hooks, slots: &[run::Slot]) -> Result<()> {
     if !ended.is_empty() {
         ended.difference(&cgroup::existing(&ended)?).try_for_each(|id| put(&runs, *id, None))?;
     }
+    Ok(())
+}
+
+/// Replaces the tree of Beadle's own files. What is in both is never missing.
+pub fn guard(hooks: &Hooks, tree: &std::collections::HashMap<Step, Node>) -> Result<()> {
+    let table: Table<Step, Node> = RefCell::new(hooks.map("GUARDS")?);
+    tree.iter().try_for_each(|(step, node)| put(&table, *step, Some(*node)))?;
+    retain(&table, |step, _| tree.contains_key(step));
     Ok(())
 }
 

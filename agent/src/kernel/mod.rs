@@ -5,6 +5,7 @@ pub mod apart;
 mod btf;
 pub mod cgroup;
 pub mod features;
+pub mod filter;
 pub mod hooks;
 pub mod host;
 mod maps;
@@ -27,7 +28,7 @@ use anyhow::{Context, Result};
 
 use self::cgroup::Cgroup;
 use self::hooks::{Group, Hooks};
-pub use self::maps::{Maps, sweep};
+pub use self::maps::{Maps, guard, sweep};
 use self::placement::Top;
 pub use self::shared::Shared;
 use crate::places::RUNTIME;
@@ -53,6 +54,10 @@ pub fn lock(instance: &str) -> Result<Option<File>> {
             .create(&folder)
             .with_context(|| format!("cannot create {}", folder.display()))?;
         let file = File::options().create(true).append(true).mode(0o600).open(&path);
+        // A broker that is leaving removes the folder.
+        if file.as_ref().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound) {
+            continue;
+        }
         let file = file.with_context(|| format!("cannot open {}", path.display()))?;
         match file.try_lock() {
             // Its last holder may have removed it.

@@ -35,12 +35,24 @@ impl<'a> Mounts<'a> {
         Self(listing.lines().filter_map(mount).collect())
     }
 
+    /// The mount that holds `path`, which has no links, and the path within its file system.
+    fn holder(&self, path: &Path) -> Option<(&Mount<'a>, PathBuf)> {
+        let holders = self.0.iter().filter_map(|mount| Some((mount, path.strip_prefix(&mount.point).ok()?)));
+        let (home, rest) = holders.max_by_key(|(mount, _)| mount.point.as_os_str().len())?;
+        Some((home, home.root.join(rest)))
+    }
+
+    /// The kernel's number for the file system that holds `path`, and the path within it.
+    pub fn locate(&self, path: &Path) -> Option<(u32, PathBuf)> {
+        let (mount, inner) = self.holder(path)?;
+        let (major, minor) = mount.device.split_once(':')?;
+        Some((major.parse::<u32>().ok()? << 20 | minor.parse::<u32>().ok()?, inner))
+    }
+
     /// `path`, which has no links, and every path in `seen` to it or to a part of it.
     pub fn aliases(&self, path: &Path, seen: &Mounts) -> Vec<PathBuf> {
         let mut all = vec![path.to_owned()];
-        let holders = self.0.iter().filter_map(|mount| Some((mount, path.strip_prefix(&mount.point).ok()?)));
-        if let Some((home, rest)) = holders.max_by_key(|(mount, _)| mount.point.as_os_str().len()) {
-            let inner = home.root.join(rest);
+        if let Some((home, inner)) = self.holder(path) {
             for other in seen.0.iter().filter(|other| other.device == home.device) {
                 let whole = inner.strip_prefix(&other.root).ok().map(|rest| other.point.join(rest));
                 let alias = whole.or_else(|| other.root.starts_with(&inner).then(|| other.point.clone()));

@@ -24,18 +24,25 @@ use crate::protocol::User;
 /// Is a process in `cgroup`, which has no run, refused the program that it tries to execute?
 pub(super) fn is_refused_in(cgroup: &Cgroup) -> Result<bool> {
     let mut procs = File::options().write(true).open(cgroup.file("cgroup.procs"))?;
-    let mut command = Command::new("/proc/self/exe");
-    command.arg("--version").stdout(Stdio::null());
-    // SAFETY: the closure makes one `write` call and allocates nothing.
-    unsafe {
-        command
-            .pre_exec(move || procs.write_all(b"0").map_err(|_| io::Error::from_raw_os_error(libc::ECHILD)))
+    const REFUSED: i32 = 77;
+    let try_to_execute = move || {
+        procs.write_all(b"0")?;
+        let arguments = [c"beadle".as_ptr(), c"--version".as_ptr(), std::ptr::null()];
+        // SAFETY: the path and the list of arguments end in zeros. The status is the only report that
+        // is sure to get out, since some hooks refuse that process its writes too.
+        unsafe {
+            libc::execv(c"/proc/self/exe".as_ptr(), arguments.as_ptr());
+            libc::_exit(if io::Error::last_os_error().kind() == ErrorKind::PermissionDenied {
+                REFUSED
+            } else {
+                1
+            })
+        }
     };
-    match command.status() {
-        Ok(_) => Ok(false),
-        Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(true),
-        Err(error) => Err(error).context("cannot start a test process in a cgroup"),
-    }
+    let mut command = Command::new("/proc/self/exe");
+    // SAFETY: the closure makes three system calls and allocates nothing.
+    unsafe { command.stdout(Stdio::null()).pre_exec(try_to_execute) };
+    Ok(command.status().context("cannot start a test process in a cgroup")?.code() == Some(REFUSED))
 }
 
 /// With no link: the program replaces the last in one step, and stays until the cgroup goes. Those

@@ -1,6 +1,7 @@
 //! The capabilities that the broker keeps.
 
 use rustix::io::{Errno, Result};
+use rustix::process::Rlimit;
 use rustix::thread::{self, CapabilitySet as Set, CapabilitySets};
 
 /// `docs/security.md` says why it needs each.
@@ -21,6 +22,9 @@ const KEPT: [Set; 15] = [
     Set::FOWNER,
     Set::KILL,
 ];
+
+/// A core dump is written past every budget, or piped to a program outside. Only at 1 is there neither.
+pub const NO_CORE: Rlimit = Rlimit { current: Some(1), maximum: Some(1) };
 
 /// Takes all but `kept` out of what this thread, and any program that it executes, can ever hold.
 pub fn bound(kept: Set) -> Result<()> {

@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, sock_filter};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-const AUDIT_ARCH_X86_64: u32 = 0xc000_003e;
+pub(super) const AUDIT_ARCH_X86_64: u32 = 0xc000_003e;
 /// Once the broker has the call, only a fatal signal ends the wait, so that nothing is decided twice.
 const WAIT_KILLABLE: libc::c_ulong = 1 << 5;
 
@@ -24,15 +24,20 @@ pub fn park(calls: &[libc::c_long]) -> io::Result<OwnedFd> {
         vec![op(load, 4, 0, 0), op(equals, AUDIT_ARCH_X86_64, 0, calls.len() + 1), op(load, 0, 0, 0)];
     filter.extend(calls.iter().enumerate().map(|(at, &call)| op(equals, call as u32, calls.len() - at, 0)));
     filter.extend([op(give, libc::SECCOMP_RET_ALLOW, 0, 0), op(give, libc::SECCOMP_RET_USER_NOTIF, 0, 0)]);
-    let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
-    let flags = libc::SECCOMP_FILTER_FLAG_NEW_LISTENER | WAIT_KILLABLE;
-    // SAFETY: `program` describes `filter`, which outlives the call.
-    let listener =
-        unsafe { libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, flags, &raw const program) };
+    let listener = install(&mut filter, libc::SECCOMP_FILTER_FLAG_NEW_LISTENER | WAIT_KILLABLE)?;
     // SAFETY: the call made this descriptor, and nothing else owns it.
-    (listener >= 0)
-        .then(|| unsafe { OwnedFd::from_raw_fd(listener as i32) })
-        .ok_or_else(io::Error::last_os_error)
+    Ok(unsafe { OwnedFd::from_raw_fd(listener) })
+}
+
+/// Adds a filter to this thread.
+pub(super) fn install(filter: &mut [sock_filter], flags: libc::c_ulong) -> io::Result<i32> {
+    let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
+    // Some hosts would otherwise slow the whole run down, with a defence that it did not have outside.
+    let flags = flags | libc::SECCOMP_FILTER_FLAG_SPEC_ALLOW;
+    // SAFETY: `program` describes `filter`, which outlives the call.
+    let result =
+        unsafe { libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, flags, &raw const program) };
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as i32) }
 }
 
 /// A system call that waits.

@@ -8,17 +8,17 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{ForkResult, Pid, fork, setgroups, setresgid, setresuid};
-use rustix::process::{Resource, Rlimit};
+use rustix::process::{Resource, getrlimit, setrlimit};
 use rustix::thread::{self, CapabilitiesSecureBits as Secure, CapabilitySet, CapabilitySets};
 
 use super::environment::Variables;
 use super::supervise::Signals;
 use super::{Account, FAILED, Job, trust};
 use crate::broker::syscalls;
-use crate::kernel::{os, privileges, seccomp};
+use crate::kernel::{filter, os, privileges, seccomp};
 use crate::protocol::{self, Inbox, Started};
 use crate::text;
 
@@ -74,15 +74,15 @@ fn locate(program: &OsString, environment: &Variables) -> Option<PathBuf> {
 }
 
 fn prepare(job: &Job) -> Result<()> {
+    // Raising it from 0 takes a capability. The broker does that for a launcher that has none.
+    let _ = setrlimit(Resource::Core, privileges::NO_CORE);
     drop_privileges(&job.account).context("cannot drop privileges")?;
+    filter::install().context("cannot filter system calls; the kernel needs CONFIG_SECCOMP_FILTER")?;
     if job.start.serves.is_some() {
         // Only now, so that it gets no further than its user could.
         let cwd = &job.start.surroundings.cwd;
         std::env::set_current_dir(cwd).with_context(|| format!("cannot change to {cwd}"))?;
     }
-    // A core dump is written past every budget, or piped to a program outside. At 1 there is neither.
-    let limit = rustix::process::getrlimit(Resource::Core).maximum.map_or(1, |most| most.min(1));
-    rustix::process::setrlimit(Resource::Core, Rlimit { current: Some(limit), maximum: Some(limit) })?;
     os::close_from(3, true).context("cannot close descriptors")
 }
 
@@ -104,6 +104,10 @@ fn await_confinement(mut channel: UnixStream, job: &Job) -> Result<Option<Starte
 
 /// Returns only if the command was not executed.
 fn execute(job: &Job, started: Started, signals: &Signals) -> Result<u8> {
+    ensure!(
+        getrlimit(Resource::Core) == privileges::NO_CORE,
+        "cannot set the limit on core dumps to 1; start `beadle run` where `ulimit -Hc` is not 0"
+    );
     let (command, mut environment) = (&job.command, job.environment.clone());
     if let Some(certificate) = &started.certificate {
         trust::install(certificate, job.tmpdir.path(), &mut environment)?;

@@ -1,24 +1,26 @@
 //! Changing a file's size, mode, owner, times, extended attributes and flags.
 
-use aya_ebpf::macros::{fentry, lsm};
-use aya_ebpf::programs::{FEntryContext, LsmContext};
+use aya_ebpf::EbpfContext;
+use aya_ebpf::macros::lsm;
+use aya_ebpf::programs::LsmContext;
 use beadle_common::layout::Field;
 use beadle_common::record::{Action, Refusal};
-use beadle_common::rights::WRITE;
+use beadle_common::rights::{Rights, WRITE};
 
-use crate::support::access::{PERMITTED, admit, change, is_inherited, locate};
-use crate::support::kernel::{arguments, current_syscall, current_thread, nested, peek};
+use crate::support::access::{PERMITTED, change, is_inherited, judge};
+use crate::support::kernel::{S_IFDIR, S_IFREG, arguments, kind, nested, peek};
 use crate::support::lease::ALLOWED;
-use crate::support::maps::{WRITE_MOUNTS, entry};
 use crate::support::path::Place;
-use crate::support::record::{by_current, conclude, forbid};
-use crate::support::run::{Run, confined, guard};
+use crate::support::record::{conclude, forbid};
+use crate::support::run::{Run, guard};
 use crate::support::scratch::deciding;
+use crate::support::stack::place_of;
+use crate::support::syscall::{self, Call};
 
 #[inline(always)]
 fn alter(run: Run, action: Action, place: &Place) -> i32 {
     // Pipes, sockets and memory files have no path for a rule to speak of.
-    if place.is_internal() { 0 } else { change(run, action, place, WRITE) }
+    if place.is_internal() { 0 } else { deciding(run, action, |scratch| change(scratch, run, place, WRITE)) }
 }
 
 #[lsm(hook = "path_chmod")]
@@ -33,21 +35,12 @@ fn chown(context: LsmContext) -> i32 {
 
 #[inline(always)]
 fn truncate(run: Run, place: &Place) -> i32 {
-    const OPEN: u64 = 2;
-    const CREAT: u64 = 85;
-    const OPENAT: u64 = 257;
-    const OPENAT2: u64 = 437;
-    // `file_open` has decided on O_TRUNC. No 32-bit call with one of these numbers truncates.
-    if matches!(current_syscall(), OPEN | CREAT | OPENAT | OPENAT2) || place.is_internal() {
+    // `file_open` has decided on O_TRUNC.
+    if syscall::current() == Call::Open || place.is_internal() {
         return 0;
     }
     deciding(run, Action::Truncate, |scratch| {
-        by_current(scratch);
-        let mut refusal = if locate(scratch, run, place, WRITE) {
-            admit(scratch, run, WRITE, WRITE)
-        } else {
-            Refusal::Unresolved as u8
-        };
+        let mut refusal = judge(scratch, run, place, WRITE);
         if refusal == Refusal::Missing as u8 && is_inherited(scratch, WRITE) {
             refusal = ALLOWED;
         }
@@ -65,40 +58,20 @@ fn truncate_file(context: LsmContext) -> i32 {
     guard(|run| truncate(run, &Place::of_file(arguments::<1>(&context)[0])))
 }
 
+/// For the hooks that get no mount.
 #[inline(always)]
-fn note_mount(mount: impl FnOnce() -> u64) -> u32 {
-    if confined() && !nested() {
-        let _ = WRITE_MOUNTS.insert(current_thread(), mount(), 0);
-    }
-    0
-}
-
-/// The inode hooks get no mount, so it is noted here, earlier in the same call.
-#[fentry(function = "mnt_want_write")]
-fn want_write(context: FEntryContext) -> u32 {
-    note_mount(|| arguments::<1>(&context)[0])
-}
-
-#[fentry(function = "mnt_want_write_file")]
-fn want_write_file(context: FEntryContext) -> u32 {
-    note_mount(|| peek(arguments::<1>(&context)[0], Field::FileMount))
-}
-
-/// A note that is missing or stale leads to no path, or to another path to the same file, which
-/// the run could have used as well.
-#[inline(always)]
-fn alter_inode(run: Run, action: Action, dentry: u64) -> i32 {
+fn alter_inode(context: &LsmContext, run: Run, action: Action, dentry: u64) -> i32 {
     if nested() {
         return 0;
     }
-    let noted = entry(WRITE_MOUNTS.get_ptr_mut(current_thread())).map_or(0, |mount| *mount);
-    let mount_super: u64 = peek(peek(noted, Field::VfsmountRoot), Field::DentrySuper);
-    let mount = if mount_super == peek::<u64>(dentry, Field::DentrySuper) { noted } else { 0 };
-    alter(run, action, &Place { dentry, mount })
+    deciding(run, action, |scratch| {
+        let place = place_of(scratch, context.as_ptr() as u64, dentry);
+        if place.is_internal() { 0 } else { change(scratch, run, &place, WRITE) }
+    })
 }
 
 #[inline(always)]
-fn set_times(run: Run, dentry: u64, attributes: u64) -> i32 {
+fn set_times(context: &LsmContext, run: Run, dentry: u64, attributes: u64) -> i32 {
     const MODE_OWNER_OR_SIZE: u32 = 0xf;
     const ATIME_OR_MTIME: u32 = 0x30;
     // The other changes have path hooks of their own.
@@ -106,14 +79,14 @@ fn set_times(run: Run, dentry: u64, attributes: u64) -> i32 {
     if changed & MODE_OWNER_OR_SIZE != 0 || changed != 0 && changed & ATIME_OR_MTIME == 0 {
         return 0;
     }
-    alter_inode(run, Action::Times, dentry)
+    alter_inode(context, run, Action::Times, dentry)
 }
 
 #[lsm(hook = "inode_setattr")]
 fn times(context: LsmContext) -> i32 {
     guard(|run| {
         let [dentry, attributes] = arguments(&context);
-        set_times(run, dentry, attributes)
+        set_times(&context, run, dentry, attributes)
     })
 }
 
@@ -122,14 +95,14 @@ fn times(context: LsmContext) -> i32 {
 fn times_idmapped(context: LsmContext) -> i32 {
     guard(|run| {
         let [_, dentry, attributes] = arguments(&context);
-        set_times(run, dentry, attributes)
+        set_times(&context, run, dentry, attributes)
     })
 }
 
 /// Attached to the hooks that set and remove extended attributes and ACLs.
 #[inline(always)]
 fn xattr(context: &LsmContext) -> i32 {
-    guard(|run| alter_inode(run, Action::Xattr, arguments::<2>(context)[1]))
+    guard(|run| alter_inode(context, run, Action::Xattr, arguments::<2>(context)[1]))
 }
 
 #[lsm(hook = "inode_setxattr")]
@@ -152,6 +125,31 @@ fn remove_acl(context: LsmContext) -> i32 {
     xattr(&context)
 }
 
+/// Linux 6.17 can set a file's flags by its path. The ioctls that come here too are judged below.
+#[lsm(hook = "inode_file_setattr")]
+fn set_flags(context: LsmContext) -> i32 {
+    guard(|run| {
+        if syscall::current() != Call::FileSetattr {
+            return 0;
+        }
+        alter_inode(&context, run, Action::Flags, arguments::<1>(&context)[0])
+    })
+}
+
+/// Does this ioctl hand data to a file system, through a descriptor that is not open for writing?
+/// Each file system has such commands of its own, and later kernels will add more.
+#[inline(always)]
+fn may_change_a_read_only_file(file: u64, command: u32) -> bool {
+    const DIRECTION: u32 = 0xc000_0000;
+    const INTO_THE_KERNEL: u32 = 0x4000_0000;
+    // These only read, whatever their numbers say: two about encryption, and ext4's state.
+    let is_misdeclared = matches!(command & 0xffff, 0x6614 | 0x6615 | 0x6629);
+    command & DIRECTION == INTO_THE_KERNEL
+        && !is_misdeclared
+        && peek::<u32>(file, Field::FileMode) as Rights & WRITE == 0
+        && matches!(kind(peek(file, Field::FileInode)), S_IFREG | S_IFDIR)
+}
+
 /// Some ioctls change a file through a descriptor that is only open for reading.
 #[inline(always)]
 fn control(context: &LsmContext) -> i32 {
@@ -166,21 +164,26 @@ fn control(context: &LsmContext) -> i32 {
     const FSSETXATTR: u32 = 0x4000_5820;
     const ENABLE_VERITY: u32 = 0x4000_6685;
     const SET_ENCRYPTION: u32 = 0x8000_6613;
+    const FAT_SET_ATTRIBUTES: u32 = 0x4000_7211;
+    // These lock and unlock a user's encrypted folders, through any file of their file system.
+    const ADD_KEY: u32 = 0xc000_6617;
+    const REMOVE_KEY: u32 = 0xc000_6618;
     // btrfs makes, copies and deletes whole subvolumes with no other hook.
     const BTRFS: u32 = 0x4000_9400;
     guard(|run| {
         let [file, command] = arguments(context);
-        match command as u32 & 0xc000_ffff {
-            TIOCSTI | TIOCLINUX => forbid(run, Action::TerminalInput, 0),
-            FIOSETOWN | SIOCSPGRP => forbid(run, Action::Signal, 0),
+        let changes_the_file = match command as u32 & 0xc000_ffff {
+            TIOCSTI | TIOCLINUX => return forbid(run, Action::TerminalInput, 0),
+            ADD_KEY | REMOVE_KEY => return forbid(run, Action::Keyring, 0),
+            FIOSETOWN | SIOCSPGRP => return forbid(run, Action::Signal, 0),
             command if matches!(command ^ BTRFS, 1 | 14 | 15 | 23 | 24 | 26 | 63) => {
-                forbid(run, Action::Subvolume, 0)
+                return forbid(run, Action::Subvolume, 0);
             }
-            SETFLAGS | SETVERSION | EXT4_SETVERSION | FSSETXATTR | ENABLE_VERITY | SET_ENCRYPTION => {
-                alter(run, Action::Flags, &Place::of_file(file))
-            }
-            _ => 0,
-        }
+            SETFLAGS | SETVERSION | EXT4_SETVERSION | FSSETXATTR | ENABLE_VERITY | SET_ENCRYPTION
+            | FAT_SET_ATTRIBUTES => true,
+            command => may_change_a_read_only_file(file, command),
+        };
+        if changes_the_file { alter(run, Action::Flags, &Place::of_file(file)) } else { 0 }
     })
 }
 

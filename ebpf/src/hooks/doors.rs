@@ -4,16 +4,19 @@ use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use beadle_common::layout::Field;
 use beadle_common::record::Action;
+use beadle_common::run::COUNTED;
 
 use crate::support::kernel::{
-    EPERM, S_IFCHR, arguments, current_ids, current_syscall, kind, magic, peek, peek_at,
+    EINVAL, EPERM, O_DIRECT, S_IFCHR, S_IFREG, arguments, kind, load, magic, peek, peek_at,
 };
+use crate::support::process::{is_oneself, process_of};
 use crate::support::record::forbid;
 use crate::support::run::{Run, contains, guard};
+use crate::support::syscall::{self, Call};
 
 #[inline(always)]
 fn only_within(run: Run, action: Action, task: u64) -> i32 {
-    if contains(run, task) { 0 } else { forbid(run, action, peek(task, Field::TaskTgid)) }
+    if contains(run, task) { 0 } else { forbid(run, action, process_of(task)) }
 }
 
 /// Also guards `process_vm_*`, `pidfd_getfd`, and the private files of `/proc/PID`.
@@ -35,15 +38,24 @@ fn signal(context: LsmContext) -> i32 {
 /// A file's owner is signalled later, by whoever makes it ready, where `task_kill` does not look.
 #[lsm(hook = "file_fcntl")]
 fn signal_owner(context: LsmContext) -> i32 {
+    const F_SETFL: u32 = 4;
     const F_SETOWN: u32 = 8;
     const F_SETSIG: u32 = 10;
     // Its target lies in user memory, where it could change after a look.
     const F_SETOWN_EX: u32 = 15;
     guard(|run| {
-        let ([file, command, argument], ids) = (arguments(&context), current_ids());
+        let [file, command, argument] = arguments(&context);
         let target = argument as u32;
+        // Under a byte budget, a transfer must not become direct after `permit` has looked.
+        if command as u32 == F_SETFL
+            && target & !peek::<u32>(file, Field::FileFlags) & O_DIRECT != 0
+            && load(&run.flags) & COUNTED != 0
+            && kind(peek(file, Field::FileInode)) == S_IFREG
+        {
+            return EINVAL;
+        }
         let leads_out = match command as u32 {
-            F_SETOWN => target != 0 && target != ids as u32 && target != (ids >> 32) as u32,
+            F_SETOWN => target != 0 && !is_oneself(target),
             F_SETOWN_EX => true,
             // A terminal makes its foreground job the owner by itself.
             F_SETSIG => kind(peek(file, Field::FileInode)) == S_IFCHR,
@@ -57,7 +69,7 @@ fn signal_owner(context: LsmContext) -> i32 {
     })
 }
 
-/// With no capability and no new user namespace, a run can neither mount nor change its root.
+/// In a new user namespace a run would have every capability.
 #[lsm(hook = "userns_create")]
 fn user_namespace(_context: LsmContext) -> i32 {
     guard(|run| forbid(run, Action::Namespace, 0))
@@ -104,6 +116,28 @@ fn adjust(context: &LsmContext) -> i32 {
     guard(|run| only_within(run, Action::Adjust, arguments::<1>(context)[0]))
 }
 
+/// A core dump is written past every budget, or piped to a program outside. Only a limit of exactly 1
+/// stops both: the kernel starts that program even at 0.
+#[lsm(hook = "task_setrlimit")]
+fn set_limit(context: LsmContext) -> i32 {
+    const RLIMIT_CORE: u32 = 4;
+    guard(|run| {
+        let [task, resource, limit] = arguments(&context);
+        let is_one = peek::<u64>(limit, Field::LimitSoft) == 1 && peek::<u64>(limit, Field::LimitHard) == 1;
+        if resource as u32 == RLIMIT_CORE && !is_one && contains(run, task) {
+            forbid(run, Action::CoreDump, 0)
+        } else {
+            only_within(run, Action::Adjust, task)
+        }
+    })
+}
+
+/// Rules speak of paths, so a run may not change what a path leads to, whatever capability it came by.
+#[inline(always)]
+fn mount(_: &LsmContext) -> i32 {
+    guard(|run| forbid(run, Action::Mount, 0))
+}
+
 /// System V objects and message queues have no path for a rule to name, and belong to the whole host.
 #[inline(always)]
 fn ipc(_: &LsmContext) -> i32 {
@@ -119,24 +153,10 @@ fn queue(context: &LsmContext) -> i32 {
     )
 }
 
-/// Linux 6.17 can set a file's flags by its path, with no path hook. The ioctls are judged as writes.
-#[inline(always)]
-fn flags_by_path(_: &LsmContext) -> i32 {
-    const FILE_SETATTR: u64 = 469;
-    guard(|run| if current_syscall() & 0xfff == FILE_SETATTR { forbid(run, Action::Flags, 0) } else { 0 })
-}
-
 /// The kernel itself looks up keys for encrypted and network file systems, so only the key calls count.
 #[inline(always)]
 fn keys(_: &LsmContext) -> i32 {
-    // add_key, request_key and keyctl, and their 32-bit numbers, whose 64-bit namesakes use no key.
-    guard(|run| {
-        if matches!(current_syscall() & 0xfff, 248..=250 | 286..=288) {
-            forbid(run, Action::Keyring, 0)
-        } else {
-            0
-        }
-    })
+    guard(|run| if syscall::current() == Call::Key { forbid(run, Action::Keyring, 0) } else { 0 })
 }
 
 macro_rules! programs {
@@ -149,7 +169,6 @@ macro_rules! programs {
 }
 
 programs! {
-    set_limit = "task_setrlimit": adjust;
     set_nice = "task_setnice": adjust;
     set_scheduler = "task_setscheduler": adjust;
     set_io_priority = "task_setioprio": adjust;
@@ -164,5 +183,10 @@ programs! {
     queue_unlink = "inode_unlink": queue;
     key_access = "key_permission": keys;
     key_new = "key_alloc": keys;
-    set_flags = "inode_file_setattr": flags_by_path;
+    mount_new = "sb_mount": mount;
+    mount_again = "sb_remount": mount;
+    mount_move = "move_mount": mount;
+    unmount = "sb_umount": mount;
+    pivot_root = "sb_pivotroot": mount;
+    chroot = "path_chroot": mount;
 }

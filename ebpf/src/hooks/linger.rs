@@ -5,9 +5,10 @@ use aya_ebpf::macros::{cgroup_sockopt, lsm};
 use aya_ebpf::programs::{LsmContext, SockoptContext};
 use beadle_common::record::Action;
 
-use crate::support::kernel::{arguments, current_syscall, fresh, put};
+use crate::support::kernel::{arguments, fresh, put};
 use crate::support::record::forbid;
 use crate::support::run::guard;
+use crate::support::syscall::{self, Call};
 
 const SOL_SOCKET: i32 = 1;
 const SO_LINGER: i32 = 13;
@@ -42,10 +43,9 @@ fn shorten_linger(context: SockoptContext) -> i32 {
 /// The 32-bit and x32 calls do not pass the cgroup's hook.
 #[lsm(hook = "socket_setsockopt")]
 fn foreign_linger(context: LsmContext) -> i32 {
-    const SETSOCKOPT: u64 = 54;
     guard(|run| {
         let [_, level, name] = arguments(&context).map(|argument| argument as i32);
-        if (level, name) == (SOL_SOCKET, SO_LINGER) && current_syscall() != SETSOCKOPT {
+        if (level, name) == (SOL_SOCKET, SO_LINGER) && syscall::current() != Call::SetSocketOption {
             forbid(run, Action::Linger, 0)
         } else {
             0

@@ -2,6 +2,7 @@
 
 mod attributes;
 mod doors;
+mod inspect;
 mod linger;
 mod names;
 mod open;

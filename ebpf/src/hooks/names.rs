@@ -9,7 +9,10 @@ use beadle_common::rights::{CLAIM, LINK, Rights, WRITE};
 
 use crate::support::access::{PERMITTED, admit, change, locate};
 use crate::support::cache::Cache;
-use crate::support::kernel::{EXDEV, S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, Typed, arguments, kind, magic, peek};
+use crate::support::guards::ON_THE_WAY;
+use crate::support::kernel::{
+    EXDEV, PROC_MAGIC, S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, Typed, arguments, kind, magic, peek,
+};
 use crate::support::lease::{ALLOWED, inside, subtree};
 use crate::support::maps::OWNED;
 use crate::support::own::{self, DEVPTS_MAGIC};
@@ -24,7 +27,7 @@ const RENAME_EXCHANGE: u64 = 2;
 fn entry(context: &LsmContext, action: Action, need: Rights) -> i32 {
     guard(|run| {
         let [directory, dentry] = arguments(context);
-        change(run, action, &Place::within(directory, dentry), need)
+        deciding(run, action, |scratch| change(scratch, run, &Place::within(directory, dentry), need))
     })
 }
 
@@ -32,8 +35,12 @@ fn entry(context: &LsmContext, action: Action, need: Rights) -> i32 {
 fn mknod(context: LsmContext) -> i32 {
     guard(|run| {
         let [directory, dentry, mode] = arguments(&context);
+        // `O_CREAT` asks before it looks, as for `>/dev/stderr`. Nothing can be made in procfs.
+        if peek::<u64>(peek(dentry, Field::DentrySuper), Field::SuperMagic) == PROC_MAGIC {
+            return 0;
+        }
         let action = if matches!(mode as u16 & S_IFMT, 0 | S_IFREG) { Action::Create } else { Action::Mknod };
-        change(run, action, &Place::within(directory, dentry), WRITE)
+        deciding(run, action, |scratch| change(scratch, run, &Place::within(directory, dentry), WRITE))
     })
 }
 
@@ -102,7 +109,7 @@ fn transfer(run: Run, action: Action, old: &Place, new: &Place, exchange: bool) 
     deciding(run, action, |scratch| {
         by_current(scratch);
         let source = admit_name(scratch, run, old);
-        let lease = scratch.lease;
+        let (lease, source_sealed) = (scratch.lease, scratch.walk.sealed);
         scratch.first = scratch.standing;
         scratch.start = padded(scratch.length as usize) as u32;
         if is_refusal(source) {
@@ -121,6 +128,9 @@ fn transfer(run: Run, action: Action, old: &Place, new: &Place, exchange: bool) 
         let mut fit = compare(scratch, &scratch.first, &scratch.standing, old.inode());
         if exchange {
             fit |= compare(scratch, &scratch.standing, &scratch.first, new.inode());
+        }
+        if fit == FITS && (source_sealed | scratch.walk.sealed) & ON_THE_WAY != 0 {
+            fit = CONTENTS_MIGHT_WIDEN;
         }
         if fit != FITS {
             let errno = conclude(scratch, run, WRITE, Refusal::Widens as u8);

@@ -13,13 +13,16 @@ use crate::support::access::{
 };
 use crate::support::cache::Cache;
 use crate::support::folder::{self, Parent};
-use crate::support::kernel::{S_IFMT, S_IFSOCK, Typed, arguments, kind, load, magic, nested, peek};
+use crate::support::kernel::{
+    S_IFDIR, S_IFMT, S_IFSOCK, Typed, arguments, kind, load, magic, nested, peek, peek_at,
+};
 use crate::support::lease::ALLOWED;
 use crate::support::own;
 use crate::support::path::Place;
-use crate::support::record::{by_current, conclude, conclude_once};
+use crate::support::record::{by_current, conclude, conclude_once, forbid};
 use crate::support::run::{Run, guard};
 use crate::support::scratch::{Scratch, deciding};
+use crate::support::syscall::{self, Call};
 
 const O_TRUNC: u32 = 0o1000;
 /// In `f_flags`: the kernel opens the file in order to execute it.
@@ -75,13 +78,14 @@ fn open(scratch: &mut Scratch, run: Run, opening: &Opening) -> i32 {
     let Opening { place, parent, need, .. } = opening;
     let (mut refusal, mut blamed, need) = (Refusal::Unresolved as u8, *need, *need);
     let (mut streamable, mut key) = (true, 0);
-    let located = if need == READ {
+    // A directory may be a guarded one, which only a whole walk finds out.
+    let located = if need == READ && opening.kind != S_IFDIR {
         folder::locate(scratch, run, place, parent)
     } else {
         locate(scratch, run, place, need)
     };
     if located {
-        if need == READ {
+        if need == READ && opening.kind != S_IFDIR {
             consider_owner(scratch, READ);
         }
         restrict_device(scratch, opening.kind);
@@ -160,6 +164,30 @@ fn file_open(context: LsmContext) -> i32 {
     })
 }
 
+/// Of the other files with no path, those that only carry events or memory. The rest give power over
+/// something outside: a namespace, an eBPF map, an io_uring, another process's page faults.
+#[inline(always)]
+fn is_passable(place: &Place) -> bool {
+    const ANON_INODE_FS: u64 = 0x0904_1934;
+    const DMA_BUF: u64 = 0x444d_4142;
+    let name = peek_at::<u64>(peek(place.dentry, Field::DentryName));
+    let is = |start: &[u8; 8]| name == u64::from_le_bytes(*start);
+    match magic(place.inode()) {
+        // A sub-run's launcher gets a seccomp listener from its child.
+        ANON_INODE_FS => {
+            is(b"[eventfd")
+                || is(b"[eventpo")
+                || is(b"[timerfd")
+                || is(b"[signalf")
+                || is(b"[pidfd]\0")
+                || is(b"inotify\0")
+                || is(b"sync_fil")
+                || is(b"seccomp ")
+        }
+        other => other == DMA_BUF,
+    }
+}
+
 /// A descriptor that comes over a socket is judged as if the run had opened it. Whoever did open it
 /// has passed any rate or approval.
 #[lsm(hook = "file_receive")]
@@ -173,7 +201,8 @@ fn receive(context: LsmContext) -> i32 {
             return admit_socket(run, peek(file, Field::FilePrivate));
         }
         if place.is_internal() {
-            return 0;
+            let is_harmless = kind == S_IFSOCK || is_anonymous(&place) || is_passable(&place);
+            return if is_harmless { 0 } else { forbid(run, Action::Receive, 0) };
         }
         deciding(run, Action::Receive, |scratch| {
             by_current(scratch);
@@ -190,6 +219,30 @@ fn receive(context: LsmContext) -> i32 {
     })
 }
 
+#[inline(always)]
+fn execute(run: Run, program: u64) -> i32 {
+    let place = Place::of_file(peek(program, Field::BinprmFile));
+    let interpreter =
+        peek::<u64>(program, Field::BinprmInterp) != peek::<u64>(program, Field::BinprmFilename);
+    deciding(run, Action::Exec, |scratch| {
+        by_current(scratch);
+        let refusal = if locate(scratch, run, &place, READ | EXEC) {
+            // A listed script's interpreter need only be readable, unless a rule denies it.
+            let standing = &scratch.standing;
+            let implied = interpreter && Rights::from(standing.live | standing.class.denied) & EXEC == 0;
+            let need = if implied { READ } else { EXEC };
+            admit(scratch, run, need, need)
+        } else if !is_anonymous(&place) {
+            Refusal::Unresolved as u8
+        } else if load(&run.flags) & EXEC_LISTED != 0 {
+            Refusal::Missing as u8
+        } else {
+            ALLOWED
+        };
+        if refusal == PERMITTED { 0 } else { conclude(scratch, run, EXEC, refusal) }
+    })
+}
+
 /// Runs for the program and then for each `#!` interpreter, but not for the ELF loader.
 #[lsm(hook = "bprm_check_security")]
 fn exec(context: LsmContext) -> i32 {
@@ -197,26 +250,16 @@ fn exec(context: LsmContext) -> i32 {
         if load(&run.streams_known) == 0 {
             own::note_streams(run);
         }
-        let [program] = arguments(&context);
-        let place = Place::of_file(peek(program, Field::BinprmFile));
-        let interpreter =
-            peek::<u64>(program, Field::BinprmInterp) != peek::<u64>(program, Field::BinprmFilename);
-        deciding(run, Action::Exec, |scratch| {
-            by_current(scratch);
-            let refusal = if locate(scratch, run, &place, READ | EXEC) {
-                // A listed script's interpreter need only be readable, unless a rule denies it.
-                let standing = &scratch.standing;
-                let implied = interpreter && Rights::from(standing.live | standing.class.denied) & EXEC == 0;
-                let need = if implied { READ } else { EXEC };
-                admit(scratch, run, need, need)
-            } else if !is_anonymous(&place) {
-                Refusal::Unresolved as u8
-            } else if load(&run.flags) & EXEC_LISTED != 0 {
-                Refusal::Missing as u8
-            } else {
-                ALLOWED
-            };
-            if refusal == PERMITTED { 0 } else { conclude(scratch, run, EXEC, refusal) }
-        })
+        execute(run, arguments::<1>(&context)[0])
+    })
+}
+
+/// Since Linux 6.14 an interpreter can ask whether a script may be executed. That call ends before `exec`.
+#[lsm(hook = "bprm_creds_for_exec")]
+fn exec_check(context: LsmContext) -> i32 {
+    const AT_EXECVE_CHECK: u64 = 0x1_0000;
+    guard(|run| {
+        let only_asks = syscall::current() == Call::ExecAt && syscall::argument::<4>() & AT_EXECVE_CHECK != 0;
+        if only_asks { execute(run, arguments::<1>(&context)[0]) } else { 0 }
     })
 }

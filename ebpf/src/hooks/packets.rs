@@ -21,7 +21,7 @@ use crate::support::lease::{self, ALLOWED};
 use crate::support::maps::{HELD, LISTENERS, QUERIES, RELAYED, STEERED, entry};
 use crate::support::record::{conclude, conclude_once};
 use crate::support::run::{Run, by_cgroup};
-use crate::support::scratch::deciding;
+use crate::support::scratch::deciding_at_once;
 
 const PASS: i32 = 1;
 const DROP: i32 = 0;
@@ -148,7 +148,7 @@ fn egress(context: SkBuffContext) -> i32 {
         if is_own(skb, run, packet.protocol, &from, &packet.to) {
             return PASS;
         }
-        deciding(run, Action::Send, |scratch| {
+        deciding_at_once(run, Action::Send, |scratch| {
             scratch.header.pid = socket.origin.pid as u32;
             scratch.header.program = socket.origin.program;
             spell(scratch, &packet.to);
@@ -172,7 +172,7 @@ fn ingress(context: SkBuffContext) -> i32 {
             return PASS;
         }
         let Some(socket) = socket_of(skb) else { return DROP };
-        let errno = deciding(run, Action::Accept, |scratch| {
+        let errno = deciding_at_once(run, Action::Accept, |scratch| {
             scratch.header.pid = socket.origin.pid as u32;
             scratch.header.program = socket.origin.program;
             spell(scratch, &packet.to);

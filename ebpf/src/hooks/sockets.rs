@@ -6,17 +6,18 @@ use core::ffi::c_void;
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::bpf_sock_addr;
-use aya_ebpf::helpers::generated::{bpf_set_retval, bpf_setsockopt};
+use aya_ebpf::helpers::generated::{bpf_getsockopt, bpf_set_retval, bpf_setsockopt};
 use aya_ebpf::macros::{cgroup_sock, cgroup_sock_addr};
 use aya_ebpf::programs::{SockAddrContext, SockContext};
 use beadle_common::net::{DNS_PORT, Endpoint, Learned};
 use beadle_common::record::{Action, Refusal};
-use beadle_common::rights::{CONNECT, Rights};
+use beadle_common::rights::{CONNECT, LISTEN, Rights};
 
 use crate::support::address::{TCP, ask_receiver, broker_port, is_broker, socket, spell};
-use crate::support::kernel::{EACCES, ECONNREFUSED, current_cgroup, current_ids, fresh, load, put};
+use crate::support::kernel::{EACCES, EADDRINUSE, ECONNREFUSED, current_cgroup, fresh, load, put};
 use crate::support::lease::{self, ALLOWED};
 use crate::support::maps::{LEARNED, RELAYED, entry};
+use crate::support::process::current_process;
 use crate::support::record::{by_current, conclude, name_program};
 use crate::support::run::{Run, by_cgroup};
 use crate::support::scratch::deciding;
@@ -96,7 +97,7 @@ fn socket_made(context: SockContext) -> i32 {
         return REFUSE;
     };
     socket.origin.tag = load(&run.tag);
-    socket.origin.pid = current_ids() >> 32;
+    socket.origin.pid = current_process().into();
     name_program(&mut socket.origin.program);
     PROCEED
 }
@@ -190,6 +191,39 @@ fn send<const V6: bool>(context: &SockAddrContext) -> i32 {
     }))
 }
 
+/// With `SO_REUSEPORT`, or for UDP `SO_REUSEADDR`, the kernel lets a socket take a share of another's
+/// traffic. A run may share only with itself.
+#[inline(always)]
+fn bind<const V6: bool>(context: &SockAddrContext) -> i32 {
+    const SOL_SOCKET: i32 = 1;
+    const SO_REUSEADDR: i32 = 2;
+    const SO_REUSEPORT: i32 = 15;
+    let address = Address::<V6>::of(context);
+    let (asked, protocol) = (address.get(), fresh(&address.0.protocol));
+    let Some(run) = by_cgroup(current_cgroup()) else { return refuse(EACCES) };
+    let holder = ask_receiver(context.as_ptr(), protocol, &asked.loopback(0), &asked, |sock| {
+        socket(sock.cast(), false).map_or(0, |socket| socket.origin.tag)
+    });
+    if asked.port == 0 || holder.is_none_or(|tag| tag == load(&run.tag)) {
+        return PROCEED;
+    }
+    let is_set = |option: i32| {
+        let mut value = 0_i32;
+        // SAFETY: the value is an `int`, as both options expect.
+        unsafe { bpf_getsockopt(context.as_ptr(), SOL_SOCKET, option, (&raw mut value).cast(), 4) };
+        value != 0
+    };
+    // Without those the kernel would have said the same, so there is no denial to record.
+    if is_set(SO_REUSEPORT) || protocol != TCP && is_set(SO_REUSEADDR) {
+        deciding(run, Action::Bind, |scratch| {
+            by_current(scratch);
+            spell(scratch, &asked);
+            conclude(scratch, run, LISTEN, Refusal::Denied as u8)
+        });
+    }
+    refuse(EADDRINUSE)
+}
+
 /// Shows the program the peer that it expects in place of the broker.
 #[inline(always)]
 fn disguise<const V6: bool>(context: &SockAddrContext) -> i32 {
@@ -218,6 +252,8 @@ macro_rules! programs {
 }
 
 programs! {
+    bind4 = bind4: bind::<false>;
+    bind6 = bind6: bind::<true>;
     connect4 = connect4: self::connect::<false>;
     connect6 = connect6: self::connect::<true>;
     send4 = sendmsg4: send::<false>;

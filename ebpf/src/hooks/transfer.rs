@@ -1,98 +1,41 @@
 //! Reads, writes and mappings of files that are already open: revocation, expiry and byte budgets.
 //!
-//! The broker attaches these programs only while a run needs them. Under a budget, `sized` notes a
-//! call's byte count, `permit` reserves it, and `settle` corrects that to what the call moved.
+//! The broker attaches these programs only while a run needs them. Under a budget, `permit` reserves
+//! what a call may move. `sized` and `settle` are tracing programs, which the kernel may skip, so they
+//! only save work: see `request` and `budget` for what happens without them.
 
+use aya_ebpf::EbpfContext;
 use aya_ebpf::macros::{fentry, lsm, raw_tracepoint};
 use aya_ebpf::programs::{FEntryContext, LsmContext, RawTracePointContext};
 use beadle_common::layout::Field;
 use beadle_common::record::{Action, Refusal};
 use beadle_common::rights::{EXEC, READ, Rights, WRITE};
-use beadle_common::run::{BYTES, COUNTED, FILE_BYTES, MAX_DEPTH, Meter, WATCHED};
+use beadle_common::run::{COUNTED, WATCHED};
 
 use super::unix;
 use crate::support::access::locate;
+use crate::support::budget::{Reservation, cover_growth, cover_mapping, has_room, reserve};
 use crate::support::kernel::{
-    AGAIN, EOPNOTSUPP, PROC_MAGIC, S_IFREG, S_IFSOCK, STOP, add, arguments, current_syscall, current_task,
-    fresh, kind, load, magic, nested, peek, peek_at, repeat,
+    EINVAL, EOPNOTSUPP, O_DIRECT, PROC_MAGIC, S_IFREG, S_IFSOCK, arguments, current_task, fresh, kind, load,
+    magic, nested, peek, peek_at,
 };
 use crate::support::lease::{self, ALLOWED};
-use crate::support::maps::{MAPPED, TRANSFERS, Transfer, entry};
+use crate::support::maps::{RESERVATIONS, entry};
 use crate::support::own;
 use crate::support::path::Place;
 use crate::support::record::{by_current, conclude};
-use crate::support::run::{self, Run, by_tag, confined, guard, level};
+use crate::support::request::{self, MAX_COUNT, Request, UNKNOWN};
+use crate::support::run::{self, Run, by_tag, confined, guard};
 use crate::support::scratch::{Scratch, deciding};
+use crate::support::syscall::{self, Call};
 
-/// The most that one call moves (`MAX_RW_COUNT`).
-const MAX_COUNT: u64 = 0x7fff_f000;
-const EFAULT: i64 = -14;
-
-#[inline(always)]
-fn ancestor(tag: u64, depth: u32) -> Option<Run> {
-    by_tag(load(&by_tag(tag)?.lineage[level(depth.into())?]))
-}
-
-#[inline(always)]
-fn meters(run: Run) -> [&'static Meter; 2] {
-    [&run.meters[FILE_BYTES], &run.meters[BYTES]]
-}
-
-/// Bytes to add to the meters of a run and its ancestors.
-struct Charge {
-    tag: u64,
-    amount: u64,
-}
-
-extern "C" fn add_at(depth: u32, charge: &mut &mut Charge) -> u64 {
-    let Some(run) = ancestor(charge.tag, depth) else { return STOP };
-    for meter in meters(run) {
-        add(&meter.used, charge.amount);
-    }
-    AGAIN
-}
-
-/// Adds to every meter. A refund is a wrapped negative.
-#[inline(never)]
-fn adjust(tag: u64, amount: u64) {
-    repeat(MAX_DEPTH as u32, &mut Charge { tag, amount }, add_at);
-}
-
-extern "C" fn check_at(depth: u32, scratch: &mut &mut Scratch) -> u64 {
-    let Some(run) = ancestor(scratch.header.tag, depth) else { return STOP };
-    for meter in meters(run) {
-        if load(&meter.used).saturating_add(scratch.wanted) > load(&meter.limit) {
-            scratch.fits = false;
-        }
-    }
-    AGAIN
-}
-
-#[inline(never)]
-fn has_room(scratch: &mut Scratch, amount: u64) -> bool {
-    scratch.wanted = amount;
-    scratch.fits = true;
-    repeat(MAX_DEPTH as u32, scratch, check_at);
-    fresh(&scratch.fits)
-}
-
-/// Adds, then looks, then takes back if it went over: of racing callers none can miss the other.
-/// The look beforehand keeps a hopeless request from crowding out others for that instant.
-#[inline(never)]
-fn reserve(scratch: &mut Scratch, amount: u64) -> bool {
-    if amount == 0 {
-        return true;
-    }
-    if !has_room(scratch, amount) {
-        return false;
-    }
-    adjust(scratch.header.tag, amount);
-    let fits = has_room(scratch, 0);
-    if !fits {
-        adjust(scratch.header.tag, amount.wrapping_neg());
-    }
-    fits
-}
+/// The kernel does not count what `splice` moves, so it is charged all that it asks for. One that asks
+/// for more than a usual pipe holds is told to use `read` and `write`.
+const MAX_SPLICE_READ: u64 = 64 << 10;
+/// Go fills a pipe of this size, asks for exactly what is in it, and has no way back.
+const MAX_SPLICE_WRITE: u64 = 1 << 20;
+/// A read reserves its whole buffer if the budget has room for this many of them.
+const AMPLE: u64 = 64;
 
 /// Not a refusal: allowed, and not charged.
 const FREE: u8 = 0xfe;
@@ -129,92 +72,196 @@ fn review(scratch: &mut Scratch, run: Run, place: &Place, need: Rights) -> u8 {
     if stores_bytes && charged { ALLOWED } else { FREE }
 }
 
-#[inline(always)]
-fn mapping_key(run: Run, inode: u64) -> [u64; 3] {
-    let key = own::key(inode);
-    [load(&run.lineage[0]), key.number, u64::from(key.device) << 32 | u64::from(key.generation)]
-}
-
-/// A mapping can be resized and used unseen, so a mapped file is charged whole, and again as it
-/// grows. `size` is what the file is about to hold.
-#[inline(never)]
-fn cover_mapping(scratch: &mut Scratch, run: Run, inode: u64, size: u64, mapping_now: bool) -> bool {
-    let key = mapping_key(run, inode);
-    let covered = match entry(MAPPED.get_ptr_mut(key)) {
-        Some([covered, payer]) if !mapping_now || *payer == scratch.header.tag => *covered,
-        None if !mapping_now => return true,
-        _ => 0,
-    };
-    reserve(scratch, size.saturating_sub(covered))
-        && MAPPED.insert(key, [size.max(covered), scratch.header.tag], 0).is_ok()
-}
-
+/// Notes the exact request, which `permit` is about to be asked about.
 #[fentry(function = "rw_verify_area")]
 fn sized(context: FEntryContext) -> u32 {
-    let Some(run) = run::current().filter(|run| load(&run.flags) & COUNTED != 0) else { return 0 };
-    let [_, file, position, count] = arguments(&context);
-    let task = current_task();
-    if TRANSFERS.get_ptr(task).is_none() {
-        let _ = TRANSFERS.insert(task, Transfer { tag: load(&run.tag), ..Transfer::default() }, 0);
+    if run::current().is_none_or(|run| load(&run.flags) & COUNTED == 0) {
+        return 0;
     }
-    if let Some(transfer) = entry(TRANSFERS.get_ptr_mut(task)) {
-        transfer.file = file;
-        transfer.count = count.min(MAX_COUNT);
-        transfer.position = peek_at(position);
+    let [_, file, position, count] = arguments(&context);
+    let position: u64 = peek_at(position);
+    // The kernel refuses these before it asks `permit`, and a later call must not find the note.
+    if (count | position | position.wrapping_add(count)) as i64 >= 0
+        && let Some(reservation) = Reservation::of_current()
+    {
+        (reservation.noted_file, reservation.noted) = (file, Request { count, position });
     }
     0
 }
 
-/// Does this call move one stretch of bytes and return its length? None of these numbers is a
-/// 32-bit call that moves more than one.
 #[inline(always)]
-fn returns_its_count() -> bool {
-    // read, write; the positioned and vectored kinds; sendfile; splice; copy_file_range.
-    matches!(current_syscall(), 0 | 1 | 17..=20 | 40 | 275 | 295 | 296 | 326..=328)
+fn is_copy(call: Call) -> bool {
+    call == Call::Sendfile || call == Call::CopyRange
+}
+
+/// Settles the thread's last call, and takes the note. True if there was one for `file`.
+#[inline(never)]
+fn catch_up(file: u64, need: Rights, is_internal: bool) -> bool {
+    let task = current_task();
+    let Some(reservation) = entry(RESERVATIONS.get_ptr_mut(task)) else { return false };
+    let is_noted = core::mem::take(&mut reservation.noted_file) == file;
+    // A copy asks for its source, for its target, and in older kernels again for each piece. One that
+    // failed uncounted moved nothing, so it does no harm to take the next for a part of it.
+    let goes_on = is_copy(syscall::current())
+        && !reservation.is_over(task)
+        && (need == WRITE || reservation.source == file || reservation.source == 0);
+    if !nested() && !goes_on {
+        reservation.close(task);
+    }
+    // Nothing bounds a copy from a memory file, even if it has the address of an earlier call's source.
+    if need == READ && is_internal && !nested() {
+        reservation.bound = 0;
+    }
+    is_noted
 }
 
 #[inline(always)]
-fn charge(scratch: &mut Scratch, run: Run, file: u64, need: Rights, is_free: bool) -> i32 {
+fn has_writers(inode: u64) -> bool {
+    peek::<u32>(inode, Field::InodeWriters) as i32 > 0
+}
+
+/// The most that the read in hand can give. Its whole buffer, unless that might not fit and the file
+/// cannot grow unseen.
+#[inline(never)]
+fn readable(scratch: &mut Scratch, reservation: &mut Reservation, counted: &Counted) -> u64 {
+    let (Request { count, position }, inode) = (scratch.request, peek(counted.file, Field::FileInode));
+    let has_end = kind(inode) == S_IFREG && (peek::<u64>(inode, Field::InodeSize) != 0 || !counted.is_free);
+    let is_range = syscall::current() == Call::CopyRange;
+    // The kernel has cut a noted `copy_file_range` down to the file's end already.
+    if !has_end
+        || is_range && counted.is_noted
+        || !is_range && is_counted_by_kernel(counted.file) && has_room(scratch, count * AMPLE)
+        || has_writers(inode)
+    {
+        return count;
+    }
+    // A writer that comes later sees the mark. One that came just before it is seen here.
+    reservation.mark_short(inode, count);
+    if has_writers(inode) {
+        return count;
+    }
+    let size: u64 = peek(inode, Field::InodeSize);
+    count.min(if position == UNKNOWN { size } else { size.saturating_sub(position) })
+}
+
+/// Will the task's counts show what this call moved? A direct transfer can move bytes and then fail.
+#[inline(always)]
+fn is_counted_by_kernel(file: u64) -> bool {
+    let call = syscall::current();
+    call != Call::Splice && call != Call::Submit && peek::<u32>(file, Field::FileFlags) & O_DIRECT == 0
+}
+
+/// Programs ask a copy for gigabytes and mean "all". From another file that may grow, that has no bound
+/// that fits, so they are told to use `read` and `write`.
+#[inline(never)]
+fn is_unbounded_copy(scratch: &mut Scratch, file: u64) -> bool {
+    let (inode, count) = (peek(file, Field::FileInode), scratch.request.count);
+    let feeds_itself = syscall::current() == Call::Sendfile
+        && peek::<u64>(syscall::file_of(syscall::argument::<0>()), Field::FileInode) == inode;
+    has_writers(inode)
+        && count > peek(inode, Field::InodeSize)
+        && !feeds_itself
+        && !has_room(scratch, 2 * count)
+}
+
+/// Reserves for the request in hand. False if the budget has no room.
+#[inline(always)]
+fn charge(scratch: &mut Scratch, run: Run, reservation: &mut Reservation, counted: &Counted) -> bool {
+    let &Counted { file, need, is_free, .. } = counted;
     let inode: u64 = peek(file, Field::FileInode);
-    let Some(transfer) =
-        entry(TRANSFERS.get_ptr_mut(current_task())).filter(|transfer| transfer.file == file)
-    else {
-        if is_free {
-            return 0;
+    reservation.open(load(&run.tag));
+    let mut amount = fresh(&scratch.request.count);
+    if need == READ {
+        amount = readable(scratch, reservation, counted);
+        (reservation.source, reservation.bound) = (file, reservation.bound.max(amount + 1));
+    } else if reservation.bound != 0 {
+        // A copy writes no more than it reads, however much it asks for.
+        amount = amount.min(reservation.bound - 1);
+    }
+    if is_free {
+        return true;
+    }
+    if need == WRITE {
+        const O_APPEND: u32 = 0o2000;
+        let (size, position) = (peek::<u64>(inode, Field::InodeSize), fresh(&scratch.request.position));
+        // `pwritev2` can ask to append.
+        let appends =
+            peek::<u32>(file, Field::FileFlags) & O_APPEND != 0 || syscall::current() == Call::VectoredAt;
+        let end = if appends { size.max(position) } else { position }.saturating_add(amount);
+        if !cover_growth(scratch, run, inode, end.min(u64::MAX >> 1)) {
+            return false;
         }
+    }
+    let reserved = &mut reservation.reserved[usize::from(need == WRITE)];
+    let held = reserved.saturating_sub(1);
+    if !reserve(scratch, amount.saturating_sub(held)) {
+        return false;
+    }
+    if is_counted_by_kernel(file) {
+        *reserved = amount.max(held) + 1;
+    }
+    true
+}
+
+/// A read or write of a file that the run may use, under a budget.
+struct Counted {
+    context: u64,
+    file: u64,
+    need: Rights,
+    is_noted: bool,
+    is_free: bool,
+}
+
+#[inline(always)]
+fn count(scratch: &mut Scratch, run: Run, counted: &Counted) -> i32 {
+    let (&Counted { context, file, need, is_noted, is_free }, call) = (counted, syscall::current());
+    // A program's headers are part of the file, which is charged when it is mapped.
+    let is_loading = call == Call::Exec || call == Call::ExecAt;
+    let is_piece = call == Call::Splice && need == WRITE && request::is_piece_of_splice();
+    if is_loading || is_piece || is_free && !(is_copy(call) && need == READ) {
+        return 0;
+    }
+    if call == Call::Splice
+        && syscall::argument::<4>() > if need == READ { MAX_SPLICE_READ } else { MAX_SPLICE_WRITE }
+    {
+        return EINVAL;
+    }
+    let Some(reservation) = Reservation::of_current() else {
+        return conclude(scratch, run, need, Refusal::Budget as u8);
+    };
+    if is_noted {
+        scratch.request = reservation.noted;
+    } else if let Some(request) = request::from_call(scratch, context, call, file, need == WRITE) {
+        scratch.request = request;
+    } else {
         // `fallocate` and `FICLONE` have no count to charge. Their callers fall back to writing.
         conclude(scratch, run, need, Refusal::Budget as u8);
         return EOPNOTSUPP;
-    };
-    transfer.file = 0;
-    let settled_later = returns_its_count();
-    let mut amount = transfer.count;
-    if need == READ {
-        let size: u64 = peek(inode, Field::InodeSize);
-        if kind(inode) == S_IFREG && (size != 0 || !is_free) {
-            amount = amount.min(size.saturating_sub(transfer.position));
+    }
+    // A file server can copy any length at once.
+    scratch.request.count =
+        fresh(&scratch.request.count).min(if call == Call::CopyRange { 1 << 56 } else { MAX_COUNT });
+    if is_copy(call) && need == READ && !reservation.is_under_way() && is_unbounded_copy(scratch, file) {
+        return EINVAL;
+    }
+    if charge(scratch, run, reservation, counted) {
+        0
+    } else {
+        conclude(scratch, run, need, Refusal::Budget as u8)
+    }
+}
+
+/// A copy whose target is refused before it began is never counted by the kernel, so its source's
+/// reservation ends here.
+#[inline(never)]
+fn after_write_check(is_refused: bool) {
+    let task = current_task();
+    if let Some(reservation) = entry(RESERVATIONS.get_ptr_mut(task)) {
+        if is_refused && reservation.has_begun == 0 {
+            reservation.close(task);
         }
-        if settled_later && transfer.bound == 0 {
-            (transfer.bound, transfer.source_inode) = (amount + 1, inode);
-        }
-    } else if transfer.bound != 0 && transfer.source_inode != inode {
-        // A copy writes no more than it reads, however much it asks for, unless it feeds itself.
-        amount = amount.min(transfer.bound - 1);
+        reservation.has_begun = 1;
     }
-    let reserved = &mut transfer.reserved[usize::from(need != READ)];
-    // A copy asks once for the whole and then for each piece.
-    if is_free || *reserved != 0 {
-        return 0;
-    }
-    let grows =
-        need == READ || cover_mapping(scratch, run, inode, transfer.position.saturating_add(amount), false);
-    if !grows || !reserve(scratch, amount) {
-        return conclude(scratch, run, need, Refusal::Budget as u8);
-    }
-    if settled_later {
-        *reserved = amount + 1;
-    }
-    0
 }
 
 #[inline(always)]
@@ -230,36 +277,56 @@ fn permit(context: LsmContext) -> i32 {
         let place = Place::of_file(file);
         let (action, need) =
             if mask & MAY_WRITE != 0 { (Action::Write, WRITE) } else { (Action::Read, READ) };
-        if !needs_review(run, &place) {
+        let is_noted = catch_up(file, need, place.is_internal());
+        let errno = if needs_review(run, &place) {
+            deciding(run, action, |scratch| {
+                by_current(scratch);
+                match review(scratch, run, &place, need) {
+                    ALLOWED | FREE if load(&run.flags) & COUNTED == 0 => 0,
+                    outcome @ (ALLOWED | FREE) => {
+                        let context = context.as_ptr() as u64;
+                        count(
+                            scratch,
+                            run,
+                            &Counted { context, file, need, is_noted, is_free: outcome == FREE },
+                        )
+                    }
+                    refusal => conclude(scratch, run, need, refusal),
+                }
+            })
+        } else if load(&run.flags) & WATCHED != 0 && kind(place.inode()) == S_IFSOCK {
             // `splice` does not pass the socket hooks.
-            let is_socket = load(&run.flags) & WATCHED != 0 && kind(place.inode()) == S_IFSOCK;
-            return if is_socket { unix::review(run, action, peek(file, Field::FilePrivate)) } else { 0 };
+            unix::review(run, action, peek(file, Field::FilePrivate))
+        } else {
+            0
+        };
+        if need == WRITE {
+            after_write_check(errno != 0);
         }
-        deciding(run, action, |scratch| {
-            by_current(scratch);
-            match review(scratch, run, &place, need) {
-                outcome @ (ALLOWED | FREE) => charge(scratch, run, file, need, outcome == FREE),
-                refusal => conclude(scratch, run, need, refusal),
-            }
-        })
+        errno
     })
 }
 
+#[inline(always)]
+fn forget(task: u64) {
+    if let Some(reservation) = entry(RESERVATIONS.get_ptr_mut(task)) {
+        reservation.close(task);
+        let _ = RESERVATIONS.remove(task);
+    }
+}
+
+/// Settles at once, so that `beadle status` is exact.
 #[raw_tracepoint(tracepoint = "sys_exit")]
-fn settle(context: RawTracePointContext) -> u32 {
-    if !confined() {
-        return 0;
+fn settle(_context: RawTracePointContext) -> u32 {
+    if confined() {
+        forget(current_task());
     }
-    let task = current_task();
-    let Some(transfer) = entry(TRANSFERS.get_ptr_mut(task)) else { return 0 };
-    let result = arguments::<2>(&context)[1] as i64;
-    for reserved in transfer.reserved {
-        // A copy that cannot write its new offset back has moved its bytes all the same.
-        if reserved != 0 && result != EFAULT {
-            adjust(transfer.tag, (result.max(0) as u64).wrapping_sub(reserved - 1));
-        }
-    }
-    let _ = TRANSFERS.remove(task);
+    0
+}
+
+#[lsm(hook = "task_free")]
+fn task_gone(context: LsmContext) -> i32 {
+    forget(arguments::<1>(&context)[0]);
     0
 }
 
@@ -299,13 +366,8 @@ fn grow(run: Run, dentry: u64, attributes: u64) -> i32 {
     }
     deciding(run, Action::Truncate, |scratch| {
         by_current(scratch);
-        let covered = cover_mapping(
-            scratch,
-            run,
-            peek(dentry, Field::DentryInode),
-            peek(attributes, Field::AttrSize),
-            false,
-        );
+        let covered =
+            cover_growth(scratch, run, peek(dentry, Field::DentryInode), peek(attributes, Field::AttrSize));
         if covered { 0 } else { conclude(scratch, run, WRITE, Refusal::Budget as u8) }
     })
 }

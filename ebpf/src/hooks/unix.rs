@@ -9,10 +9,10 @@ use beadle_common::run::{WATCHED, cgroup_of};
 
 use crate::support::access::{PERMITTED, admit};
 use crate::support::address::{TCP, UDP};
-use crate::support::kernel::{arguments, copy, load, offset, opaque, peek, verdict};
+use crate::support::kernel::{arguments, copy, current_task, load, offset, opaque, peek, verdict};
 use crate::support::lease::{self, ALLOWED};
 use crate::support::path::{self, Place, RESOLVED};
-use crate::support::record::{by_current, conclude, conclude_once};
+use crate::support::record::{by_current, conclude, conclude_once, forbid};
 use crate::support::run::{Run, by_cgroup, cgroup_of_socket, confined, guard};
 use crate::support::scratch::{Scratch, deciding};
 
@@ -122,6 +122,11 @@ fn cross(action: Action, other: u64) -> i32 {
 
 #[lsm(hook = "unix_stream_connect")]
 fn unix_connect(context: LsmContext) -> i32 {
+    const PF_DUMPCORE: u32 = 0x200;
+    // Since Linux 6.16 `core_pattern` can name a socket, and then no limit stops a dump.
+    if confined() && peek::<u32>(current_task(), Field::TaskFlags) & PF_DUMPCORE != 0 {
+        return guard(|run| forbid(run, Action::CoreDump, 0));
+    }
     cross(Action::Connect, arguments::<2>(&context)[1])
 }
 

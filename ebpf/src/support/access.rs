@@ -1,16 +1,17 @@
 //! The decision on one path, which all the file hooks share.
 
-use beadle_common::record::{Action, Refusal};
+use beadle_common::record::Refusal;
 use beadle_common::rights::{READ, Rights, WRITE};
 
-use super::kernel::{S_IFBLK, S_IFCHR, current_thread, fresh};
+use super::kernel::{S_IFBLK, S_IFCHR, fresh};
 use super::lease::{self, ALLOWED};
 use super::maps::{PERMITS, entry};
 use super::own;
 use super::path::{self, Place, RESOLVED};
+use super::process::current_thread;
 use super::record::{by_current, conclude, fingerprint};
 use super::run::{Run, by_tag};
-use super::scratch::{Scratch, deciding};
+use super::scratch::Scratch;
 
 /// Not a refusal: the broker has already decided, charged and recorded this.
 pub const PERMITTED: u8 = 0xff;
@@ -22,7 +23,6 @@ pub fn locate(scratch: &mut Scratch, run: Run, place: &Place, need: Rights) -> b
         return false;
     }
     lease::weigh(scratch, run);
-    scratch.standing.class.denied |= fresh(&scratch.walk.sealed);
     consider_owner(scratch, need);
     true
 }
@@ -105,16 +105,22 @@ pub fn is_inherited(scratch: &mut Scratch, need: Rights) -> bool {
     }
 }
 
+/// Resolves `place` and decides on it. Gives [`ALLOWED`], [`PERMITTED`] or a refusal.
+#[inline(always)]
+pub fn judge(scratch: &mut Scratch, run: Run, place: &Place, need: Rights) -> u8 {
+    by_current(scratch);
+    if locate(scratch, run, place, need) {
+        admit(scratch, run, need, need)
+    } else {
+        Refusal::Unresolved as u8
+    }
+}
+
 /// Decides and records a change to one name.
 #[inline(always)]
-pub fn change(run: Run, action: Action, place: &Place, need: Rights) -> i32 {
-    deciding(run, action, |scratch| {
-        by_current(scratch);
-        let refusal = if locate(scratch, run, place, need) {
-            admit(scratch, run, need, need)
-        } else {
-            Refusal::Unresolved as u8
-        };
-        if refusal == PERMITTED { 0 } else { conclude(scratch, run, need, refusal) }
-    })
+pub fn change(scratch: &mut Scratch, run: Run, place: &Place, need: Rights) -> i32 {
+    match judge(scratch, run, place, need) {
+        PERMITTED => 0,
+        refusal => conclude(scratch, run, need, refusal),
+    }
 }

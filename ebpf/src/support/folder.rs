@@ -3,6 +3,7 @@
 
 use beadle_common::layout::Field;
 use beadle_common::lease::START;
+use beadle_common::rights::READ;
 
 use super::kernel::{copy, fresh, load, opaque, peek};
 use super::lease;
@@ -69,7 +70,8 @@ fn learn(scratch: &mut Scratch, run: Run, place: &Place, parent: &Parent) {
     scratch.standing.state = START;
     scratch.fed = 0;
     // The length is 0 for the root of a chroot, whose name is no part of its path.
-    if !(1..ROOM).contains(&(length as usize)) || scratch.walk.is_in_proc() || !parent.still_holds(place) {
+    let is_special = scratch.walk.is_in_proc() || fresh(&scratch.walk.sealed) & READ as u8 != 0;
+    if !(1..ROOM).contains(&(length as usize)) || is_special || !parent.still_holds(place) {
         return;
     }
     lease::advance(scratch, length);

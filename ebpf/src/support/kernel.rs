@@ -12,8 +12,10 @@ use beadle_common::layout::{FIELD_COUNT, Field};
 pub const EPERM: i32 = -1;
 pub const EACCES: i32 = -13;
 pub const EXDEV: i32 = -18;
+pub const EINVAL: i32 = -22;
 pub const ENOSPC: i32 = -28;
 pub const EOPNOTSUPP: i32 = -95;
+pub const EADDRINUSE: i32 = -98;
 pub const ECONNREFUSED: i32 = -111;
 
 pub const S_IFMT: u16 = 0o170_000;
@@ -23,6 +25,8 @@ pub const S_IFSOCK: u16 = 0o140_000;
 pub const S_IFDIR: u16 = 0o040_000;
 pub const S_IFREG: u16 = 0o100_000;
 pub const S_IFLNK: u16 = 0o120_000;
+
+pub const O_DIRECT: u32 = 0o40_000;
 
 pub const PROC_MAGIC: u64 = 0x9fa0;
 
@@ -156,17 +160,23 @@ harmless_helpers! {
     jiffies = bpf_jiffies64,
 }
 
+/// Where this thread's registers were saved as it entered the kernel. That is the top of its stack.
 #[inline(always)]
-pub fn current_thread() -> u32 {
-    current_ids() as u32
+pub fn registers() -> u64 {
+    // SAFETY: both helpers take and give pointers to the current task, which is alive.
+    unsafe { helper::bpf_task_pt_regs(helper::bpf_get_current_task_btf()) as u64 }
 }
 
-/// The number of the system call that this thread is in.
+/// Do the first bytes of `words` spell `prefix`?
 #[inline(always)]
-pub fn current_syscall() -> u64 {
-    // SAFETY: both helpers take and give pointers to the current task, which is alive.
-    let registers = unsafe { helper::bpf_task_pt_regs(helper::bpf_get_current_task_btf()) };
-    peek(registers as u64, Field::RegsSyscall)
+pub fn begins_with<const N: usize>(words: [u64; N], prefix: [u64; N], length: usize) -> bool {
+    let mut difference = 0;
+    for at in 0..N {
+        let bytes = length.saturating_sub(8 * at).min(8);
+        let mask = if bytes == 8 { u64::MAX } else { (1 << (8 * bytes)) - 1 };
+        difference |= (words[at] ^ prefix[at]) & mask;
+    }
+    difference == 0
 }
 
 /// Is the kernel acting for a stacked filesystem, with its mounter's credentials? The hooks have
@@ -216,6 +226,8 @@ pub fn swap_if(cell: &AtomicU64, expected: u64, new: u64) -> bool {
 
 pub const AGAIN: u64 = 0;
 pub const STOP: u64 = 1;
+/// The most rounds that the kernel gives a loop. One that waits for another thread takes them all.
+pub const PATIENTLY: u32 = 1 << 23;
 
 /// Calls `body` with 0, 1, … until it returns [`STOP`], at most `times` times.
 #[inline(always)]

@@ -111,6 +111,7 @@ pub fn finish(scratch: &mut Scratch) {
     };
     let standing = &mut scratch.standing;
     standing.class = class;
+    standing.class.denied |= fresh(&scratch.walk.sealed);
     standing.terms_at = at + Class::CELLS;
     standing.live = class.open;
     standing.expired = 0;

@@ -1,9 +1,12 @@
 //! Every map. The broker pins them by name, so they outlive it.
 
+use core::sync::atomic::AtomicU64;
+
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::btf_maps::{Array, CgroupArray, HashMap, LruHashMap, RingBuf, SkStorage, SockMap};
 use aya_ebpf::macros::btf_map;
 use beadle_common::file::{InodeKey, Makers, PERMITS_PER_CALL, Permit};
+use beadle_common::guard::{Node, Step};
 use beadle_common::lease::ARENA_CELLS;
 use beadle_common::net::{Endpoint, HeldSyn, Learned, Origin, QueryKey, Relayed};
 use beadle_common::rate::{self, Counter};
@@ -11,6 +14,7 @@ use beadle_common::record::{Header, RING_BYTES};
 use beadle_common::run::{self, Slot};
 
 use super::address::Socket;
+use super::budget::{Reservation, SHORT_READ_COUNTERS};
 use super::cache::Cache;
 use super::scratch::{POOL, Scratch};
 
@@ -30,7 +34,7 @@ pub static ARENA: Array<[u32; ARENA_CELLS], 1, SHARED> = Array::new();
 #[btf_map]
 pub static COUNTERS: Array<Counter, { rate::COUNTERS }, SHARED> = Array::new();
 #[btf_map]
-pub static SCRATCH: Array<Scratch, POOL> = Array::new();
+pub static BUFFERS: Array<Scratch, POOL> = Array::new();
 #[btf_map]
 pub static RECORDS: RingBuf<Header, RING_BYTES> = RingBuf::new();
 
@@ -41,30 +45,16 @@ pub static OWNED: HashMap<InodeKey, Makers, 524_288, ON_DEMAND> = HashMap::new()
 /// By thread.
 #[btf_map]
 pub static PERMITS: HashMap<u32, [Permit; PERMITS_PER_CALL], 16_384, ON_DEMAND> = HashMap::new();
-/// By thread: the mount that it last asked to write to.
+/// The tree of Beadle's own files.
 #[btf_map]
-pub static WRITE_MOUNTS: LruHashMap<u32, u64, 8192> = LruHashMap::new();
-
-/// What a thread's current system call has reserved.
-#[derive(Clone, Copy, Default)]
-#[repr(C)]
-pub struct Transfer {
-    /// The run that made the reservations.
-    pub tag: u64,
-    /// The file, count and position that `rw_verify_area` was last asked about.
-    pub file: u64,
-    pub count: u64,
-    pub position: u64,
-    /// One more than what the file being read can give; 0 before any read.
-    pub bound: u64,
-    pub source_inode: u64,
-    /// For reading and for writing: one more than the bytes reserved; 0 if not charged.
-    pub reserved: [u64; 2],
-}
+pub static GUARDS: HashMap<Step, Node, 1024, ON_DEMAND> = HashMap::new();
 
 /// By task, whose id can change within `execve`.
 #[btf_map]
-pub static TRANSFERS: HashMap<u64, Transfer, 8192> = HashMap::new();
+pub static RESERVATIONS: HashMap<u64, Reservation, 8192> = HashMap::new();
+/// By a hash of an inode's address: the reads under way that reserved less than they asked for.
+#[btf_map]
+pub static SHORT_READS: Array<AtomicU64, SHORT_READ_COUNTERS> = Array::new();
 /// By outermost run and inode: how much of a mapped file has been charged, and the run that last paid.
 #[btf_map]
 pub static MAPPED: HashMap<[u64; 3], [u64; 2], 65_536, ON_DEMAND> = HashMap::new();

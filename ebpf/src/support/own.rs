@@ -9,10 +9,11 @@ use beadle_common::layout::Field;
 use beadle_common::rights::{CLAIM, READ, Rights, WRITE};
 use beadle_common::run::MAX_DEPTH;
 
-use super::kernel::{AGAIN, STOP, current_task, fresh, load, opaque, peek, peek_at, repeat, store};
+use super::kernel::{AGAIN, STOP, fresh, load, opaque, peek, repeat, store};
 use super::maps::{OWNED, entry};
 use super::run::{Run, by_tag, level, parent};
 use super::scratch::Scratch;
+use super::syscall::file_of;
 
 pub const DEVPTS_MAGIC: u64 = 0x1cd1;
 const MAX_LEVELS: u32 = 2048;
@@ -76,9 +77,8 @@ pub fn weigh(scratch: &mut Scratch) {
 /// Notes descriptors 0 to 2 at a run's first `exec`. `beadle run` keeps their inodes alive.
 #[inline(never)]
 pub fn note_streams(run: Run) {
-    let table: u64 = peek(peek(peek(current_task(), Field::TaskFiles), Field::FilesTable), Field::TableFiles);
     for (descriptor, stream) in run.streams.iter().enumerate() {
-        let file: u64 = peek_at(table.wrapping_add(8 * descriptor as u64));
+        let file = file_of(descriptor as u64);
         let inode: u64 = peek(file, Field::FileInode);
         // FMODE_READ and FMODE_WRITE have the values of our two rights.
         store(

@@ -2,16 +2,17 @@
 //!
 //! `bpf_d_path` is refused in most of the hooks, so this walks up to the task's root itself.
 
-use beadle_common::file::{PATH_MAX, is_kernels_own};
+use beadle_common::file::PATH_MAX;
+use beadle_common::guard::{OWN_PROC_FILES, sealed_rights, words};
 use beadle_common::layout::Field;
-use beadle_common::rights::{LINK, WRITE};
 
-use super::kernel::{AGAIN, PROC_MAGIC, STOP, copy, current_task, fresh, offset, opaque, peek, repeat};
+use super::guards;
+use super::kernel::{
+    AGAIN, PATIENTLY, PROC_MAGIC, STOP, copy, current_task, fresh, offset, opaque, peek, repeat,
+};
 use super::run::{self, by_tag};
 use super::scratch::Scratch;
 
-/// Enough for `PATH_MAX` of one-letter names, their mounts, and retries.
-const MAX_STEPS: u32 = 8192;
 /// `MNT_NS_INTERNAL`: the mounts of pipes, memory files and the like.
 const INTERNAL: u64 = -22_i64 as u64;
 
@@ -73,6 +74,8 @@ pub struct Walk {
     pub outcome: u32,
     /// Rights that no rule can give there.
     pub sealed: u8,
+    /// Those that stay sealed if it lies in the `/proc` folder of one of the run's processes.
+    sealed_if_own: u8,
 }
 
 impl Walk {
@@ -88,17 +91,45 @@ impl Walk {
     }
 }
 
+/// The `struct pid` that an entry of procfs is about. 0 for those about the whole host, `net` included.
+#[inline(always)]
+fn subject_of(dentry: u64) -> u64 {
+    peek(
+        peek::<u64>(dentry, Field::DentryInode).wrapping_sub(offset(Field::ProcInodeInode)),
+        Field::ProcInodePid,
+    )
+}
+
+/// Is this entry of procfs one of [`OWN_PROC_FILES`]?
+#[inline(always)]
+fn affects_one_process(dentry: u64) -> bool {
+    const NAMES: [[u64; 2]; OWN_PROC_FILES.len()] = {
+        let (mut names, mut at) = ([[0; 2]; _], 0);
+        while at < OWN_PROC_FILES.len() {
+            names[at] = words(OWN_PROC_FILES[at]);
+            at += 1;
+        }
+        names
+    };
+    let (mut name, length) = ([0_u64; 2], peek::<u32>(dentry, Field::DentryNameLength));
+    // SAFETY: the mask keeps the length within `name`.
+    unsafe { copy(name.as_mut_ptr().cast(), peek(dentry, Field::DentryName), opaque(length.into()) & 15) };
+    length < 16
+        && subject_of(dentry) != 0
+        && NAMES.iter().any(|known| known[0] == name[0] && known[1] == name[1])
+}
+
 /// A function of its own, so that the verifier's paths through it join again.
 #[inline(never)]
-fn seal(walk: &mut Walk, magic: u64) {
-    walk.sealed = if is_kernels_own(magic as u32) { (WRITE | LINK) as u8 } else { 0 };
+fn seal(walk: &mut Walk, magic: u64, dentry: u64) {
+    walk.sealed = sealed_rights(magic as u32);
+    walk.sealed_if_own = if magic == PROC_MAGIC && affects_one_process(dentry) { 0 } else { walk.sealed };
 }
 
 /// Is this directory of procfs that of a process in the run?
 #[inline(always)]
 fn is_own_process(tag: u64, dentry: u64) -> bool {
-    let proc_inode = peek::<u64>(dentry, Field::DentryInode).wrapping_sub(offset(Field::ProcInodeInode));
-    let link: u64 = peek(peek(proc_inode, Field::ProcInodePid), Field::PidTasks);
+    let link: u64 = peek(subject_of(dentry), Field::PidTasks);
     link != 0
         && by_tag(tag).is_some_and(|run| run::contains(run, link.wrapping_sub(offset(Field::TaskPidLinks))))
 }
@@ -127,28 +158,35 @@ extern "C" fn climb(_: u32, scratch: &mut &mut Scratch) -> u64 {
 
     // The sequence count makes name and parent one snapshot: a rename cannot pair the old with the new.
     let sequence: u32 = peek(dentry, Field::DentrySequence);
+    // A rename holds a spin lock meanwhile, so only a hypervisor can make this wait long.
+    if sequence & 1 != 0 {
+        return AGAIN;
+    }
     let parent: u64 = peek(dentry, Field::DentryParent);
     let (name, length) = if parent == walk.proc_root && is_own_process(header.tag, dentry) {
-        walk.sealed = 0;
+        walk.sealed = walk.sealed_if_own;
         (b"self".as_ptr() as u64, 4)
     } else {
         (peek(dentry, Field::DentryName), peek::<u32>(dentry, Field::DentryNameLength))
     };
-    if length == 0 || length > 255 || length + 1 >= walk.left {
+    let fits = length != 0 && length <= 255 && length + 1 < walk.left;
+    let left = walk.left.wrapping_sub(length + 1);
+    let index = opaque(left.into()) as usize & (PATH_MAX - 1);
+    let copied = fits && {
+        reversed[index] = b'/';
+        // SAFETY: `reversed` has 256 bytes of slack after any masked index.
+        unsafe { copy(&raw mut reversed[index + 1], name, opaque(length.into()) & 255) }
+    };
+    if peek::<u32>(dentry, Field::DentrySequence) != sequence {
+        return AGAIN;
+    }
+    if !copied {
         return STOP;
     }
-    let left = walk.left - length - 1;
-    let index = opaque(left.into()) as usize & (PATH_MAX - 1);
-    reversed[index] = b'/';
-    // SAFETY: `reversed` has 256 bytes of slack after any masked index.
-    let copied = unsafe { copy(&raw mut reversed[index + 1], name, opaque(length.into()) & 255) };
-    if copied && sequence & 1 == 0 && peek::<u32>(dentry, Field::DentrySequence) == sequence {
-        walk.left = left;
-        walk.at.dentry = parent;
-        // A file that is its own parent has a name but no path.
-        return if parent == dentry { STOP } else { AGAIN };
-    }
-    AGAIN
+    walk.left = left;
+    walk.at.dentry = parent;
+    // A file that is its own parent has a name but no path.
+    if parent == dentry { STOP } else { AGAIN }
 }
 
 /// Makes the path of `place` the subject in hand. If the walk fails, the subject is the part that
@@ -158,7 +196,7 @@ pub fn resolve(scratch: &mut Scratch, place: &Place) -> u32 {
     let superblock: u64 = peek(place.dentry, Field::DentrySuper);
     let magic: u64 = peek(superblock, Field::SuperMagic);
     let walk = &mut scratch.walk;
-    seal(walk, magic);
+    seal(walk, magic, place.dentry);
     walk.from = *place;
     walk.at = *place;
     walk.mount_root = peek(place.mount, Field::VfsmountRoot);
@@ -167,8 +205,8 @@ pub fn resolve(scratch: &mut Scratch, place: &Place) -> u32 {
     walk.proc_root = if magic == PROC_MAGIC { peek(superblock, Field::SuperRoot) } else { 0 };
     walk.left = PATH_MAX as u32;
     walk.outcome = UNRESOLVED;
-    if walk.root.dentry != 0 {
-        repeat(MAX_STEPS, scratch, climb);
+    if walk.root.dentry != 0 && place.mount != 0 {
+        repeat(PATIENTLY, scratch, climb);
     }
 
     if fresh(&scratch.walk.left) == PATH_MAX as u32 {
@@ -181,6 +219,7 @@ pub fn resolve(scratch: &mut Scratch, place: &Place) -> u32 {
     // SAFETY: `text` has `PATH_MAX` bytes of slack after any offset that `text_at` gives.
     let copied = unsafe { copy(scratch.text_at(scratch.start), from, length) };
     scratch.end_subject(length as u32);
+    scratch.walk.sealed |= guards::sealed(scratch, place.dentry);
     let outcome = if copied { fresh(&scratch.walk.outcome) } else { UNRESOLVED };
     scratch.header.detail |= outcome;
     outcome

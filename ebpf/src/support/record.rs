@@ -8,9 +8,10 @@ use beadle_common::rights::Rights;
 use beadle_common::run::STALLED;
 
 use super::cache::Cache;
-use super::kernel::{AGAIN, EACCES, ENOSPC, EPERM, add, boot_ns, current_ids, fresh, load, opaque, repeat};
+use super::kernel::{AGAIN, EACCES, ENOSPC, EPERM, add, boot_ns, fresh, load, opaque, repeat};
 use super::lease::ALLOWED;
 use super::maps::RECORDS;
+use super::process::current_process;
 use super::run::Run;
 use super::scratch::{Scratch, TEXT, deciding};
 
@@ -39,7 +40,7 @@ pub fn name_program(program: &mut [u8; 16]) {
 /// Makes the current task the actor of the record.
 #[inline(always)]
 pub fn by_current(scratch: &mut Scratch) {
-    scratch.header.pid = (current_ids() >> 32) as u32;
+    scratch.header.pid = current_process();
     name_program(&mut scratch.header.program);
 }
 

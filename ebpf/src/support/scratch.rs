@@ -11,10 +11,13 @@ use beadle_common::lease::Class;
 use beadle_common::record::{Action, Header};
 
 use super::folder::Folder;
-use super::kernel::{AGAIN, EACCES, STOP, add, load, opaque, repeat, store, swap_if};
-use super::maps::{SCRATCH, entry};
+use super::guards::Descent;
+use super::kernel::{AGAIN, EACCES, PATIENTLY, STOP, add, load, opaque, repeat, store, swap_if};
+use super::maps::{BUFFERS, entry};
 use super::path::Walk;
+use super::request::Request;
 use super::run::Run;
+use super::stack;
 
 /// A power of two. It bounds the hooks that can be under way, or preempted, at one moment.
 pub const POOL: usize = 512;
@@ -55,7 +58,15 @@ pub struct Scratch {
     /// Bytes that a budget is asked for, and its answer.
     pub wanted: u64,
     pub fits: bool,
+    /// The read or write in hand.
+    pub request: Request,
+    /// An inode, by how much it grows, and what that costs. See `budget::cost_of_growth`.
+    pub growing: u64,
+    pub growth: u64,
+    pub owed: u64,
     pub walk: Walk,
+    pub descent: Descent,
+    pub search: stack::Search,
     /// Kept from one decision to the next.
     pub folder: Folder,
     pub standing: Standing,
@@ -97,7 +108,7 @@ struct Search {
 
 extern "C" fn try_next(attempt: u32, search: &mut &mut Search) -> u64 {
     let index = search.from.wrapping_add(attempt) & (POOL as u32 - 1);
-    match SCRATCH.get(index) {
+    match BUFFERS.get(index) {
         Some(scratch) if swap_if(&scratch.busy, 0, 1) => {
             store(&search.taken, u64::from(index) + 1);
             STOP
@@ -108,26 +119,38 @@ extern "C" fn try_next(attempt: u32, search: &mut &mut Search) -> u64 {
 
 /// The index of a buffer that is now ours, or one out of range.
 #[inline(never)]
-fn take() -> u32 {
+fn take(attempts: u32) -> u32 {
     // SAFETY: the helper takes no argument.
     let from = unsafe { bpf_get_smp_processor_id() }.wrapping_mul(4) & (POOL as u32 - 1);
-    if SCRATCH.get(from).is_some_and(|scratch| swap_if(&scratch.busy, 0, 1)) {
+    if BUFFERS.get(from).is_some_and(|scratch| swap_if(&scratch.busy, 0, 1)) {
         return from;
     }
     let mut search = Search { from, taken: AtomicU64::new(0) };
-    repeat(POOL as u32, &mut search, try_next);
+    repeat(attempts, &mut search, try_next);
     (add(&search.taken, 0) as u32).wrapping_sub(1)
 }
 
-/// Makes one decision for `run`. With the pool empty, the answer is no.
+/// Makes one decision for `run`. If preempted hooks hold every buffer, it waits for one of them.
 #[inline(always)]
 pub fn deciding(run: Run, action: Action, decide: impl FnOnce(&mut Scratch) -> i32) -> i32 {
-    let Some(scratch) = entry(SCRATCH.get_ptr_mut(take())) else {
+    with_buffer(PATIENTLY, run, action, decide)
+}
+
+/// For a hook that cannot be preempted, and so must not wait. With the pool empty, the answer is no.
+#[inline(always)]
+pub fn deciding_at_once(run: Run, action: Action, decide: impl FnOnce(&mut Scratch) -> i32) -> i32 {
+    with_buffer(POOL as u32, run, action, decide)
+}
+
+#[inline(always)]
+fn with_buffer(attempts: u32, run: Run, action: Action, decide: impl FnOnce(&mut Scratch) -> i32) -> i32 {
+    let Some(scratch) = entry(BUFFERS.get_ptr_mut(take(attempts))) else {
         add(&run.unrecorded, 1);
         return EACCES;
     };
     scratch.start = 0;
     scratch.length = 0;
+    scratch.walk.sealed = 0;
     scratch.header.tag = load(&run.tag);
     scratch.header.lengths = [0; 2];
     scratch.header.detail = 0;

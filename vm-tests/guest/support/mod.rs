@@ -76,6 +76,11 @@ pub fn sh(script: &str) -> String {
     Output::of(Command::new("sh").args(["-ec", script])).ok()
 }
 
+pub fn kernel_is_at_least(version: [u32; 2]) -> bool {
+    let release = sh("uname -r");
+    release.split('.').map_while(|number| number.parse::<u32>().ok()).ge(version)
+}
+
 /// A number below `bound` that is the same for the same `seed`.
 pub fn scatter(seed: u64, bound: u64) -> u64 {
     (seed.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 33) % bound
@@ -196,6 +201,15 @@ impl Lab {
 
     pub fn script(&self, policy: &Value, script: &str) -> Output {
         self.run(policy, &["sh", "-ec", script])
+    }
+
+    /// What a perl script prints under `policy`, or for `None` with no confinement.
+    #[track_caller]
+    pub fn perl(&self, policy: Option<&Value>, script: &str) -> String {
+        match policy {
+            Some(policy) => self.run(policy, &["perl", "-e", script]).ok(),
+            None => Output::of(Command::new("perl").args(["-e", script]).current_dir(&self.dir)).ok(),
+        }
     }
 
     /// Runs the probe's commands in one run, and compares each outcome.

@@ -1,0 +1,132 @@
+//! The kernel skips a tracing program while another thread is preempted inside it. No verdict may change.
+
+use serde_json::json;
+
+use crate::budgets::within;
+use crate::support::{Lab, Session, sh};
+
+/// Eight processes read and set times while a ninth keeps waking up. Each prints how many calls failed.
+const BUSY: &str = "
+    $waker = fork or do { select(undef, undef, undef, 0.0005) while 1 };
+    for $n (1..8) { fork or do {
+        open(F, 'f'); open(O, \">out$n\");
+        for (1..1000) {
+            sysseek(F, 0, 0); $failed++ if sysread(F, $b, 4096) != 100;
+            $failed++ if $_ % 10 == 0 && !utime(1, 1, \"out$n\");
+        }
+        print 0 + $failed; exit } }
+    wait for 1..8; kill 9, $waker";
+
+#[test]
+fn busy_processes_are_refused_nothing_and_charged_exactly() {
+    let lab = Lab::new();
+    lab.file("f", [0; 100]);
+    assert!(sh("cat /proc/cmdline").contains("preempt=full"), "this guest is not preempted");
+    assert_eq!(lab.perl(Some(&within(json!({"file_bytes": 1 << 30}))), BUSY), "00000000");
+    assert_eq!(lab.beadle(&["status", "last", "--json"]).rows()[0]["budgets"]["file_bytes"]["used"], 800_000);
+}
+
+/// Detaches both tracing programs, which is as if the kernel skipped them every time.
+struct Skipping;
+
+impl Skipping {
+    fn begin() -> Self {
+        sh("cd /sys/fs/bpf/beadle-*/links-Count-*; rm sized settle; sleep 1");
+        Self
+    }
+}
+
+impl Drop for Skipping {
+    /// The broker then attaches the whole group anew.
+    fn drop(&mut self) {
+        sh("rm -rf /sys/fs/bpf/beadle-*/links-Count-*");
+    }
+}
+
+fn used(session: &mut Session) -> u64 {
+    // Any read settles the thread's last one, and the probe reads its next command.
+    session.call("budget.status", json!({})).unwrap()["file_bytes"]["used"].as_u64().unwrap()
+}
+
+#[test]
+fn with_every_tracing_program_skipped_each_call_is_judged_and_charged_the_same() {
+    let lab = Lab::new();
+    lab.sh("head -c 100 /dev/zero > small; head -c 5000 /dev/zero > large");
+    let mut session = lab.session(&within(json!({"file_bytes": 1000})), &[]);
+    let (_skipping, mut total) = (Skipping::begin(), 0);
+    for (call, moved, charged) in [
+        ("read 1000000 in", 100, 100),
+        ("pread 10 in", 10, 10),
+        ("readv 60 in", 60, 60),
+        ("write 30 out", 30, 30),
+        ("writev 20 out", 20, 20),
+        ("splice 65536 in", 100, 100),
+        ("sendfile 1000000000 in out", 100, 200),
+        ("copy 1000000000 in out", 100, 200),
+    ] {
+        let (command, outcome) = (format!("io {call}"), format!("ok {moved}"));
+        session.expect(&[("hold in small r", "ok"), ("hold out copy w", "ok"), (&command, &outcome)]);
+        total += charged;
+        assert_eq!(used(&mut session), total, "{call}");
+    }
+    session.expect(&[
+        ("hold big large r", "ok"),
+        ("io read 5000 big", "ENOSPC"),
+        ("io readv 281 big", "ENOSPC"),
+        ("io sendfile 200 big out", "ENOSPC"),
+        ("io fallocate 5000 out", "EOPNOTSUPP"),
+        ("io writev 281 out", "ENOSPC"),
+        ("io writev 280 out", "ok 280"),
+        ("io write 1 out", "ENOSPC"),
+        ("io read 10 in", "ok 0"),
+    ]);
+    assert_eq!(used(&mut session), 1000);
+}
+
+#[test]
+fn a_reservation_that_was_not_settled_keeps_nothing_from_other_processes() {
+    let lab = Lab::new();
+    let _writer = std::fs::File::options().append(true).open(lab.file("f", [0; 100])).unwrap();
+    let mut session = lab.session(&within(json!({"file_bytes": 2000})), &[]);
+    let _skipping = Skipping::begin();
+    // The child reserves 1500 bytes, gets 100, and stops. Its parent then needs all the rest.
+    let script = "open(F,'f');$c=fork||do{sysread(F,$b,1500);kill(19,$$)};waitpid($c,2);\
+                  open(O,'>out');print(syswrite(O,'x'x1900));kill(9,$c)";
+    assert_eq!(session.value(&format!("exec perl -e {script}")), "1900");
+}
+
+/// Prints what each 32-bit call gave: write, writev, pread and pwrite, and then x32's writev.
+const OTHER_ABIS: &str = r#"
+#include <fcntl.h>
+#include <stdio.h>
+static int old(int call, long a, void *b, long c, long d) {
+    __asm__ volatile("int $0x80" : "+a"(call) : "b"(a), "c"(b), "d"(c), "S"(d), "D"(0) : "memory", "r8", "r9", "r10", "r11");
+    return call;
+}
+static int x32(long call, long a, void *b, long c) {
+    call |= 1 << 30;
+    __asm__ volatile("syscall" : "+a"(call) : "D"(a), "S"(b), "d"(c) : "memory", "rcx", "r11");
+    return call;
+}
+static char bytes[200000];
+static unsigned vector[4];
+int main(void) {
+    int out = open("out", O_WRONLY | O_CREAT, 0600), in = open("in", O_RDONLY);
+    vector[0] = vector[2] = (long)bytes, vector[1] = vector[3] = 10;
+    printf("%d ", old(4, out, bytes, 30, 0));
+    printf("%d ", old(146, out, vector, 2, 0));
+    printf("%d ", old(180, in, bytes, 200000, 199990));
+    printf("%d ", old(181, out, bytes, 200000, 0));
+    vector[3] = 200000;
+    printf("%d", x32(516, out, vector, 2));
+}"#;
+
+#[test]
+fn the_32_bit_and_x32_calls_are_sized_with_no_tracing_program() {
+    let lab = Lab::new();
+    lab.file("abi.c", OTHER_ABIS);
+    lab.sh("cc -no-pie -o abi abi.c; head -c 200000 /dev/zero > in");
+    let mut session = lab.session(&within(json!({"file_bytes": 100_000})), &[]);
+    let _skipping = Skipping::begin();
+    assert_eq!(session.value("exec ./abi"), "30 20 10 -28 -28");
+}
