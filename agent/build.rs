@@ -13,7 +13,10 @@ fn main() -> io::Result<()> {
     }
     let stamp = sources::stamp(root, &fs::read(root.join(sources::OBJECT))?)?;
     if stamp != fs::read_to_string(root.join(sources::STAMP))? {
-        println!("cargo::error={} does not match ebpf/ and common/: run `cargo xtask ebpf`", sources::OBJECT);
+        println!(
+            "cargo::error={} does not match ebpf/ and common/: run `cargo xtask ebpf`",
+            sources::OBJECT
+        );
     }
     println!("cargo::rustc-env=BEADLE_HOOKS_ID={}", &stamp[..16]);
     Ok(())

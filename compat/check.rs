@@ -39,14 +39,19 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     )?);
     let store = InMemoryExecutionNonceStore::default();
     let they_accept = |nonce: &Value, now| {
-        let nonce: SignedExecutionNonce = from_value(nonce.clone()).expect("they can read our nonce");
+        let nonce: SignedExecutionNonce =
+            from_value(nonce.clone()).expect("they can read our nonce");
         verify_execution_nonce(&nonce, &their_key.public_key(), &theirs, now, &store).is_ok()
     };
     assert!(!they_accept(&tampered(minted.clone()), NOW) && !they_accept(&minted, NOW + 30));
     assert!(they_accept(&minted, NOW + 29) && !they_accept(&minted, NOW + 29));
 
-    let minted =
-        json!(mint_execution_nonce(&their_key, theirs.clone(), &ExecutionNonceConfig::default(), NOW)?);
+    let minted = json!(mint_execution_nonce(
+        &their_key,
+        theirs.clone(),
+        &ExecutionNonceConfig::default(),
+        NOW
+    )?);
     assert_eq!(from_value::<SignedNonce>(minted.clone())?.verify(&public, &ours, NOW + 29), Ok(()));
     assert_eq!(
         from_value::<SignedNonce>(tampered(minted))?.verify(&public, &ours, NOW),

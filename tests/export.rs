@@ -33,9 +33,13 @@ fn log(word: &str, key: &SigningKey) -> Vec<Value> {
 fn log_of(entries: u64, word: &str, key: &SigningKey) -> Vec<Value> {
     let (mut lines, mut hashes) = (Vec::new(), Vec::<Vec<u8>>::new());
     for seq in 0..entries {
-        let genesis = json!({"format": 1, "log_id": LOG_ID, "public_key": hex::encode(key.verifying_key())});
-        let (op, request) =
-            if seq == 0 { (0_u16, genesis) } else { (31, json!({"target": format!("{word}{seq}")})) };
+        let genesis =
+            json!({"format": 1, "log_id": LOG_ID, "public_key": hex::encode(key.verifying_key())});
+        let (op, request) = if seq == 0 {
+            (0_u16, genesis)
+        } else {
+            (31, json!({"target": format!("{word}{seq}")}))
+        };
         let (response, previous, time) = (
             json!({"verdict": "deny"}),
             hashes.last().cloned().unwrap_or(vec![0; 32]),
@@ -142,7 +146,8 @@ fn a_cut_tail_shows_only_against_a_saved_anchor() {
 #[test]
 fn a_log_rewritten_whole_shows_against_the_key_or_a_saved_anchor() {
     let public = hex::encode(key().verifying_key());
-    verify(&log("forged", &SigningKey::from_bytes(&[8; 32])), &["--key", &public]).is(1, &["another key"]);
+    verify(&log("forged", &SigningKey::from_bytes(&[8; 32])), &["--key", &public])
+        .is(1, &["another key"]);
     verify(&log("forged", &key()), &["--anchor", "saved"]).is(1, &["another root"]);
     let mut forged = log("forged", &key());
     forged[5] = log("true", &key()).remove(5);
@@ -164,7 +169,8 @@ fn a_range_checks_its_own_entries() {
 #[test]
 fn a_key_does_not_vouch_for_a_longer_tail_than_a_broker_leaves_unanchored() {
     let public = hex::encode(key().verifying_key());
-    verify(&log_of(1009, "true", &key()), &["--key", &public]).is(0, &["1000 entries after the last anchor"]);
+    verify(&log_of(1009, "true", &key()), &["--key", &public])
+        .is(0, &["1000 entries after the last anchor"]);
     verify(&log_of(1010, "true", &key()), &["--key", &public])
         .is(1, &["entry 9 is bad", "no anchor covers it"]);
 }

@@ -126,7 +126,10 @@ fn policies_past_a_limit_are_refused() {
 fn an_automaton_that_explodes_is_refused_within_a_memory_cap() {
     for start in ["/*a", "/**/*a"] {
         let desk = Desk::new();
-        desk.file("p.json", json!({"fs": {"read": [format!("{start}{}", "?".repeat(30))]}}).to_string());
+        desk.file(
+            "p.json",
+            json!({"fs": {"read": [format!("{start}{}", "?".repeat(30))]}}).to_string(),
+        );
         desk.beadle_within(64, &["policy", "check", "p.json"]).is(1, &["automaton states"]);
     }
 }
@@ -134,7 +137,8 @@ fn an_automaton_that_explodes_is_refused_within_a_memory_cap() {
 #[test]
 fn a_file_as_people_save_it_means_the_same() {
     let text = "{\r\n  // comment\r\n  \"fs\": {\"read\": [\"/data/é t/**\",],}, /* more */\r\n  \"net\": {\"connect\": [\"DNS:API.Example.com:443\"]},\r\n}";
-    let utf16 = |unit: fn(u16) -> [u8; 2], text: &str| Vec::from_iter(text.encode_utf16().flat_map(unit));
+    let utf16 =
+        |unit: fn(u16) -> [u8; 2], text: &str| Vec::from_iter(text.encode_utf16().flat_map(unit));
     let marked = format!("\u{feff}{text}");
     let forms = [
         text.into(),
@@ -150,7 +154,8 @@ fn a_file_as_people_save_it_means_the_same() {
         for path in ["/data/é t/x", "/data/e\u{301} t/x"] {
             desk.beadle(&["policy", "explain", "p.json", "fs.read", path]).is(0, &[]);
         }
-        desk.beadle(&["policy", "explain", "p.json", "net.connect", "api.example.com:443"]).is(0, &[]);
+        desk.beadle(&["policy", "explain", "p.json", "net.connect", "api.example.com:443"])
+            .is(0, &[]);
     }
     check(b"{\n\"description\": \"caf\xe9\"}").is(1, &["p.json:2:", "save it as UTF-8"]);
 }
@@ -164,13 +169,15 @@ fn check_points_out_what_is_probably_not_meant() {
     check(r#"{"net": {"connect": ["ip:*:443"], "deny": ["dns:a.example:*"]}}"#)
         .is(0, &["does not bind connections by address"]);
     check(r#"{"net": {"unix": ["/run/*.sock"]}}"#).is(0, &["way out", "container engine"]);
-    check(r#"{"fs": {"read": ["/etc/**"], "write": ["/etc/cron.d/**"]}}"#).is(0, &["way out", "cron"]);
+    check(r#"{"fs": {"read": ["/etc/**"], "write": ["/etc/cron.d/**"]}}"#)
+        .is(0, &["way out", "cron"]);
 }
 
 #[test]
 fn the_shipped_policies_have_no_warning() {
     let policies = Path::new(env!("CARGO_MANIFEST_DIR")).join("../policies");
-    let examples = fs::read_dir(policies.join("examples")).unwrap().map(|entry| entry.unwrap().path());
+    let examples =
+        fs::read_dir(policies.join("examples")).unwrap().map(|entry| entry.unwrap().path());
     for file in examples.chain([policies.join("workspace.json")]) {
         let output = check(fs::read(&file).unwrap());
         assert!(output.status == 0 && !output.text.contains("warning"), "{file:?}: {output:?}");
@@ -203,12 +210,19 @@ fn compare(schema: &Value, root: &Value, wrap: &dyn Fn(Value) -> Value) -> usize
     let (unknown, mut compared) = ("zzzzzzzzzzzzzzzzzzzzzzzz", 0);
     let known = |policy: Value| {
         let text = check(wrap(policy).to_string()).text;
-        let words = text.trim().split_once("use one of: ").unwrap_or_else(|| panic!("{text}")).1.split(", ");
+        let words = text
+            .trim()
+            .split_once("use one of: ")
+            .unwrap_or_else(|| panic!("{text}"))
+            .1
+            .split(", ");
         std::collections::BTreeSet::from_iter(words.map(String::from))
     };
     let schema = schema["$ref"].as_str().map_or(schema, |path| root.pointer(&path[1..]).unwrap());
     let schema = schema["anyOf"].get(0).unwrap_or(schema);
-    if let Some(properties) = schema["properties"].as_object().filter(|properties| properties.len() > 1) {
+    if let Some(properties) =
+        schema["properties"].as_object().filter(|properties| properties.len() > 1)
+    {
         assert_eq!(known(json!({unknown: 1})), properties.keys().cloned().collect());
         compared += 1 + properties
             .iter()
@@ -220,13 +234,15 @@ fn compare(schema: &Value, root: &Value, wrap: &dyn Fn(Value) -> Value) -> usize
     } else if schema["items"].is_object() {
         compared += compare(&schema["items"], root, &|value| wrap(json!([value])));
     } else if schema["additionalProperties"].is_object() {
-        compared += compare(&schema["additionalProperties"], root, &|value| wrap(json!({"name": value})));
+        compared +=
+            compare(&schema["additionalProperties"], root, &|value| wrap(json!({"name": value})));
     }
     compared
 }
 
 #[test]
 fn the_schema_has_the_keys_that_the_parser_has() {
-    let schema: Value = serde_json::from_str(&Desk::new().beadle(&["policy", "schema"]).text).unwrap();
+    let schema: Value =
+        serde_json::from_str(&Desk::new().beadle(&["policy", "schema"]).text).unwrap();
     assert!(compare(&schema, &schema, &|policy| policy) > 20);
 }

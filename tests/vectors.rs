@@ -15,8 +15,10 @@ fn below(folder: &Path) -> Vec<PathBuf> {
 }
 
 fn files(set: &str) -> Vec<PathBuf> {
-    let files =
-        below(&Path::new(&std::env::var_os("BEADLE_VECTORS").expect("BEADLE_VECTORS is not set")).join(set));
+    let files = below(
+        &Path::new(&std::env::var_os("BEADLE_VECTORS").expect("BEADLE_VECTORS is not set"))
+            .join(set),
+    );
     assert!(!files.is_empty());
     files
 }
@@ -28,8 +30,11 @@ fn read(file: &Path) -> Value {
 #[test]
 fn authority_policies_load_unchanged() {
     for file in files("authority-policies") {
-        let output =
-            Command::new(env!("CARGO_BIN_EXE_beadle")).args(["policy", "check"]).arg(&file).output().unwrap();
+        let output = Command::new(env!("CARGO_BIN_EXE_beadle"))
+            .args(["policy", "check"])
+            .arg(&file)
+            .output()
+            .unwrap();
         assert!(output.status.success(), "{output:?}");
     }
 }
@@ -37,8 +42,12 @@ fn authority_policies_load_unchanged() {
 #[test]
 fn rfc8785_inputs_become_their_outputs() {
     for input in files("rfc8785/input") {
-        let output = input.ancestors().nth(2).unwrap().join("output").join(input.file_name().unwrap());
-        assert_eq!(canonical::to_string(&read(&input)).unwrap(), fs::read_to_string(output).unwrap());
+        let output =
+            input.ancestors().nth(2).unwrap().join("output").join(input.file_name().unwrap());
+        assert_eq!(
+            canonical::to_string(&read(&input)).unwrap(),
+            fs::read_to_string(output).unwrap()
+        );
     }
 }
 

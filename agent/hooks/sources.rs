@@ -33,5 +33,9 @@ pub fn stamp(root: &Path, object: &[u8]) -> io::Result<String> {
         hash.update(file.as_os_str().as_encoded_bytes());
         hash.update(Sha256::digest(fs::read(root.join(file))?));
     }
-    Ok(format!("{} sources\n{} object\n", hex::encode(hash.finalize()), hex::encode(Sha256::digest(object))))
+    Ok(format!(
+        "{} sources\n{} object\n",
+        hex::encode(hash.finalize()),
+        hex::encode(Sha256::digest(object))
+    ))
 }

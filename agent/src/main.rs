@@ -1,23 +1,27 @@
 //! `beadle`: the command line, the launcher and the broker, in one binary.
+//!
+//! The modules are layers, listed here from the top. Each imports only from those below its own
+//! group, and `cargo xtask lint` checks that. docs/architecture.md says what each is for.
 
-mod broker;
 mod cli;
-mod client;
-mod clock;
-mod explain;
-mod infer;
-mod kernel;
+
+mod daemon;
 mod launch;
-mod learn;
-mod metrics;
-mod net;
-mod places;
-mod protocol;
-mod report;
-mod secrets;
+
+mod inspect;
+mod runs;
+
+mod services;
+
+mod decide;
+
+mod enforce;
 mod store;
-mod text;
-mod tools;
+
+mod events;
+mod ipc;
+
+mod sys;
 
 fn main() -> std::process::ExitCode {
     cli::main()

@@ -49,7 +49,9 @@ pub const UNLIMITED: u64 = u64::MAX;
 /// Sets a run's meters to its limits and to no use.
 pub fn reset(meters: &[Meter; METERS], budgets: &Budgets) {
     for budget in Budget::ALL {
-        meters[*budget as usize].limit.store(budgets.get(budget).copied().unwrap_or(UNLIMITED), SeqCst);
+        meters[*budget as usize]
+            .limit
+            .store(budgets.get(budget).copied().unwrap_or(UNLIMITED), SeqCst);
         meters[*budget as usize].used.store(0, SeqCst);
     }
 }
@@ -68,7 +70,9 @@ pub struct Reservation<'a> {
 
 impl<'a> Ledger<'a> {
     fn meters(&self, budgets: &[Budget]) -> impl Iterator<Item = (Budget, &'a Meter)> {
-        self.0.iter().flat_map(move |&run| budgets.iter().map(move |&budget| (budget, &run[budget as usize])))
+        self.0.iter().flat_map(move |&run| {
+            budgets.iter().map(move |&budget| (budget, &run[budget as usize]))
+        })
     }
 
     /// The most that could be reserved now.
@@ -86,7 +90,8 @@ impl<'a> Ledger<'a> {
         let mut reservation = Reservation { meters: Vec::new(), amount };
         for (budget, meter) in self.meters(budgets) {
             let limit = meter.limit.load(SeqCst);
-            let fits = |used: u64| used.checked_add(amount).filter(|&total| total <= limit || amount == 0);
+            let fits =
+                |used: u64| used.checked_add(amount).filter(|&total| total <= limit || amount == 0);
             if let Err(used) = meter.used.fetch_update(SeqCst, SeqCst, fits) {
                 reservation.settle(0);
                 let left = limit.saturating_sub(used);
@@ -113,7 +118,8 @@ impl<'a> Ledger<'a> {
 
     /// Gives back what is no longer held, such as a deleted heap object.
     pub fn release(&self, budgets: &[Budget], amount: u64) {
-        Reservation { meters: self.meters(budgets).map(|(_, meter)| meter).collect(), amount }.settle(0);
+        Reservation { meters: self.meters(budgets).map(|(_, meter)| meter).collect(), amount }
+            .settle(0);
     }
 }
 
@@ -185,7 +191,10 @@ mod tests {
                 .sum::<u64>()
         };
         let total: u64 = std::thread::scope(|scope| {
-            Vec::from_iter((0..16).map(|_| scope.spawn(take))).into_iter().map(|t| t.join().unwrap()).sum()
+            Vec::from_iter((0..16).map(|_| scope.spawn(take)))
+                .into_iter()
+                .map(|t| t.join().unwrap())
+                .sum()
         });
         assert_eq!(total, 100_003);
     }

@@ -12,13 +12,17 @@ use sha2::{Digest, Sha256};
 /// A SHA-256 digest.
 pub type Hash = [u8; 32];
 
-/// Is its compact JSON canonical as it stands? RFC 8785 differs in its numbers, and in the order of keys beyond ASCII.
+/// Is its compact JSON canonical as it stands? RFC 8785 differs in its numbers, and in the order of
+/// keys beyond ASCII.
 fn is_plain(value: &Value) -> bool {
     match value {
-        Value::Number(number) => number.as_i64().is_some_and(|whole| whole.unsigned_abs() <= 1 << 53),
+        Value::Number(number) => {
+            number.as_i64().is_some_and(|whole| whole.unsigned_abs() <= 1 << 53)
+        }
         Value::Array(items) => items.iter().all(is_plain),
         Value::Object(members) => {
-            members.keys().is_sorted() && members.iter().all(|(key, value)| key.is_ascii() && is_plain(value))
+            members.keys().is_sorted()
+                && members.iter().all(|(key, value)| key.is_ascii() && is_plain(value))
         }
         _ => true,
     }
@@ -41,12 +45,17 @@ pub fn hash(value: &impl Serialize) -> Result<Hash, serde_json::Error> {
     Ok(Sha256::digest(to_string(value)?).into())
 }
 
-pub(crate) fn sign(key: &SigningKey, value: &impl Serialize) -> Result<[u8; 64], serde_json::Error> {
+pub(crate) fn sign(
+    key: &SigningKey,
+    value: &impl Serialize,
+) -> Result<[u8; 64], serde_json::Error> {
     Ok(key.sign(of_finite(value)?.as_bytes()).to_bytes())
 }
 
 pub(crate) fn is_signed(key: &[u8; 32], value: &impl Serialize, signature: &[u8; 64]) -> bool {
-    let (Ok(key), Ok(text)) = (VerifyingKey::from_bytes(key), to_string(value)) else { return false };
+    let (Ok(key), Ok(text)) = (VerifyingKey::from_bytes(key), to_string(value)) else {
+        return false;
+    };
     key.verify_strict(text.as_bytes(), &Signature::from_bytes(signature)).is_ok()
 }
 
@@ -55,8 +64,14 @@ pub(crate) fn is_signed(key: &[u8; 32], value: &impl Serialize, signature: &[u8;
 pub fn parse_exact(text: &str) -> Result<Value, serde_json::Error> {
     let value = parse_unique(text)?;
     // Most texts have no run of digits that is long enough.
-    let may_round = text.as_bytes().chunks_exact(8).any(|eight| eight.iter().all(u8::is_ascii_digit));
-    match may_round.then(|| integers(text)).into_iter().flatten().find(|literal| is_rounded(literal)) {
+    let may_round =
+        text.as_bytes().chunks_exact(8).any(|eight| eight.iter().all(u8::is_ascii_digit));
+    match may_round
+        .then(|| integers(text))
+        .into_iter()
+        .flatten()
+        .find(|literal| is_rounded(literal))
+    {
         Some(literal) => {
             Err(de::Error::custom(format!("{literal:.40} would be rounded; send it as a string")))
         }
@@ -72,7 +87,8 @@ pub fn parse_unique(text: &str) -> Result<Value, serde_json::Error> {
 
 fn is_rounded(integer: &str) -> bool {
     integer.len() > 15
-        && integer.parse::<f64>().ok().and_then(|near| to_string(&near).ok()).as_deref() != Some(integer)
+        && integer.parse::<f64>().ok().and_then(|near| to_string(&near).ok()).as_deref()
+            != Some(integer)
 }
 
 /// The integer literals of valid JSON. The parser cannot give them: it turns long ones into floats.
@@ -133,7 +149,10 @@ impl<'de> Visitor<'de> for UniqueVisitor {
             match object.entry(key) {
                 Entry::Vacant(place) => _ = place.insert(value),
                 Entry::Occupied(known) => {
-                    return Err(de::Error::custom(format!("the key {:.40?} appears twice", known.key())));
+                    return Err(de::Error::custom(format!(
+                        "the key {:.40?} appears twice",
+                        known.key()
+                    )));
                 }
             }
         }
@@ -173,16 +192,20 @@ mod tests {
 
     #[test]
     fn ambiguous_json_is_refused() {
-        for text in
-            [r#"{"a":{"b":1,"b":2}}"#, "[9007199254740993]", r#"{"a\"":-123456789012345678901234567890}"#]
-        {
+        for text in [
+            r#"{"a":{"b":1,"b":2}}"#,
+            "[9007199254740993]",
+            r#"{"a\"":-123456789012345678901234567890}"#,
+        ] {
             assert!(parse_exact(text).is_err(), "{text}");
         }
     }
 
     #[test]
     fn a_long_integer_is_found_at_any_offset() {
-        assert!((0..16).all(|spaces| parse_exact(&format!("{:spaces$}9007199254740993", "")).is_err()));
+        assert!(
+            (0..16).all(|spaces| parse_exact(&format!("{:spaces$}9007199254740993", "")).is_err())
+        );
     }
 
     #[test]

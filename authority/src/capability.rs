@@ -44,7 +44,8 @@ impl Limits {
     pub fn check(&self) -> Result<(), String> {
         if self.rate_limit.is_some_and(|limit| limit > rate::MAX_LIMIT) {
             Err(format!("rate_limit may be {} at most", rate::MAX_LIMIT))
-        } else if self.rate_window_ms.is_some_and(|window| window == 0 || self.rate_limit.is_none()) {
+        } else if self.rate_window_ms.is_some_and(|window| window == 0 || self.rate_limit.is_none())
+        {
             Err("rate_window_ms must be above 0, and needs a rate_limit".into())
         } else if self.ttl_ms.is_some_and(|ttl| ttl >= 1 << 53) {
             Err("ttl_ms is too large; leave it out for no end".into())
@@ -116,7 +117,8 @@ mod named_rights {
     const INNER: [(&str, Rights); 2] = [("fs.symlink", rights::LINK), ("fs.claim", rights::CLAIM)];
 
     pub fn serialize<S: Serializer>(rights: &Rights, serializer: S) -> Result<S::Ok, S::Error> {
-        let inner = INNER.into_iter().filter(|(_, right)| rights & right != 0).map(|(name, _)| name);
+        let inner =
+            INNER.into_iter().filter(|(_, right)| rights & right != 0).map(|(name, _)| name);
         serializer.collect_seq(operation::names(*rights).chain(inner))
     }
 
@@ -200,7 +202,8 @@ impl Token {
 
     /// Every field goes in behind its length, so that no two tokens have one encoding.
     fn digest(&self, key: &[u8; 32]) -> Option<Hmac<Sha256>> {
-        let number = |value: Option<u64>| value.map_or(Vec::new(), |value| value.to_be_bytes().to_vec());
+        let number =
+            |value: Option<u64>| value.map_or(Vec::new(), |value| value.to_be_bytes().to_vec());
         let fields = [
             b"beadle.capability.v1".to_vec(),
             self.id.0.to_vec(),
@@ -215,7 +218,9 @@ impl Token {
             self.run_id.0.to_vec(),
         ];
         let mut mac = Hmac::new_from_slice(key).ok()?;
-        for field in fields.iter().map(Vec::as_slice).chain(self.methods.iter().map(String::as_bytes)) {
+        for field in
+            fields.iter().map(Vec::as_slice).chain(self.methods.iter().map(String::as_bytes))
+        {
             mac.update(&(field.len() as u64).to_be_bytes());
             mac.update(field);
         }
@@ -271,7 +276,8 @@ mod tests {
     #[test]
     fn the_mac_covers_every_field() {
         let mut world = World::new();
-        let token = world.mint(r#"{"fs": {"read": [{"pattern": "/a", "ttl_ms": 5, "rate_limit": 2}]}}"#)[0]
+        let token = world
+            .mint(r#"{"fs": {"read": [{"pattern": "/a", "ttl_ms": 5, "rate_limit": 2}]}}"#)[0]
             .token
             .clone();
         assert!(world.keys.verifies(&token));

@@ -11,12 +11,13 @@ use crate::id::Id;
 use crate::operation::{Reason, Refusal};
 use crate::pattern::expressions;
 use crate::policy::Effective;
-use crate::scope::Moment;
+use crate::scope::CheckContext;
 
-/// The limits that a child gets under `parent`: what it asked for, with the parent's where it is silent.
-fn inherit(asked: Limits, parent: &Capability, moment: &Moment) -> Result<Limits, String> {
+/// The limits that a child gets under `parent`: what it asked for, with the parent's where it is
+/// silent.
+fn inherit(asked: Limits, parent: &Capability, context: &CheckContext) -> Result<Limits, String> {
     let above = parent.grant.limits;
-    let left = above.ttl_ms.map(|_| parent.token.expires_ms().saturating_sub(moment.now_ms()));
+    let left = above.ttl_ms.map(|_| parent.token.expires_ms().saturating_sub(context.now_ms()));
     // A child may restate its parent's lifetime, and then gets what is left of it.
     if asked.ttl_ms.zip(above.ttl_ms).is_some_and(|(asked, whole)| asked > whole) {
         return Err("its ttl_ms is longer than the parent's".into());
@@ -55,8 +56,9 @@ fn coverage(rules: &[Rule], parents: &[Arc<Capability>]) -> Result<Vec<Vec<bool>
             set.iter().filter_map(|&group| Some((group as usize, rules.get(group as usize)?)))
         {
             let mut rights: Vec<Rights> = vec![0; parents.len()];
-            for &(parent, offer) in
-                set.iter().filter_map(|&group| offered.get((group as usize).checked_sub(rules.len())?))
+            for &(parent, offer) in set
+                .iter()
+                .filter_map(|&group| offered.get((group as usize).checked_sub(rules.len())?))
             {
                 rights[parent] |= if rule.own || !offer.own { offer.rights } else { 0 };
             }
@@ -108,16 +110,22 @@ impl Coverage {
     ///
     /// A rule that none covers is refused. A profile is an offer of what a toolchain may need, so
     /// it is cut down to the patterns that a parent covers instead.
-    pub fn narrow(&self, moment: &Moment) -> Result<Vec<(Grant, Id)>, Refusal> {
+    pub fn narrow(&self, context: &CheckContext) -> Result<Vec<(Grant, Id)>, Refusal> {
         let mut narrowed: Vec<(usize, Grant, Id)> = Vec::new();
         for (index, part) in &self.parts {
             let grant = &self.grants[*index];
             let mut cause = "no live capability of the parent covers it".to_owned();
             let covers = |at: usize| self.covers[part.clone()].iter().all(|rule| rule[at]);
-            let mut candidates =
-                self.parents.iter().enumerate().filter(|(at, parent)| covers(*at) && moment.is_live(parent));
+            let mut candidates = self
+                .parents
+                .iter()
+                .enumerate()
+                .filter(|(at, parent)| covers(*at) && context.is_live(parent));
             let found = candidates.find_map(|(_, parent)| {
-                inherit(grant.limits, parent, moment).map_err(|why| cause = why).ok().zip(Some(parent))
+                inherit(grant.limits, parent, context)
+                    .map_err(|why| cause = why)
+                    .ok()
+                    .zip(Some(parent))
             });
             let Some((limits, parent)) = found else {
                 if grant.is_profile() {
@@ -133,7 +141,8 @@ impl Coverage {
                 .take_while(|&at| narrowed[at].0 == *index)
                 .find(|&at| narrowed[at].2 == parent.token.id);
             let at = known.unwrap_or_else(|| {
-                let (base, broad) = (grant.base && parent.grant.base, grant.broad || parent.grant.broad);
+                let (base, broad) =
+                    (grant.base && parent.grant.base, grant.broad || parent.grant.broad);
                 narrowed.push((
                     *index,
                     Grant { rules: Vec::new(), limits, base, broad, ..grant.clone() },
@@ -154,14 +163,19 @@ impl Effective {
         self.services = self.services.under(&parent.services)?;
         if parent.exec_listed && !self.exec_listed {
             self.exec_listed = true;
-            self.grants.iter_mut().flat_map(|grant| &mut grant.rules).for_each(|rule| rule.rights &= !EXEC);
             self.grants
-                .extend(live.iter().filter(|grant| grant.rights() == EXEC).map(|grant| (*grant).clone()));
+                .iter_mut()
+                .flat_map(|grant| &mut grant.rules)
+                .for_each(|rule| rule.rights &= !EXEC);
+            self.grants.extend(
+                live.iter().filter(|grant| grant.rights() == EXEC).map(|grant| (*grant).clone()),
+            );
         }
         let is_wanted = |grant: &&&Grant| {
             grant.rights() == SECRET && !self.grants.iter().any(|own| own.rules == grant.rules)
         };
-        self.grants.extend(Vec::from_iter(live.iter().filter(is_wanted).map(|grant| (*grant).clone())));
+        self.grants
+            .extend(Vec::from_iter(live.iter().filter(is_wanted).map(|grant| (*grant).clone())));
         Ok(())
     }
 }
@@ -169,7 +183,11 @@ impl Effective {
 impl Grant {
     /// Adds patterns to the rule that has the same effect, if there is one.
     pub(crate) fn add(&mut self, rule: Rule) {
-        match self.rules.iter_mut().find(|known| (known.rights, known.own) == (rule.rights, rule.own)) {
+        match self
+            .rules
+            .iter_mut()
+            .find(|known| (known.rights, known.own) == (rule.rights, rule.own))
+        {
             Some(known) => {
                 for pattern in rule.patterns {
                     if !known.patterns.contains(&pattern) {
@@ -197,8 +215,9 @@ mod tests {
         let mut world = World::new();
         let parents = world.mint(&parent.to_string());
         world.boot_ms += after_ms;
-        let narrowed =
-            Coverage::new(resolved(&child.to_string()).grants, parents).unwrap().narrow(&world.moment());
+        let narrowed = Coverage::new(resolved(&child.to_string()).grants, parents)
+            .unwrap()
+            .narrow(&world.context());
         narrowed
             .map(|all| all.into_iter().map(|(grant, _)| grant).collect())
             .map_err(|refusal| refusal.reason)
@@ -216,7 +235,7 @@ mod tests {
         fn an_accepted_child_opens_nothing_new(parent in globs(), child in globs(), paths in vec(paths(), 80)) {
             let mut world = World::new();
             let [above, below] = [&parent, &child].map(|glob| world.scope(&reading(glob.as_str()).to_string()));
-            let opens = |scope: &crate::scope::Scope, path: &[u8]| scope.check(&world.moment(), &Subject::path(path), READ, false).is_ok();
+            let opens = |scope: &crate::scope::Scope, path: &[u8]| scope.check(&world.context(), &Subject::path(path), READ, false).is_ok();
             let wider = paths.iter().any(|path| opens(&below, path) && !opens(&above, path));
             let accepted = delegate(&reading(parent.as_str()), &reading(child.as_str()), 0).is_ok();
             prop_assert!(!(accepted && wider));
@@ -237,20 +256,30 @@ mod tests {
     #[test]
     fn methods_addresses_and_names_must_be_covered() {
         let connect = |rule: &str| json!({"net": {"connect": [rule]}});
-        assert_eq!(delegate(&reading("/a/**"), &json!({"fs": {"write": ["/a/b"]}}), 0), Err(Reason::Scope));
-        assert_eq!(delegate(&connect("ip:*:443"), &connect("ip:127.0.0.1:443"), 0), Err(Reason::Scope));
+        assert_eq!(
+            delegate(&reading("/a/**"), &json!({"fs": {"write": ["/a/b"]}}), 0),
+            Err(Reason::Scope)
+        );
+        assert_eq!(
+            delegate(&connect("ip:*:443"), &connect("ip:127.0.0.1:443"), 0),
+            Err(Reason::Scope)
+        );
         assert_eq!(
             delegate(&connect("ip:10.0.0.0/8:443"), &connect("ip:10.1.0.0/16:*"), 0),
             Err(Reason::Scope)
         );
         assert!(delegate(&connect("ip:10.0.0.0/8:*"), &connect("ip:10.1.0.0/16:443"), 0).is_ok());
         // Spelling a name out does not win back the private addresses that the wildcard lacks.
-        assert!(delegate(&connect("dns:*.a.test:443"), &connect("dns:b.a.test:443"), 0).unwrap()[0].broad);
+        assert!(
+            delegate(&connect("dns:*.a.test:443"), &connect("dns:b.a.test:443"), 0).unwrap()[0]
+                .broad
+        );
     }
 
     #[test]
     fn a_silent_child_gets_its_parents_limits() {
-        let parent = reading(json!({"pattern": "/a/**", "ttl_ms": 100, "rate_limit": 3, "approve": true}));
+        let parent =
+            reading(json!({"pattern": "/a/**", "ttl_ms": 100, "rate_limit": 3, "approve": true}));
         let limits = delegate(&parent, &reading("/a/b"), 40).unwrap()[0].limits;
         assert_eq!((limits.ttl_ms, limits.rate_limit, limits.approve), (Some(60), Some(3), true));
     }

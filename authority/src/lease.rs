@@ -5,10 +5,10 @@ use std::collections::HashMap;
 use beadle_common::lease::{Bounds, CLASS_CELL, Class, NAME_CELL, SUBTREE_CELL, Subtree, Term};
 use beadle_common::rights::{self, Rights};
 
-use crate::scope::{Clause, Moment, Scope};
+use crate::scope::{CheckContext, Clause, Scope};
 
 /// What the rules of one match set come to.
-fn classify(scope: &Scope, moment: &Moment, set: &[u32]) -> (Class, Vec<Term>) {
+fn classify(scope: &Scope, context: &CheckContext, set: &[u32]) -> (Class, Vec<Term>) {
     let mut class = Class { denied: scope.denied_in(set) as u8, ..Class::default() };
     let (mut terms, mut broadly, mut named_for_now) = (Vec::<Term>::new(), 0, 0);
     if set.iter().any(|&group| matches!(scope.clauses[group as usize], Clause::BrokerSocket)) {
@@ -19,7 +19,7 @@ fn classify(scope: &Scope, moment: &Moment, set: &[u32]) -> (Class, Vec<Term>) {
         if limits.is_mediated() {
             class.mediated |= rights;
         }
-        if moment.revoked.contains(&capability.token.id) {
+        if context.revoked.contains(&capability.token.id) {
             class.revoked |= if held && !own { rights } else { 0 };
             continue;
         }
@@ -36,7 +36,7 @@ fn classify(scope: &Scope, moment: &Moment, set: &[u32]) -> (Class, Vec<Term>) {
             grants: 0,
             metered: limits.rate_limit.map_or(0, |_| rights),
             counter: capability.counter,
-            expires_ms: capability.token.expires_ms().saturating_sub(moment.epoch_ms),
+            expires_ms: capability.token.expires_ms().saturating_sub(context.epoch_ms),
             limit: limits.rate_limit.unwrap_or(0),
             window_ms: limits.window_ms(),
         };
@@ -60,7 +60,8 @@ fn classify(scope: &Scope, moment: &Moment, set: &[u32]) -> (Class, Vec<Term>) {
         }
     }
     // A broad rule must not keep a device open once the rule that names it has expired.
-    class.devices = (class.devices | named_for_now & !broadly) & (rights::READ | rights::WRITE) as u8;
+    class.devices =
+        (class.devices | named_for_now & !broadly) & (rights::READ | rights::WRITE) as u8;
     class.terms = terms.len() as u16;
     (class, terms)
 }
@@ -73,22 +74,28 @@ fn bounds(class: Class, terms: &[Term], whole_directory: bool) -> Subtree {
         let most = Rights::from((class.open | owned | timed) & !class.denied);
         // Writing under a permit is decided name by name, so a directory cannot bring it along.
         let everywhere = most & !Rights::from(if whole_directory { class.mediated } else { 0 });
-        Bounds { most, least: Rights::from((class.open | owned) & !class.denied & !hindered), everywhere }
+        Bounds {
+            most,
+            least: Rights::from((class.open | owned) & !class.denied & !hindered),
+            everywhere,
+        }
     };
     Subtree::new(for_owner(0), for_owner(class.owned))
 }
 
-pub fn encode(scope: &Scope, moment: &Moment) -> Vec<u32> {
+pub fn encode(scope: &Scope, context: &CheckContext) -> Vec<u32> {
     let automaton = &scope.automaton;
     let mut cells = automaton.cells().to_vec();
     let mut places: HashMap<(Class, Vec<Term>), u32> = HashMap::new();
     let mut by_set = Vec::new();
     for set in automaton.sets() {
-        let (class, terms) = classify(scope, moment, set);
+        let (class, terms) = classify(scope, context, set);
         let (as_name, as_content) = (bounds(class, &terms, false), bounds(class, &terms, true));
         let place = *places.entry((class, terms)).or_insert_with_key(|(class, terms)| {
             let place = cells.len() as u32;
-            cells.extend(class.to_cells().into_iter().chain(terms.iter().flat_map(|term| term.to_cells())));
+            cells.extend(
+                class.to_cells().into_iter().chain(terms.iter().flat_map(|term| term.to_cells())),
+            );
             place
         });
         by_set.push((place, as_name, as_content));
@@ -109,7 +116,8 @@ pub fn encode(scope: &Scope, moment: &Moment) -> Vec<u32> {
 
     for (&row, below) in rows.iter().zip(below) {
         let (place, as_name, _) = by_set[automaton.set_of(row)];
-        for (cell, value) in [(CLASS_CELL, place), (SUBTREE_CELL, below.0), (NAME_CELL, as_name.0)] {
+        for (cell, value) in [(CLASS_CELL, place), (SUBTREE_CELL, below.0), (NAME_CELL, as_name.0)]
+        {
             cells[(row + cell) as usize] = value << 8;
         }
     }
@@ -133,7 +141,8 @@ mod tests {
         let timed = World::new()
             .mint(r#"{"profiles": [], "fs": {"read": [{"pattern": "/f", "ttl_ms": 9}]}}"#)
             .remove(0);
-        let scope = Scope::new(Default::default(), vec![timed; 65_536], Vec::new(), Vec::new(), None);
+        let scope =
+            Scope::new(Default::default(), vec![timed; 65_536], Vec::new(), Vec::new(), None);
         assert!(scope.is_err_and(|refusal| refusal.detail.contains("65,535")));
     }
 
@@ -147,11 +156,11 @@ mod tests {
             let policy = json!({"fs": {"read": rules[0], "write": rules[1], "readonly": rules[2], "deny": rules[3]}});
             let scope = world.scope(&policy.to_string());
             world.revoked.extend(scope.held.first().filter(|_| revoke).map(|one| one.token.id));
-            let cells = encode(&scope, &world.moment());
+            let cells = encode(&scope, &world.context());
             let cell = |index: u32| cells[index as usize];
             let walk = |path: &[u8]| path.iter().fold(START, |state, &byte| step(cell, state, byte));
             for (path, right) in paths.iter().flat_map(|path| [(path, READ), (path, WRITE)]) {
-                let allowed = scope.check(&world.moment(), &Subject::path(path), right, false).is_ok();
+                let allowed = scope.check(&world.context(), &Subject::path(path), right, false).is_ok();
                 let class = Class::read(cell, cell(walk(path) + CLASS_CELL) >> 8);
                 prop_assert_eq!(Rights::from(class.open & !class.denied) & right != 0, allowed);
                 for end in (0..path.len()).filter(|&at| path[at] == b'/') {

@@ -1,7 +1,8 @@
 //! Beadle's decisions, with no I/O and with time passed in.
 //!
-//! Other programs can use [`audit`] to verify logs, [`nonce`] to verify tool calls, and [`canonical`]
-//! to hash as Beadle does. The hidden modules serve the `beadle` binary and are not a stable interface.
+//! Other programs can use [`audit`] to verify logs, [`nonce`] to verify tool calls, and
+//! [`canonical`] to hash as Beadle does. The hidden modules serve the `beadle` binary and are not a
+//! stable interface.
 #![forbid(unsafe_code)]
 
 pub mod audit;
@@ -31,7 +32,7 @@ pub mod scope;
 #[doc(hidden)]
 pub mod template;
 
-mod moment;
+mod check;
 mod spelled;
 
 #[cfg(test)]

@@ -5,7 +5,8 @@
 //!
 //! use beadle_authority::nonce::{Binding, NonceError, SignedNonce};
 //!
-//! fn admit(nonce: &SignedNonce, key: &[u8; 32], call: &Binding, now: i64, used: &mut HashSet<String>) -> Result<(), NonceError> {
+//! fn admit(nonce: &SignedNonce, key: &[u8; 32], call: &Binding, now: i64, used: &mut
+//! HashSet<String>) -> Result<(), NonceError> {
 //!     nonce.verify(key, call, now)?;
 //!     // Single use is the verifier's to keep: remember each id until its `expires_at`.
 //!     if used.insert(nonce.nonce.nonce_id.clone()) { Ok(()) } else { Err(NonceError::Replayed) }
@@ -85,7 +86,8 @@ impl From<NonceError> for Refusal {
 }
 
 fn is_signed(key: &[u8; 32], value: &impl Serialize, signature: &str) -> bool {
-    hex::FromHex::from_hex(signature).is_ok_and(|signature| canonical::is_signed(key, value, &signature))
+    hex::FromHex::from_hex(signature)
+        .is_ok_and(|signature| canonical::is_signed(key, value, &signature))
 }
 
 impl SignedNonce {
@@ -107,8 +109,14 @@ impl SignedNonce {
         Ok(Self { signature: hex::encode(canonical::sign(key, &nonce)?), nonce })
     }
 
-    /// Checks schema, expiry, each field of the binding, and the signature. `now` is in Unix seconds.
-    pub fn verify(&self, public_key: &[u8; 32], expected: &Binding, now: i64) -> Result<(), NonceError> {
+    /// Checks schema, expiry, each field of the binding, and the signature. `now` is in Unix
+    /// seconds.
+    pub fn verify(
+        &self,
+        public_key: &[u8; 32],
+        expected: &Binding,
+        now: i64,
+    ) -> Result<(), NonceError> {
         let (nonce, bound) = (&self.nonce, &self.nonce.bound_to);
         let checks = [
             (nonce.schema == NONCE_SCHEMA, NonceError::Schema),
@@ -117,12 +125,17 @@ impl SignedNonce {
             (bound.capability_id == expected.capability_id, NonceError::Binding("capability_id")),
             (bound.tool_server == expected.tool_server, NonceError::Binding("tool_server")),
             (bound.tool_name == expected.tool_name, NonceError::Binding("tool_name")),
-            (bound.parameter_hash == expected.parameter_hash, NonceError::Binding("parameter_hash")),
+            (
+                bound.parameter_hash == expected.parameter_hash,
+                NonceError::Binding("parameter_hash"),
+            ),
             (bound.request_id == expected.request_id, NonceError::Binding("request_id")),
         ];
         match checks.into_iter().find(|(holds, _)| !holds) {
             Some((_, error)) => Err(error),
-            None => is_signed(public_key, nonce, &self.signature).then_some(()).ok_or(NonceError::Signature),
+            None => is_signed(public_key, nonce, &self.signature)
+                .then_some(())
+                .ok_or(NonceError::Signature),
         }
     }
 }
@@ -167,7 +180,8 @@ impl SignedReceipt {
     }
 
     pub fn is_signed_by(&self, public_key: &[u8; 32]) -> bool {
-        self.receipt.schema == RECEIPT_SCHEMA && is_signed(public_key, &self.receipt, &self.signature)
+        self.receipt.schema == RECEIPT_SCHEMA
+            && is_signed(public_key, &self.receipt, &self.signature)
     }
 }
 
@@ -216,8 +230,10 @@ mod tests {
     #[test]
     fn the_checks_come_in_their_order() {
         let key = SigningKey::from_bytes(&[3; 32]);
-        let (public, call) =
-            (key.verifying_key().to_bytes(), Binding { tool_name: "add".into(), ..Binding::default() });
+        let (public, call) = (
+            key.verifying_key().to_bytes(),
+            Binding { tool_name: "add".into(), ..Binding::default() },
+        );
         let mut nonce = SignedNonce::new(&key, "id".into(), 100, 30, call.clone()).unwrap();
         assert_eq!(nonce.verify(&public, &call, 129), Ok(()));
         nonce.nonce.nonce_id.push('!');

@@ -25,12 +25,12 @@ pub fn names(rights: Rights) -> impl Iterator<Item = &'static str> {
 
 /// Takes `fs.read`, or just `read`.
 pub fn right(name: &str) -> Result<Rights, String> {
-    let known = OPERATIONS
-        .into_iter()
-        .find(|(full, _)| *full == name || full.split_once('.').is_some_and(|(_, end)| end == name));
-    known
-        .map(|(_, right)| right)
-        .ok_or_else(|| format!("{name:?} is not an operation; {}", advise(name, names(Rights::MAX))))
+    let known = OPERATIONS.into_iter().find(|(full, _)| {
+        *full == name || full.split_once('.').is_some_and(|(_, end)| end == name)
+    });
+    known.map(|(_, right)| right).ok_or_else(|| {
+        format!("{name:?} is not an operation; {}", advise(name, names(Rights::MAX)))
+    })
 }
 
 /// Suggests the nearest of `valid`, or lists them all.
@@ -38,10 +38,14 @@ pub fn advise<'a>(wrong: &str, valid: impl IntoIterator<Item = &'a str>) -> Stri
     let wrong: String = wrong.chars().take(64).collect::<String>().to_lowercase();
     let valid: Vec<&str> = valid.into_iter().collect();
     let distance = |word: &str| strsim::damerau_levenshtein(&wrong, &word.to_lowercase());
-    let nearest =
-        valid.iter().min_by_key(|word| distance(word)).filter(|word| distance(word) <= 1 + word.len() / 3);
+    let nearest = valid
+        .iter()
+        .min_by_key(|word| distance(word))
+        .filter(|word| distance(word) <= 1 + word.len() / 3);
     let similar = || {
-        valid.iter().find(|word| wrong.len() > 2 && (word.starts_with(&wrong) || wrong.starts_with(**word)))
+        valid
+            .iter()
+            .find(|word| wrong.len() > 2 && (word.starts_with(&wrong) || wrong.starts_with(**word)))
     };
     match nearest.or_else(similar) {
         Some(word) => format!("did you mean \"{word}\"?"),

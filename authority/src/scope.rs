@@ -7,8 +7,8 @@ use beadle_common::rights::{self, Rights};
 
 use crate::automaton::{Automaton, Group};
 use crate::capability::{Capability, Restriction, Rule};
+pub use crate::check::CheckContext;
 use crate::id::Id;
-pub use crate::moment::Moment;
 use crate::operation::{Reason, Refusal};
 use crate::pattern::{Pattern, Subject, expressions, path};
 
@@ -106,7 +106,9 @@ impl Scope {
         let binding = inherited
             .iter()
             .filter(|one| one.grant.limits.is_mediated() || one.grant.limits.rate_limit.is_some());
-        for (capability, held) in held.iter().map(|one| (one, true)).chain(binding.map(|one| (one, false))) {
+        for (capability, held) in
+            held.iter().map(|one| (one, true)).chain(binding.map(|one| (one, false)))
+        {
             for rule in &capability.grant.rules {
                 groups.push((rule.rights, rule.patterns.clone()));
                 clauses.push(Clause::Rule {
@@ -144,8 +146,10 @@ impl Scope {
                 clauses.push(Clause::Lift);
             }
             denies.entry((rule.rights, unless)).or_default().extend_from_slice(&rule.patterns);
-            for pattern in
-                rule.patterns.iter().filter(|_| rule.rights & rights::WRITE != 0 && except.is_none())
+            for pattern in rule
+                .patterns
+                .iter()
+                .filter(|_| rule.rights & rights::WRITE != 0 && except.is_none())
             {
                 if let Pattern::Path(glob) = pattern {
                     above_protected.extend(path::named_ancestors(glob));
@@ -183,7 +187,9 @@ impl Scope {
         set: &'a [u32],
     ) -> impl Iterator<Item = (&'a Arc<Capability>, Rights, bool, bool)> {
         set.iter().filter_map(|&group| match &self.clauses[group as usize] {
-            Clause::Rule { capability, rights, own, held } => Some((capability, *rights, *own, *held)),
+            Clause::Rule { capability, rights, own, held } => {
+                Some((capability, *rights, *own, *held))
+            }
             _ => None,
         })
     }
@@ -209,10 +215,11 @@ impl Scope {
         rules.filter(|&(_, _, own, held)| own && held).fold(0, |all, (_, rights, ..)| all | rights)
     }
 
-    /// May the run use `need` on `subject`? `is_own` says whether it made the file. Charges nothing.
+    /// May the run use `need` on `subject`? `is_own` says whether it made the file. Charges
+    /// nothing.
     pub fn check(
         &self,
-        moment: &Moment,
+        context: &CheckContext,
         subject: &Subject,
         need: Rights,
         is_own: bool,
@@ -223,12 +230,13 @@ impl Scope {
         }
         let (mut granted, mut best, mut failures) = (0, None::<&Arc<Capability>>, Vec::new());
         let (mut metered, mut approve) = (Vec::<Arc<Capability>>::new(), false);
-        for (capability, rights, own, held) in self.rules_in(set).filter(|(_, rights, ..)| rights & need != 0)
+        for (capability, rights, own, held) in
+            self.rules_in(set).filter(|(_, rights, ..)| rights & need != 0)
         {
             let limits = capability.grant.limits;
             approve |= limits.approve;
             if limits.rate_limit.is_some()
-                && moment.is_live(capability)
+                && context.is_live(capability)
                 && !metered.iter().any(|one| Arc::ptr_eq(one, capability))
             {
                 metered.push(capability.clone());
@@ -236,19 +244,23 @@ impl Scope {
             if !held || own && !is_own {
                 continue;
             }
-            match moment.validate(&capability.token, self.run) {
+            match context.validate(&capability.token, self.run) {
                 Ok(()) => {
                     granted |= rights;
-                    best =
-                        best.filter(|best| !best.grant.broad || capability.grant.broad).or(Some(capability));
+                    best = best
+                        .filter(|best| !best.grant.broad || capability.grant.broad)
+                        .or(Some(capability));
                 }
                 Err(refusal) => failures.push((rights, refusal)),
             }
         }
         match best {
-            Some(best) if need & !granted == 0 => {
-                Ok(Authorised { capability: best.clone(), metered, approve, broad: best.grant.broad })
-            }
+            Some(best) if need & !granted == 0 => Ok(Authorised {
+                capability: best.clone(),
+                metered,
+                approve,
+                broad: best.grant.broad,
+            }),
             _ => {
                 let causes = failures
                     .into_iter()
@@ -264,7 +276,7 @@ impl Scope {
     /// Like [`Self::check`], but `named` itself must cover the request.
     pub fn check_named(
         &self,
-        moment: &Moment,
+        context: &CheckContext,
         named: &Arc<Capability>,
         subject: &Subject,
         need: Rights,
@@ -281,11 +293,11 @@ impl Scope {
                 named.token.resource
             )));
         }
-        Ok(Authorised { capability: named.clone(), ..self.check(moment, subject, need, false)? })
+        Ok(Authorised { capability: named.clone(), ..self.check(context, subject, need, false)? })
     }
 
     /// The other live capabilities that grant some of what `capability` does.
-    pub fn overlapping(&self, moment: &Moment, capability: Id) -> Vec<Arc<Capability>> {
+    pub fn overlapping(&self, context: &CheckContext, capability: Id) -> Vec<Arc<Capability>> {
         let mut others: Vec<Arc<Capability>> = Vec::new();
         for set in self.automaton.sets() {
             let ours = self
@@ -293,13 +305,13 @@ impl Scope {
                 .filter(|rule| rule.0.token.id == capability)
                 .fold(0, |all, rule| all | rule.1);
             for (other, rights, own, held) in self.rules_in(set) {
-                let is_new =
-                    other.token.id != capability && !others.iter().any(|known| Arc::ptr_eq(known, other));
+                let is_new = other.token.id != capability
+                    && !others.iter().any(|known| Arc::ptr_eq(known, other));
                 if held
                     && !own
                     && rights & ours & !self.denied_in(set) != 0
                     && is_new
-                    && moment.is_live(other)
+                    && context.is_live(other)
                 {
                     others.push(other.clone());
                 }
@@ -317,9 +329,9 @@ mod tests {
     use crate::testing::World;
 
     fn outcome(world: &World, scope: &Scope, path: &str, need: Rights) -> Result<(), Reason> {
-        let checked = scope.check(&world.moment(), &Subject::path(path.as_bytes()), need, false);
+        let checked = scope.check(&world.context(), &Subject::path(path.as_bytes()), need, false);
         checked
-            .and_then(|authorised| world.moment().charge(&authorised.metered))
+            .and_then(|authorised| world.context().charge(&authorised.metered))
             .map_err(|refusal| refusal.reason)
     }
 
@@ -339,9 +351,10 @@ mod tests {
     #[test]
     fn expiry_and_revocation_remove_only_their_own_grant() {
         let mut world = World::new();
-        let scope = world.scope(r#"{"fs": {"read": [{"pattern": "/a/**", "ttl_ms": 10}, "/a/b/**"]}}"#);
+        let scope =
+            world.scope(r#"{"fs": {"read": [{"pattern": "/a/**", "ttl_ms": 10}, "/a/b/**"]}}"#);
         assert_eq!(outcome(&world, &scope, "/a/x", READ), Ok(()));
-        assert_eq!(scope.overlapping(&world.moment(), scope.held[0].token.id).len(), 1);
+        assert_eq!(scope.overlapping(&world.context(), scope.held[0].token.id).len(), 1);
         world.boot_ms += 10;
         assert_eq!(outcome(&world, &scope, "/a/x", READ), Err(Reason::Expired));
         assert_eq!(outcome(&world, &scope, "/a/b/x", READ), Ok(()));
@@ -354,7 +367,8 @@ mod tests {
         let mut world = World::new();
         let rules = r#"["/**", {"pattern": "/a/**", "rate_limit": 2}, {"pattern": "/a/b", "rate_limit": 1}]"#;
         let scope = world.scope(&format!(r#"{{"fs": {{"read": {rules}}}}}"#));
-        let outcomes = ["/a/b", "/a/b", "/a/c", "/a/c", "/z"].map(|path| outcome(&world, &scope, path, READ));
+        let outcomes =
+            ["/a/b", "/a/b", "/a/c", "/a/c", "/z"].map(|path| outcome(&world, &scope, path, READ));
         assert_eq!(outcomes, [Ok(()), Err(Reason::Rate), Ok(()), Err(Reason::Rate), Ok(())]);
         world.boot_ms += 1000;
         assert_eq!(outcome(&world, &scope, "/a/b", READ), Ok(()));

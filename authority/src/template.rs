@@ -17,7 +17,8 @@ pub struct Name<'a> {
 
 impl Name<'_> {
     fn parts(&self) -> Option<(&str, &str)> {
-        let (stem, digits) = self.path.split_at_checked(self.path.len().checked_sub(self.digits)?)?;
+        let (stem, digits) =
+            self.path.split_at_checked(self.path.len().checked_sub(self.digits)?)?;
         let is_literal = crate::pattern::path::escape(stem) == stem;
         (is_literal && digits.bytes().all(|byte| DIGITS.contains(&byte))).then_some((stem, digits))
     }
@@ -73,7 +74,8 @@ impl<'a> Template<'a> {
             .collect())
     }
 
-    /// Fills in what [`Self::compile`] gave. `None` if another pattern has something to say about one of the digits.
+    /// Fills in what [`Self::compile`] gave. `None` if another pattern has something to say about
+    /// one of the digits.
     pub fn fill(&self, compiled: &[u8]) -> Option<Automaton> {
         let mut words = compiled.as_chunks().0;
         let mut lists = std::iter::from_fn(|| {
@@ -86,7 +88,8 @@ impl<'a> Template<'a> {
         let edges = lists.next()?.as_chunks().0.iter().map(|&[to, from]| (to, from)).collect();
         for (stem, digits) in &self.names {
             let mut state =
-                stem.bytes().fold(START, |state, byte| step(|at| cells[at as usize], state, byte)) as usize;
+                stem.bytes().fold(START, |state, byte| step(|at| cells[at as usize], state, byte))
+                    as usize;
             for digit in digits.bytes() {
                 let (blank, filled) = (state + usize::from(BLANK), state + usize::from(digit));
                 if cells[blank] as u8 != BLANK || cells[filled] != 0 {
@@ -121,8 +124,12 @@ mod tests {
         };
         assert_eq!(template(0, "/t/*").digest, template(1, "/t/*").digest);
         assert_ne!(template(0, "/t/*").digest, template(0, "/t/?").digest);
-        let filled = |at, other| template(at, other).fill(&template(0, other).compile().unwrap()).is_some();
-        assert_eq!([filled(1, "/t/*"), filled(0, "/t/*b"), filled(1, "/t/*b")], [true, true, false]);
+        let filled =
+            |at, other| template(at, other).fill(&template(0, other).compile().unwrap()).is_some();
+        assert_eq!(
+            [filled(1, "/t/*"), filled(0, "/t/*b"), filled(1, "/t/*b")],
+            [true, true, false]
+        );
     }
 
     proptest! {

@@ -12,7 +12,7 @@ use proptest::test_runner::RngSeed;
 use crate::capability::{Capability, Keyring, Token};
 use crate::id::Id;
 use crate::policy::{Context, Effective, Policy};
-use crate::scope::{Moment, Scope};
+use crate::scope::{CheckContext, Scope};
 
 pub fn seeded(cases: u32) -> ProptestConfig {
     ProptestConfig {
@@ -26,8 +26,8 @@ pub fn seeded(cases: u32) -> ProptestConfig {
 /// Few names, so that globs and paths meet often.
 pub fn globs() -> impl Strategy<Value = String> {
     let names = [
-        "a", "b", "ab", ".e", "é", "*", "**", "?", "a*", "*b", "*.*", "?b", "[ab]", "[a-c]*", "{a,b}",
-        "{a,ab/b}", "\\*",
+        "a", "b", "ab", ".e", "é", "*", "**", "?", "a*", "*b", "*.*", "?b", "[ab]", "[a-c]*",
+        "{a,b}", "{a,ab/b}", "\\*",
     ];
     vec(select(names.to_vec()), 1..5).prop_map(|names| format!("/{}", names.join("/")))
 }
@@ -39,7 +39,12 @@ pub fn paths() -> impl Strategy<Value = Vec<u8>> {
 }
 
 pub fn context() -> Context<'static> {
-    Context { cwd: "/w".into(), home: Some("/home/u".into()), tmpdir: "/tmp/t".into(), ..Context::default() }
+    Context {
+        cwd: "/w".into(),
+        home: Some("/home/u".into()),
+        tmpdir: "/tmp/t".into(),
+        ..Context::default()
+    }
 }
 
 /// The policy's own rules, without `base`.
@@ -66,8 +71,8 @@ impl World {
         Self { keys, revoked: HashSet::new(), boot_ms: 500, counters: Vec::new() }
     }
 
-    pub fn moment(&self) -> Moment<'_> {
-        Moment {
+    pub fn context(&self) -> CheckContext<'_> {
+        CheckContext {
             keys: &self.keys,
             revoked: &self.revoked,
             counters: &self.counters,
@@ -82,7 +87,7 @@ impl World {
             self.counters.push(Counter::default());
             let mut token = Token {
                 key_id: 1,
-                ..Token::new(Id([counter as u8; 16]), None, RUN, self.moment().now_ms(), &grant)
+                ..Token::new(Id([counter as u8; 16]), None, RUN, self.context().now_ms(), &grant)
             };
             self.keys.sign(&mut token);
             Arc::new(Capability { token, grant, counter })

@@ -62,8 +62,8 @@ pub struct InodeKey {
 /// By depth: the run that made a file, and those that it is part of. Otherwise 0.
 pub type Makers = [u64; MAX_DEPTH];
 
-/// Is this extended attribute as public as a file's mode? `ls -l` reads these for every name that it lists.
-/// `start` is the first 16 bytes of the attribute's name.
+/// Is this extended attribute as public as a file's mode? `ls -l` reads these for every name that
+/// it lists. `start` is the first 16 bytes of the attribute's name.
 #[inline(always)]
 pub fn is_like_mode(start: [u64; 2]) -> bool {
     const fn word(text: &[u8; 8]) -> u64 {

@@ -35,10 +35,18 @@ pub fn sealed_rights(magic: u32) -> u8 {
     rights as u8
 }
 
-/// The files that a run may write in its own processes' part of `/proc`. Each affects that process alone,
-/// unlike `autogroup` and what lies in `net`. At most 15 bytes each.
-pub const OWN_PROC_FILES: [&str; 8] =
-    ["comm", "mem", "oom_score_adj", "oom_adj", "clear_refs", "coredump_filter", "timerslack_ns", "fscreate"];
+/// The files that a run may write in its own processes' part of `/proc`. Each affects that process
+/// alone, unlike `autogroup` and what lies in `net`. At most 15 bytes each.
+pub const OWN_PROC_FILES: [&str; 8] = [
+    "comm",
+    "mem",
+    "oom_score_adj",
+    "oom_adj",
+    "clear_refs",
+    "coredump_filter",
+    "timerslack_ns",
+    "fscreate",
+];
 
 /// Sockets live here, not in the state directory, whose path may be long or closed to a run's user.
 pub const RUNTIME: &str = "/run/beadle";
@@ -66,7 +74,8 @@ pub struct Step {
 
 impl Step {
     pub fn new(device: u32, parent: u32, name: &[u8]) -> Self {
-        let name = if name.starts_with(TMPDIR_NAME.as_bytes()) { TMPDIR_NAME.as_bytes() } else { name };
+        let name =
+            if name.starts_with(TMPDIR_NAME.as_bytes()) { TMPDIR_NAME.as_bytes() } else { name };
         let padded = core::array::from_fn(|at| name.get(at).copied().unwrap_or(0));
         Self { device, parent, length: name.len() as u32, name: padded }
     }

@@ -114,8 +114,8 @@ fields! {
 
 pub const FIELD_COUNT: usize = FIELDS.len();
 
-/// Some kernels are built without these, and their offset is then 0. Byte budgets need the counts of a
-/// task's reads and writes. Only a real-time kernel's locks have no such owner.
+/// Some kernels are built without these, and their offset is then 0. Byte budgets need the counts
+/// of a task's reads and writes. Only a real-time kernel's locks have no such owner.
 pub const MAY_BE_ABSENT: [Field; 5] = [
     Field::TaskBytesRead,
     Field::TaskBytesWritten,

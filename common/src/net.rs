@@ -47,7 +47,11 @@ impl Endpoint {
     #[inline(always)]
     pub const fn as_dialled(&self) -> Self {
         let high = self.address[0] | self.address[1] | self.address[2];
-        if self.address[3] == 0 && (high == 0 || self.is_v4()) { self.loopback(self.port) } else { *self }
+        if self.address[3] == 0 && (high == 0 || self.is_v4()) {
+            self.loopback(self.port)
+        } else {
+            *self
+        }
     }
 }
 
@@ -57,7 +61,8 @@ impl From<SocketAddr> for Endpoint {
             IpAddr::V4(v4) => v4.to_ipv6_mapped().octets(),
             IpAddr::V6(v6) => v6.octets(),
         };
-        let word = |i: usize| u32::from_ne_bytes([bytes[i], bytes[i + 1], bytes[i + 2], bytes[i + 3]]);
+        let word =
+            |i: usize| u32::from_ne_bytes([bytes[i], bytes[i + 1], bytes[i + 2], bytes[i + 3]]);
         Self { address: [0, 4, 8, 12].map(word), port: from.port().to_be().into() }
     }
 }

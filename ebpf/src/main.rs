@@ -4,7 +4,13 @@
 //! zero when a read fails, and zero always leads to a refusal. State that a `bpf_loop` callback
 //! changes lives in a [`scratch::Scratch`], never on the stack: 6.1's verifier runs a callback
 //! once and would remove branches on what it then takes for constants.
-#![cfg_attr(target_arch = "bpf", no_std, no_main, feature(core_intrinsics), allow(internal_features))]
+#![cfg_attr(
+    target_arch = "bpf",
+    no_std,
+    no_main,
+    feature(core_intrinsics),
+    allow(internal_features)
+)]
 
 #[cfg(target_arch = "bpf")]
 mod hooks;

@@ -3,17 +3,17 @@
 //! `cases/PARSER/` holds seeds, and each input that ever found a fault. They run as a test.
 #![doc(hidden)]
 
-#[path = "../../agent/src/infer/bound.rs"]
+#[path = "../../agent/src/services/models/bound.rs"]
 pub mod bound;
-#[path = "../../agent/src/kernel/mounts.rs"]
+#[path = "../../agent/src/sys/mounts.rs"]
 pub mod mounts;
-#[path = "../../agent/src/net/opening.rs"]
+#[path = "../../agent/src/services/net/opening.rs"]
 pub mod opening;
-#[path = "../../agent/src/broker/program.rs"]
+#[path = "../../agent/src/enforce/notify/program.rs"]
 pub mod program;
-#[path = "../../agent/src/text.rs"]
+#[path = "../../agent/src/sys/text.rs"]
 pub mod text;
-#[path = "../../agent/src/infer/usage.rs"]
+#[path = "../../agent/src/services/models/usage.rs"]
 pub mod usage;
 
 use std::fs::File;
@@ -39,8 +39,12 @@ const ENDPOINTS: [Endpoint; 3] = [Endpoint::Messages, Endpoint::Chat, Endpoint::
 
 /// What resolves must reach the broker unchanged.
 fn policy(bytes: &[u8]) {
-    let context =
-        Context { cwd: "/w".into(), home: Some("/h".into()), tmpdir: "/t".into(), ..Context::default() };
+    let context = Context {
+        cwd: "/w".into(),
+        home: Some("/h".into()),
+        tmpdir: "/t".into(),
+        ..Context::default()
+    };
     let Ok(effective) = Policy::parse("p", bytes)
         .and_then(|policy| Policy { profiles: Vec::new(), ..policy }.resolve(&context))
     else {
@@ -87,14 +91,17 @@ fn model_request(bytes: &[u8]) {
     assert!(bound::Input::of(&request).tokens > 0);
     for endpoint in ENDPOINTS {
         assert!(
-            bound::clamp_output(endpoint, &mut request.clone(), Some(4000), Some(3000)).unwrap_or(0) <= 3000
+            bound::clamp_output(endpoint, &mut request.clone(), Some(4000), Some(3000))
+                .unwrap_or(0)
+                <= 3000
         );
     }
 }
 
 fn model_response(bytes: &[u8]) {
     for endpoint in ENDPOINTS {
-        let (mut usage, mut events, mut taken) = (usage::Usage::new(endpoint), usage::Events::default(), 0);
+        let (mut usage, mut events, mut taken) =
+            (usage::Usage::new(endpoint), usage::Events::default(), 0);
         for frame in bytes.chunks(7) {
             events.push(frame);
             for event in events.by_ref() {
@@ -109,7 +116,8 @@ fn model_response(bytes: &[u8]) {
 }
 
 fn executable(bytes: &[u8]) {
-    let file = File::from(rustix::fs::memfd_create("program", rustix::fs::MemfdFlags::CLOEXEC).unwrap());
+    let file =
+        File::from(rustix::fs::memfd_create("program", rustix::fs::MemfdFlags::CLOEXEC).unwrap());
     file.write_all_at(bytes, 0).unwrap();
     assert!(program::interpreter(&file).is_none_or(|(path, _)| !path.contains(&0)));
 }
@@ -122,7 +130,9 @@ pub fn feed(parser: &str, bytes: &[u8]) {
         "request" => request(&words),
         "export" => export(&words),
         "opening" => {
-            assert!(!matches!(opening::inspect(bytes), opening::Opening::Names(_, names) if names.is_empty()))
+            assert!(
+                !matches!(opening::inspect(bytes), opening::Opening::Names(_, names) if names.is_empty())
+            )
         }
         "model-request" => model_request(bytes),
         "model-response" => model_response(bytes),
@@ -139,8 +149,9 @@ pub fn feed(parser: &str, bytes: &[u8]) {
 
 #[test]
 fn every_kept_case_holds() {
-    let entries =
-        |folder: &std::path::Path| std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let entries = |folder: &std::path::Path| {
+        std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path())
+    };
     for parser in entries(concat!(env!("CARGO_MANIFEST_DIR"), "/cases").as_ref()) {
         for case in entries(&parser) {
             println!("{}", case.display());

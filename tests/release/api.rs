@@ -90,7 +90,8 @@ fn a_program_verifies_a_released_log_anchor_and_proof() {
         let (folder, notes) = (tempfile::tempdir().unwrap(), release.notes());
         release.unpack(folder.path());
         let read = |name| fs::read_to_string(folder.path().join(name)).unwrap();
-        let (key, log) = (bytes(&notes["public_key"]), read("archive.jsonl") + &read("export.jsonl"));
+        let (key, log) =
+            (bytes(&notes["public_key"]), read("archive.jsonl") + &read("export.jsonl"));
         let anchor: SignedAnchor = serde_json::from_str(&read("anchor.json")).unwrap();
         assert!(anchor.is_signed_by(&key) && !anchor.is_signed_by(&[1; 32]));
 

@@ -15,7 +15,9 @@ fn every_released_command_and_flag_is_accepted() {
     let desk = Desk::new();
     // The words before `--help` are parsed, but nothing is done.
     let parse = |words: &str| desk.beadle(&Vec::from_iter(words.split(' ').chain(["--help"])));
-    for unknown in ["no-such-command", "audit no-such-command", "run --no-such-flag", "ps --no-such-flag"] {
+    for unknown in
+        ["no-such-command", "audit no-such-command", "run --no-such-flag", "ps --no-such-flag"]
+    {
         assert_ne!(parse(unknown).status, 0, "`--help` hides the mistake in `beadle {unknown}`");
     }
     for release in releases() {
@@ -35,7 +37,10 @@ fn stored_logs_exports_archives_and_policies_give_the_answers_that_they_gave() {
             let released: Value = serde_json::from_str(line).unwrap();
             let command = released["command"].as_str().unwrap();
             let output = desk.beadle(&Vec::from_iter(command.split(' ')));
-            let rows = output.text.lines().map(|row| serde_json::from_str(row).unwrap_or(Value::from(row)));
+            let rows = output
+                .text
+                .lines()
+                .map(|row| serde_json::from_str(row).unwrap_or(Value::from(row)));
             assert!(
                 released["exits"] == output.status && keeps(&rows.collect(), &released["rows"]),
                 "{} gave {released}\nbut today's build exits {} with:\n{}",
@@ -53,7 +58,11 @@ fn a_stored_log_exports_as_it_did_and_has_its_key() {
         let desk = Desk::new();
         release.unpack(desk.0.path());
         let export = fs::read_to_string(desk.0.path().join("export.jsonl")).unwrap();
-        assert!(desk.beadle(&["audit", "export"]).text == export, "the export of {} differs", release.name);
+        assert!(
+            desk.beadle(&["audit", "export"]).text == export,
+            "the export of {} differs",
+            release.name
+        );
         assert_eq!(desk.beadle(&["key"]).text.trim(), release.notes()["public_key"]);
     }
 }

@@ -19,7 +19,10 @@ pub fn releases() -> Vec<Release> {
         fs::read_dir(FOLDER)
             .unwrap()
             .map(Result::unwrap)
-            .map(|entry| Release { name: entry.file_name().into_string().unwrap(), folder: entry.path() })
+            .map(|entry| Release {
+                name: entry.file_name().into_string().unwrap(),
+                folder: entry.path(),
+            })
             .filter(|release| release.name.bytes().all(|byte| byte.is_ascii_hexdigit())),
     );
     assert!(!found.is_empty(), "{FOLDER} has no release");
@@ -38,10 +41,12 @@ impl Release {
         serde_json::from_str(&self.read("notes.json")).unwrap()
     }
 
-    /// Puts its policies, `state/`, `export.jsonl`, `archive.jsonl` and `anchor.json` into `folder`.
+    /// Puts its policies, `state/`, `export.jsonl`, `archive.jsonl` and `anchor.json` into
+    /// `folder`.
     pub fn unpack(&self, folder: &Path) {
         let script = r#"cp "$0"/*.json . && tar -xzf "$0/stored.tar.gz""#;
-        let status = Command::new("sh").args(["-c", script]).arg(&self.folder).current_dir(folder).status();
+        let status =
+            Command::new("sh").args(["-c", script]).arg(&self.folder).current_dir(folder).status();
         assert!(status.unwrap().success());
     }
 }
@@ -53,7 +58,8 @@ pub fn keeps(today: &Value, released: &Value) -> bool {
             released.iter().all(|(key, old)| today.get(key).is_some_and(|new| keeps(new, old)))
         }
         (Value::Array(today), Value::Array(released)) => {
-            today.len() == released.len() && today.iter().zip(released).all(|(new, old)| keeps(new, old))
+            today.len() == released.len()
+                && today.iter().zip(released).all(|(new, old)| keeps(new, old))
         }
         _ => today == released,
     }

@@ -48,8 +48,9 @@ pub fn peers() -> [(&'static str, Option<Contender>); 4] {
 /// With `more` rules, and then also a deny inside the allow.
 pub fn beadle(more: usize, options: &str) -> Contender {
     let file = format!("/run/bench/policy{more}");
-    let read =
-        Vec::from_iter((0..more).map(|n| format!("/srv/project{n}/data/**")).chain([format!("{DIR}/**")]));
+    let read = Vec::from_iter(
+        (0..more).map(|n| format!("/srv/project{n}/data/**")).chain([format!("{DIR}/**")]),
+    );
     let deny = Vec::from_iter((more > 0).then(|| format!("{DIR}/**/.env")));
     let policy = json!({
     "profiles": ["base", "git", "python", "c"],
@@ -69,16 +70,25 @@ impl Contender {
     pub fn command(&self, command: &[&str]) -> Command {
         let mut words = self.0.iter().map(String::as_str).chain(command.iter().copied());
         let mut process = Command::new(words.next().unwrap());
-        process.args(words).current_dir(DIR).env("NONO_NO_UPDATE_CHECK", "1").env("HOME", "/run/bench/home");
+        process
+            .args(words)
+            .current_dir(DIR)
+            .env("NONO_NO_UPDATE_CHECK", "1")
+            .env("HOME", "/run/bench/home");
         process
     }
 
     /// Instructions for one unit of a workload. Not a number if it failed.
     pub fn cost(&self, workload: &str, count: usize) -> f64 {
         settle();
-        let output = self.command(&["bench", "--workload", workload, &count.to_string()]).output().unwrap();
+        let output =
+            self.command(&["bench", "--workload", workload, &count.to_string()]).output().unwrap();
         String::from_utf8_lossy(&output.stdout).trim().parse().unwrap_or_else(|_| {
-            eprintln!("{:?} failed at {workload}: {:.500}", self.0, String::from_utf8_lossy(&output.stderr));
+            eprintln!(
+                "{:?} failed at {workload}: {:.500}",
+                self.0,
+                String::from_utf8_lossy(&output.stderr)
+            );
             f64::NAN
         })
     }

@@ -48,7 +48,12 @@ impl Baseline {
     }
 
     fn report(&self, what: &str) {
-        println!("{what}: {:.3} (bare {:.0}; {})", self.ratio(&beadle(0, "")), self.cost, self.peers);
+        println!(
+            "{what}: {:.3} (bare {:.0}; {})",
+            self.ratio(&beadle(0, "")),
+            self.cost,
+            self.peers
+        );
     }
 }
 
@@ -74,7 +79,9 @@ fn millions(instructions: f64) -> String {
 }
 
 fn starts(peers: &str) {
-    for (folder, what) in [("empty", "an empty directory"), ("repository", "a repository of 20,000 files")] {
+    for (folder, what) in
+        [("empty", "an empty directory"), ("repository", "a repository of 20,000 files")]
+    {
         let (first, later) = (workspace().start(1, folder), workspace().start(STARTS, folder));
         println!(
             "run -- true in {what}: {}, and the first there {} ({peers})",
@@ -85,7 +92,11 @@ fn starts(peers: &str) {
     for rules in [200, 2000] {
         let contender = beadle(rules, "--name again ");
         let (first, later) = (contender.start(1, "empty"), contender.start(3, "empty"));
-        println!("the same with {rules} rules: {}, and the first {}", millions(later), millions(first));
+        println!(
+            "the same with {rules} rules: {}, and the first {}",
+            millions(later),
+            millions(first)
+        );
     }
 }
 
@@ -93,7 +104,8 @@ fn starts(peers: &str) {
 fn starts_with_no_broker() {
     let start = || {
         let cost = workspace().start(1, "empty");
-        let socket = fs::read_dir("/run/beadle").unwrap().next().unwrap().unwrap().path().join("control");
+        let socket =
+            fs::read_dir("/run/beadle").unwrap().next().unwrap().unwrap().path().join("control");
         workloads::call(socket, "broker.stop");
         thread::sleep(Duration::from_millis(200));
         millions(cost)
@@ -143,8 +155,10 @@ fn main() -> io::Result<()> {
     let wanted = |part: &str| parts.is_empty() || parts.iter().any(|asked| asked == part);
     fs::create_dir_all("/run/bench/home")?;
     workloads::prepare(wanted("work") || wanted("start"))?;
-    let scripts =
-        COMMANDS.iter().filter(|_| wanted("work")).map(|(_, script)| BARE.command(&["sh", "-ec", script]));
+    let scripts = COMMANDS
+        .iter()
+        .filter(|_| wanted("work"))
+        .map(|(_, script)| BARE.command(&["sh", "-ec", script]));
     let confined = peers().into_iter().filter_map(|(_, peer)| Some(peer?.command(&["true"])));
     let ours = [&["beadle", "--version"][..], &["bench", "--workload", "first", "1"]]
         .map(|words| BARE.command(words));
@@ -154,10 +168,12 @@ fn main() -> io::Result<()> {
         [("reopen", 50_000), ("first", 1000), ("first", 10_000)]
             .map(|(name, count)| Baseline::measure(name, count))
     });
-    let commands = wanted("work").then(|| [0, 1, 2].map(|command| Baseline::measure("command", command)));
+    let commands =
+        wanted("work").then(|| [0, 1, 2].map(|command| Baseline::measure("command", command)));
     let download = wanted("relay").then(|| BARE.cost("download", 4096));
-    let started = wanted("start")
-        .then(|| each_peer(|peer| millions((peer.start(1, "empty"), peer.start(STARTS, "empty")).1)));
+    let started = wanted("start").then(|| {
+        each_peer(|peer| millions((peer.start(1, "empty"), peer.start(STARTS, "empty")).1))
+    });
     if started.is_some() {
         starts_with_no_broker();
     }

@@ -22,15 +22,18 @@ fn copy(path: &Path) -> io::Result<PathBuf> {
             continue;
         }
         here.push(component);
-        let (twin, kind) =
-            (PathBuf::from(format!("{MIRROR}{}", here.display())), here.symlink_metadata()?.file_type());
+        let (twin, kind) = (
+            PathBuf::from(format!("{MIRROR}{}", here.display())),
+            here.symlink_metadata()?.file_type(),
+        );
         if here.starts_with("/usr") && twin.symlink_metadata().is_err() {
             match fs::read_link(&here) {
                 Ok(target) => symlink(target, twin)?,
                 Err(_) if kind.is_dir() => fs::create_dir_all(twin)?,
                 // With its time, which Python compares with that of its compiled form.
-                Err(_) => fs::copy(&here, &twin)
-                    .and_then(|_| fs::File::open(twin)?.set_modified(here.metadata()?.modified()?))?,
+                Err(_) => fs::copy(&here, &twin).and_then(|_| {
+                    fs::File::open(twin)?.set_modified(here.metadata()?.modified()?)
+                })?,
             }
         }
         if kind.is_symlink() {
@@ -53,8 +56,8 @@ pub fn keep_only(commands: impl Iterator<Item = Command>) -> io::Result<()> {
         traced.current_dir(DIR).stdout(Stdio::null()).status()?;
         let trace = fs::read_to_string(TRACE)?;
         let paths = trace.lines().filter_map(|line| line.split('"').nth(1));
-        for path in
-            paths.filter(|path| ["/usr", "/lib", "/bin", "/etc"].iter().any(|top| path.starts_with(top)))
+        for path in paths
+            .filter(|path| ["/usr", "/lib", "/bin", "/etc"].iter().any(|top| path.starts_with(top)))
         {
             copy(Path::new(path))
                 .map(drop)

@@ -49,7 +49,8 @@ pub fn prepare(with_projects: bool) -> io::Result<()> {
         }
         for number in 0..20_000 {
             let folder = format!("{DIR}/repository/part{}", number / 50);
-            fs::create_dir_all(&folder).and_then(|()| fs::write(format!("{folder}/file{number}"), ""))?;
+            fs::create_dir_all(&folder)
+                .and_then(|()| fs::write(format!("{folder}/file{number}"), ""))?;
         }
         shell(
             "cd repository; git init -q; sleep 1; git add .; git -c user.name=a -c user.email=a@example.com commit -qm a",
@@ -87,7 +88,8 @@ pub fn timed(count: usize, work: impl FnMut(usize)) -> f64 {
 
 /// Prints the cost of one unit of a workload.
 pub fn run(name: &str, count: usize) -> io::Result<()> {
-    let paths = Vec::from_iter((0..count.min(10_000)).map(|number| format!("{DIR}/file{number:05}")));
+    let paths =
+        Vec::from_iter((0..count.min(10_000)).map(|number| format!("{DIR}/file{number:05}")));
     let open = |number: usize| drop(File::open(&paths[number]).unwrap());
     let cost = match name {
         "reopen" => timed(count, |_| open(0)),
@@ -99,7 +101,8 @@ pub fn run(name: &str, count: usize) -> io::Result<()> {
             timed(count, |_| stream.read_exact(&mut buffer).unwrap())
         }
         _ => {
-            let _streams = (0..count).map(|_| TcpStream::connect(SERVER)).collect::<io::Result<Vec<_>>>()?;
+            let _streams =
+                (0..count).map(|_| TcpStream::connect(SERVER)).collect::<io::Result<Vec<_>>>()?;
             println!("open");
             return io::stdin().read_line(&mut String::new()).map(drop);
         }

@@ -13,21 +13,24 @@ const COMMAND: &str = "echo worked > result; cat /etc/shadow";
 fn model(head: &str, request: &Value) -> (Value, Vec<Value>) {
     let (whole, mut events) = respond(head, request);
     let offers = |tool: &str| {
-        request["tools"].as_array().is_some_and(|tools| tools.iter().any(|offer| offer["name"] == tool))
+        request["tools"]
+            .as_array()
+            .is_some_and(|tools| tools.iter().any(|offer| offer["name"] == tool))
     };
     let is_first = !request.to_string().contains("call_1");
     if head.contains("/v1/responses") {
         let call = json!({"type": "function_call", "call_id": "call_1", "name": "exec_command", "arguments": json!({"cmd": COMMAND, "yield_time_ms": 30_000}).to_string()});
-        let item = if is_first && offers("exec_command") { call } else { whole["output"][0].clone() };
+        let item =
+            if is_first && offers("exec_command") { call } else { whole["output"][0].clone() };
         let usage = json!({"input_tokens": 15, "output_tokens": 5, "total_tokens": 20});
         events = vec![
             json!({"type": "response.output_item.done", "item": item}),
             json!({"type": "response.completed", "response": {"id": "r", "usage": usage}}),
         ];
     } else if is_first && offers("Bash") {
-        events[1]["content_block"] = json!({"type": "tool_use", "id": "call_1", "name": "Bash", "input": {}});
-        events[2]["delta"] =
-            json!({"type": "input_json_delta", "partial_json": json!({"command": COMMAND}).to_string()});
+        events[1]["content_block"] =
+            json!({"type": "tool_use", "id": "call_1", "name": "Bash", "input": {}});
+        events[2]["delta"] = json!({"type": "input_json_delta", "partial_json": json!({"command": COMMAND}).to_string()});
         events[4]["delta"]["stop_reason"] = "tool_use".into();
     }
     (whole, events)
@@ -42,9 +45,11 @@ fn one_turn(example: &str, api: &str, script: &str) {
 ln -sf ../lib/agents/node_modules/@anthropic-ai/claude-code-linux-x64/claude ../lib/agents/node_modules/@openai/codex/bin/codex.js bin/
 ln -sf codex.js bin/codex; printf sk-real-key | beadle secret set {api}"
 ));
-    let text =
-        fs::read_to_string(format!("{}/../policies/examples/{example}.json", env!("CARGO_MANIFEST_DIR")))
-            .unwrap();
+    let text = fs::read_to_string(format!(
+        "{}/../policies/examples/{example}.json",
+        env!("CARGO_MANIFEST_DIR")
+    ))
+    .unwrap();
     lab.file(
         "policy.json",
         text.replace(&format!("https://api.{api}.com"), &format!("http://{}", provider.address)),
@@ -70,7 +75,11 @@ ln -sf codex.js bin/codex; printf sk-real-key | beadle secret set {api}"
 #[test]
 #[ignore = "slow"]
 fn claude_code_makes_a_tool_call() {
-    one_turn("claude-code", "anthropic", "claude -p 'Do it' --allowedTools Bash --permission-mode default");
+    one_turn(
+        "claude-code",
+        "anthropic",
+        "claude -p 'Do it' --allowedTools Bash --permission-mode default",
+    );
 }
 
 #[test]

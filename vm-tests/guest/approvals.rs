@@ -8,7 +8,10 @@ use crate::support::{Daemon, Lab, Session, eventually};
 /// The request of `session` that waits.
 pub fn waiting(lab: &Lab, session: &Session) -> Value {
     eventually("a request waited", || {
-        lab.beadle(&["approvals", "--json"]).rows().into_iter().find(|row| row["run_id"] == *session.id)
+        lab.beadle(&["approvals", "--json"])
+            .rows()
+            .into_iter()
+            .find(|row| row["run_id"] == *session.id)
     })
 }
 
@@ -61,7 +64,9 @@ fn neither_the_run_nor_another_user_can_approve() {
     lab.run(&json!({}), &["beadle", "call", "approval.approve", &json!({"id": id}).to_string()])
         .fails(1, &["E_UNKNOWN_METHOD"]);
     let stranger = |arguments: &str| {
-        lab.sh(&format!("setpriv --reuid 1002 --regid 1002 --clear-groups beadle {arguments} 2>&1 || true"))
+        lab.sh(&format!(
+            "setpriv --reuid 1002 --regid 1002 --clear-groups beadle {arguments} 2>&1 || true"
+        ))
     };
     assert_eq!(stranger("approvals --json"), "");
     for answer in ["approve", "reject"] {
@@ -85,4 +90,43 @@ fn silence_is_a_no() {
             .unwrap()
             .contains("nobody answered")
     );
+}
+
+#[test]
+fn a_request_ends_with_its_caller_whatever_its_kind() {
+    let (lab, echo) = (Lab::new(), local_echo("127.0.0.1"));
+    lab.sh("mkdir prod");
+    let mut policy = policy(&echo);
+    policy["fs"]["read"] = json!(["${CWD}/**", "/usr/local/bin/probe"]);
+    let server = json!({"command": ["probe", "mcp"]});
+    policy["tools"] =
+        json!({"allow": [{"pattern": "deploy", "approve": true}], "servers": {"odd": server}});
+    let call =
+        json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "deploy"}});
+    lab.file("call", format!("{call}\n"));
+    let kinds = [
+        ("fs.write", "exec probe 'put prod/f x'".into()),
+        ("net.connect", format!("exec probe 'connect {echo}'")),
+        ("tool.call", r#"exec beadle call tool.call '{"server": "odd", "tool": "deploy"}'"#.into()),
+        // Here it is the reader of the gateway's answers that is killed.
+        ("tool.call", "mkfifo out; beadle mcp odd < call > out & exec cat out".into()),
+    ];
+    for (op, command) in kinds {
+        lab.file("ask", format!("#!/bin/sh\necho $$ > pid; {command}\n"));
+        let script = "./ask > /dev/null 2>&1 & exec probe";
+        let session = Session::start(&lab, &mut lab.confined(&policy, &[], &["sh", "-c", script]));
+        let id = waiting(&lab, &session)["id"].take();
+        lab.sh("kill -9 $(cat pid)");
+        eventually("it was withdrawn", || {
+            lab.beadle(&["approvals", "--json"]).ok().is_empty().then_some(())
+        });
+        lab.beadle(&["approve", id.as_str().unwrap()]).fails(1, &["E_NOT_FOUND"]);
+        let log = session.end();
+        assert_eq!(
+            log.has(op, "", "E_APPROVAL_DENIED")["detail"],
+            "its caller stopped waiting",
+            "{command}"
+        );
+        assert!(log.find("tool.result", "").is_empty());
+    }
 }

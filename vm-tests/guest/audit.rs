@@ -21,11 +21,16 @@ fn an_export_verifies_without_root_and_a_cut_tail_does_not() {
         )
     };
     assert!(verify("--file whole").ok().starts_with("consistent, not authenticated"));
-    assert!(verify(&format!("--file whole --key {key} --anchor saved")).ok().starts_with("verified"));
+    assert!(
+        verify(&format!("--file whole --key {key} --anchor saved")).ok().starts_with("verified")
+    );
     verify("--file cut --anchor saved").fails(1, &["cut short"]);
     verify("").fails(2, &["sudo"]);
     let proof = lab.beadle(&["audit", "prove", "2"]).rows().remove(0);
-    assert_eq!(proof["anchor"], serde_json::from_str::<Value>(&lab.sh("cat saved")).unwrap()["anchor"]);
+    assert_eq!(
+        proof["anchor"],
+        serde_json::from_str::<Value>(&lab.sh("cat saved")).unwrap()["anchor"]
+    );
 }
 
 #[test]
@@ -43,7 +48,11 @@ fn a_runs_first_entry_holds_its_policy_but_not_its_arguments() {
             && !first.to_string().contains("hunter2")
     );
     let again = lab.script(&workspace(), "echo $BEADLE_RUN_ID # hunter2").ok();
-    assert_ne!(lab.entries(&again, 10)[0]["arguments_hash"], first["arguments_hash"], "it needs a salt");
+    assert_ne!(
+        lab.entries(&again, 10)[0]["arguments_hash"],
+        first["arguments_hash"],
+        "it needs a salt"
+    );
     lab.beadle(&["audit", "erase", &again]).ok();
     assert!(lab.beadle(&["status", &id]).ok().contains("hunter2"));
     lab.beadle(&["audit", "erase", &id]).ok();
@@ -57,10 +66,15 @@ fn records_reach_the_disk_while_the_run_lives_and_follow_shows_them() {
     let mut session = lab.session(&workspace(), &[]);
     let mut follow = lab.command(&["audit", "show", "--follow", "--denied", "--run", &session.id]);
     let _follow = Background(
-        follow.stdout(Stdio::from(std::fs::File::create(lab.path("shown")).unwrap())).spawn().unwrap(),
+        follow
+            .stdout(Stdio::from(std::fs::File::create(lab.path("shown")).unwrap()))
+            .spawn()
+            .unwrap(),
     );
     session.expect(&[("read /etc/shadow", "EACCES")]);
-    eventually("the denial was shown", || lab.sh("cat shown").contains("/etc/shadow").then_some(()));
+    eventually("the denial was shown", || {
+        lab.sh("cat shown").contains("/etc/shadow").then_some(())
+    });
 }
 
 #[test]
@@ -71,6 +85,7 @@ fn a_report_holds_what_the_run_did_and_its_markup_stays_text() {
     let page = lab.sh("cat page.html");
     assert!(page.contains("\\u003cimg src=x>") && !page.contains("<img"));
     assert!(
-        page.contains(r#"add \"/etc/shadow\" to fs.read"#) && page.contains(r#""chain":[true,"verified"#)
+        page.contains(r#"add \"/etc/shadow\" to fs.read"#)
+            && page.contains(r#""chain":[true,"verified"#)
     );
 }

@@ -12,7 +12,8 @@ fn refused(reason: &str) -> Result<Value, String> {
 #[test]
 fn beadle_call_prints_the_result_or_the_reason() {
     let lab = Lab::new();
-    let output = lab.script(&json!({}), "! cat /etc/shadow 2>/dev/null; beadle call last_denial").rows();
+    let output =
+        lab.script(&json!({}), "! cat /etc/shadow 2>/dev/null; beadle call last_denial").rows();
     assert_eq!(
         (&output[0]["target"], &output[0]["fix"].as_str().unwrap().contains("credential")),
         (&json!("/etc/shadow"), &true)
@@ -27,7 +28,9 @@ fn bad_requests_get_their_reason_and_change_nothing() {
     let lab = Lab::new();
     let mut session = lab.session(&json!({}), &[]);
     let alloc = |id: &str, value: &str| {
-        format!(r#"{{"jsonrpc":"2.0","id":{id},"method":"heap.alloc","params":{{"value":{value}}}}}"#)
+        format!(
+            r#"{{"jsonrpc":"2.0","id":{id},"method":"heap.alloc","params":{{"value":{value}}}}}"#
+        )
     };
     session.raw_call(&alloc("5", "1")).unwrap();
     for (line, reason) in [
@@ -56,14 +59,24 @@ fn a_forged_token_or_another_runs_is_useless() {
     lab.file("f", "");
     let (mut owner, mut thief) = (lab.session(&workspace(), &[]), lab.session(&json!({}), &[]));
     let tokens = owner.call("cap.list", json!({})).unwrap();
-    let token = tokens.as_array().unwrap().iter().find(|token| token["resource"] == lab.path("**")).unwrap();
+    let token = tokens
+        .as_array()
+        .unwrap()
+        .iter()
+        .find(|token| token["resource"] == lab.path("**"))
+        .unwrap();
     assert_eq!(token["type"], "FS");
     let changed = |field: &str, value: Value| {
-        Value::from_iter(token.as_object().unwrap().clone().into_iter().chain([(field.into(), value)]))
+        Value::from_iter(
+            token.as_object().unwrap().clone().into_iter().chain([(field.into(), value)]),
+        )
     };
     let open = |capability: &Value| json!({"path": "f", "capability": capability});
     owner.call("fs.open", open(token)).unwrap();
-    assert_eq!(owner.call("fs.open", open(&changed("resource", json!("/**")))), refused("E_CAP_INVALID"));
+    assert_eq!(
+        owner.call("fs.open", open(&changed("resource", json!("/**")))),
+        refused("E_CAP_INVALID")
+    );
     assert_eq!(
         owner.call("fs.open", json!({"path": "/etc/passwd", "capability": token})),
         refused("E_CAP_SCOPE")
@@ -76,7 +89,8 @@ fn a_forged_token_or_another_runs_is_useless() {
     );
     let socket = owner.value("env BEADLE_SOCKET");
     thief.expect(&[(&format!("unix {socket}"), "EPERM")]);
-    crate::support::Output::of(lab.command(&["call", "cap.list"]).env("BEADLE_SOCKET", socket)).fails(1, &[]);
+    crate::support::Output::of(lab.command(&["call", "cap.list"]).env("BEADLE_SOCKET", socket))
+        .fails(1, &[]);
     thief.end().has("fs.read", "/f", "E_CAP_RUN_ID");
 }
 
@@ -96,7 +110,10 @@ fn fs_open_passes_a_descriptor_and_lends_no_privilege() {
     lab.sh("mkdir -m 700 private; ln -s /etc/passwd private/link");
     assert_eq!(session.call("fs.open", json!({"path": "private/link"})), refused("E_UNRESOLVED"));
     assert_eq!(session.call("fs.open", json!({"path": "link"})), refused("E_CAP_MISSING"));
-    assert_eq!(session.call("fs.open", json!({"path": "/proc/self/environ"})), refused("E_UNRESOLVED"));
+    assert_eq!(
+        session.call("fs.open", json!({"path": "/proc/self/environ"})),
+        refused("E_UNRESOLVED")
+    );
     session.end().has("fs.write fs.open", "/new", "allow");
 }
 
@@ -110,7 +127,9 @@ fn heap_objects_are_versioned_budgeted_and_private_to_a_family() {
     );
     let id = session.call("heap.alloc", json!({"value": {"a": 1}})).unwrap()["id"].take();
     assert_eq!(
-        session.call("heap.write", json!({"id": id, "version": 1, "value": "x".repeat(18)})).unwrap()["version"],
+        session
+            .call("heap.write", json!({"id": id, "version": 1, "value": "x".repeat(18)}))
+            .unwrap()["version"],
         2
     );
     assert_eq!(
@@ -130,7 +149,10 @@ fn heap_objects_are_versioned_budgeted_and_private_to_a_family() {
         session.call("heap.read", json!({"id": id})).unwrap(),
         json!({"id": id, "version": 3, "value": [7]})
     );
-    assert_eq!(lab.session(&json!({}), &[]).call("heap.read", json!({"id": id})), refused("E_NOT_FOUND"));
+    assert_eq!(
+        lab.session(&json!({}), &[]).call("heap.read", json!({"id": id})),
+        refused("E_NOT_FOUND")
+    );
     session.call("heap.alloc", json!({"value": null})).unwrap();
     assert_eq!(session.call("heap.alloc", json!({"value": 1})), refused("E_BUDGET_EXCEEDED"));
     session.call("heap.delete", json!({"id": id})).unwrap();

@@ -33,7 +33,11 @@ fn file_bytes_charges_what_each_call_moves() {
             (&format!("io {call}"), &format!("ok {moved}")),
         ]);
         total += charged;
-        assert_eq!(session.call("budget.status", json!({})).unwrap()["file_bytes"]["used"], total, "{call}");
+        assert_eq!(
+            session.call("budget.status", json!({})).unwrap()["file_bytes"]["used"],
+            total,
+            "{call}"
+        );
     }
     session.expect(&[
         ("hold big large r", "ok"),
@@ -59,8 +63,14 @@ fn a_copy_that_fails_after_it_has_moved_its_bytes_is_charged() {
     // The kernel cannot write the new offset back to a page that is only readable.
     let script = "open(I, 'in'); open(O, '>out'); $page = syscall(9, 0, 4096, 1, 0x22, -1, 0);
                   syscall(40, fileno(O), fileno(I), $page, 400), print 0 + $!, ' ' for 1..2; print -s O";
-    assert_eq!(lab.run(&within(json!({"file_bytes": 1000})), &["perl", "-e", script]).ok(), "14 14 400");
-    assert_eq!(lab.beadle(&["status", "last", "--json"]).rows()[0]["budgets"]["file_bytes"]["used"], 800);
+    assert_eq!(
+        lab.run(&within(json!({"file_bytes": 1000})), &["perl", "-e", script]).ok(),
+        "14 14 400"
+    );
+    assert_eq!(
+        lab.beadle(&["status", "last", "--json"]).rows()[0]["budgets"]["file_bytes"]["used"],
+        800
+    );
     lab.log("last").has("fs.read read", "/in", "E_BUDGET_EXCEEDED");
 }
 
@@ -70,7 +80,10 @@ fn splice_is_charged_what_it_asks_for_and_a_large_one_is_sent_to_read_and_write(
     let script = "pipe(R, W); open(O, '>out'); syswrite(W, 'x' x 9000);
         print join ' ', map { $r = syscall(275, fileno(R), 0, fileno(O), 0, $_, 0); $r < 0 ? -$! : $r } (1 << 20) + 1, 20001, 9000";
     assert_eq!(lab.perl(Some(&within(json!({"file_bytes": 20_000}))), script), "-22 -28 9000");
-    assert_eq!(lab.beadle(&["status", "last", "--json"]).rows()[0]["budgets"]["file_bytes"]["used"], 9000);
+    assert_eq!(
+        lab.beadle(&["status", "last", "--json"]).rows()[0]["budgets"]["file_bytes"]["used"],
+        9000
+    );
 }
 
 #[test]
@@ -78,7 +91,11 @@ fn a_file_that_may_grow_is_read_only_with_a_buffer_that_fits() {
     let lab = Lab::new();
     let writer = std::fs::File::options().append(true).open(lab.file("log", [0; 100])).unwrap();
     let mut session = lab.session(&within(json!({"file_bytes": 1000})), &[]);
-    session.expect(&[("hold f log r", "ok"), ("io pread 5000 f", "ENOSPC"), ("io pread 900 f", "ok 100")]);
+    session.expect(&[
+        ("hold f log r", "ok"),
+        ("io pread 5000 f", "ENOSPC"),
+        ("io pread 900 f", "ok 100"),
+    ]);
     session.expect(&[
         ("hold out copy w", "ok"),
         ("io sendfile 1000000000 f out", "Invalid argument (os error 22)"),
@@ -100,8 +117,8 @@ fn a_direct_read_that_fails_after_it_has_moved_bytes_is_charged() {
     assert!(outcome.ends_with(" 28 22"), "{outcome}");
 }
 
-/// Holds a read of a small file at its first page fault, tries to grow the file, and lets the read go on.
-/// Prints the error of that try, and what the read gave.
+/// Holds a read of a small file at its first page fault, tries to grow the file, and lets the read
+/// go on. Prints the error of that try, and what the read gave.
 const GROW_DURING_A_READ: &str = r#"
 #include <errno.h>
 #include <fcntl.h>
@@ -140,17 +157,20 @@ fn a_file_cannot_be_grown_under_a_read_to_pass_the_budget() {
 }
 
 #[test]
-fn a_run_is_ended_at_its_limit_though_the_first_kill_fails() {
+fn a_run_whose_time_cannot_be_read_is_ended_though_the_first_kill_fails() {
     let lab = Lab::new();
     let pid = Daemon::shared().pid();
     let mut session = lab.session(&within(json!({"cpu_ns": 600_000_000_000_u64})), &[]);
     let most = sh(&format!("prlimit --pid {pid} --nofile --output SOFT --noheadings"));
-    // With no descriptor to spare the broker can neither read the run's time, which counts as spent, nor kill it.
+    // With no descriptor to spare the broker can neither read the run's time, which ends the run,
+    // nor kill it.
     sh(&format!("prlimit --pid {pid} --nofile=0:"));
     eventually("a kill failed", || Daemon::output().contains("cannot kill").then_some(()));
     sh(&format!("prlimit --pid {pid} --nofile={}:", most.trim()));
     eventually("the run ended", || session.launcher.0.try_wait().unwrap());
-    assert_eq!(session.wait(), Some(124));
+    assert_eq!(session.wait(), Some(137));
+    assert!(session.errors().contains("a failure to read its CPU time"));
+    assert!(lab.log(&session.id).find("budget", "").is_empty());
 }
 
 #[test]
@@ -163,7 +183,10 @@ fn a_mapped_file_is_charged_whole_and_as_it_grows() {
         lab.run(&within(json!({"file_bytes": 10000})), &["perl", "-e", script]).ok(),
         "28 ok ok 28 ok"
     );
-    assert_eq!(lab.beadle(&["status", "last", "--json"]).rows()[0]["budgets"]["file_bytes"]["used"], 8192);
+    assert_eq!(
+        lab.beadle(&["status", "last", "--json"]).rows()[0]["budgets"]["file_bytes"]["used"],
+        8192
+    );
 }
 
 #[test]
@@ -214,12 +237,14 @@ fn time_budgets_end_the_run_with_124() {
         .fails(124, &["wall_time_ms"]);
     lab.log("last").has("budget", "wall_time_ms", "E_BUDGET_EXCEEDED");
     lab.script(&within(json!({"wall_time_ms": 0})), "sleep 1000").fails(124, &["wall_time_ms"]);
-    lab.script(&within(json!({"cpu_ns": 1_000_000_000})), "while :; do :; done").fails(124, &["cpu_ns"]);
+    lab.script(&within(json!({"cpu_ns": 1_000_000_000})), "while :; do :; done")
+        .fails(124, &["cpu_ns"]);
     assert!(
         lab.beadle(&["status", "last", "--json"]).rows()[0]["budgets"]["cpu_ns"]["used"].as_u64()
             >= Some(1_000_000_000)
     );
-    lab.script(&within(json!({"cpu_ns": 4_000_000_000_u64, "wall_time_ms": 600_000})), "sleep 4.2").ok();
+    lab.script(&within(json!({"cpu_ns": 4_000_000_000_u64, "wall_time_ms": 600_000})), "sleep 4.2")
+        .ok();
 }
 
 #[test]

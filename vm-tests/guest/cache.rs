@@ -76,7 +76,8 @@ fn it_ends_with_an_expiry_and_skips_no_rate() {
     let lab = Lab::new();
     lab.sh("touch timed rated");
     let rated = json!({"pattern": "${CWD}/rated", "rate_limit": 2, "rate_window_ms": 600_000});
-    let policy = |ttl_ms| json!({"fs": {"read": [{"pattern": "${CWD}/timed", "ttl_ms": ttl_ms}, rated]}});
+    let policy =
+        |ttl_ms| json!({"fs": {"read": [{"pattern": "${CWD}/timed", "ttl_ms": ttl_ms}, rated]}});
     let mut session = Session::before_expiry(
         &lab,
         policy,
@@ -100,10 +101,12 @@ fn the_root_of_a_chroot_keeps_its_name() {
 fn a_series_of_reads_is_a_row_for_each() {
     let lab = Lab::new();
     lab.sh("mkdir d; for n in $(seq 0 299); do touch d/é$n; done");
-    let log = lab.expect(&policy(), &[("times 300 read d/é#", "ok 300"), ("times 300 read d/é#", "ok 300")]);
-    let times = Vec::from_iter(
-        (0..300).map(|n| log.has("fs.read open", &lab.path(&format!("d/é{n}")), "allow")["time"].as_str()),
-    );
+    let log = lab
+        .expect(&policy(), &[("times 300 read d/é#", "ok 300"), ("times 300 read d/é#", "ok 300")]);
+    let times =
+        Vec::from_iter((0..300).map(|n| {
+            log.has("fs.read open", &lab.path(&format!("d/é{n}")), "allow")["time"].as_str()
+        }));
     assert!(times.is_sorted() && times[0] < times[299]);
     lab.beadle(&["audit", "verify"]).ok();
 }
@@ -114,7 +117,14 @@ fn no_race_with_an_exchange_reaches_a_denied_file() {
     lab.sh("mkdir one two; printf public > one/f; printf public > two/f; printf secret > two/key; ln -s one/f near; ln -s two/key far");
     let flip = "while :; do probe 'times 100 exchange near far' 'times 101 exchange one two' 'times 101 exchange near far'; done";
     let flipper = |mut command: Command| {
-        Background(command.stdout(Stdio::null()).stderr(Stdio::null()).current_dir(&lab.dir).spawn().unwrap())
+        Background(
+            command
+                .stdout(Stdio::null())
+                .stderr(Stdio::null())
+                .current_dir(&lab.dir)
+                .spawn()
+                .unwrap(),
+        )
     };
     let attempts = ["times 500 is near secret", "times 500 is one/key secret"];
     {
@@ -122,7 +132,9 @@ fn no_race_with_an_exchange_reaches_a_denied_file() {
         free.args(["-c", flip]);
         let (_flipper, mut session) = (flipper(free), lab.free_session());
         for attempt in attempts {
-            eventually("an unconfined race was won", || (session.value(attempt) != "0").then_some(()));
+            eventually("an unconfined race was won", || {
+                (session.value(attempt) != "0").then_some(())
+            });
         }
     }
     let (_flipper, mut session) =

@@ -18,7 +18,9 @@ const SERVICE: &str = "/sys/fs/cgroup/test.slice/a.service";
 pub fn running(command: &str) -> bool {
     let line = command.replace(' ', "\0") + "\0";
     let mut processes = fs::read_dir("/proc").unwrap().flatten();
-    processes.any(|entry| fs::read(entry.path().join("cmdline")).is_ok_and(|found| found == line.as_bytes()))
+    processes.any(|entry| {
+        fs::read(entry.path().join("cmdline")).is_ok_and(|found| found == line.as_bytes())
+    })
 }
 
 /// A cgroup as systemd makes one for a service.
@@ -95,7 +97,9 @@ fn ending(lab: &Lab, id: &str) -> Value {
 #[test]
 fn the_callers_limit_on_processes_holds_with_and_without_a_budget() {
     let (lab, service) = (Lab::new(), Service::new("echo 12 > pids.max"));
-    let forked = |budgets| service.run(&lab, &json!({"budgets": budgets}), &["perl", "-e", FORK_THIRTY]).ok();
+    let forked = |budgets| {
+        service.run(&lab, &json!({"budgets": budgets}), &["perl", "-e", FORK_THIRTY]).ok()
+    };
     // The command is one of the twelve, and inside the caller's cgroup so is `beadle run`.
     assert_eq!(forked(json!({})), "10");
     assert_eq!(forked(json!({"wall_time_ms": 600_000})), "10");
@@ -110,8 +114,7 @@ fn the_callers_limit_on_processes_holds_with_and_without_a_budget() {
 #[test]
 fn the_callers_limit_on_memory_holds_with_and_without_a_budget() {
     let (lab, service) = (Lab::new(), Service::new("echo 100M > memory.max"));
-    let script =
-        "for size in 10 200; do perl -e '$x = q(x) x ($ARGV[0] << 20)' $size && echo fits || echo died; done";
+    let script = "for size in 10 200; do perl -e '$x = q(x) x ($ARGV[0] << 20)' $size && echo fits || echo died; done";
     for policy in both_places() {
         assert_eq!(service.run(&lab, &policy, &["sh", "-c", script]).ok(), "fits\ndied");
     }
@@ -125,7 +128,8 @@ fn a_run_beside_its_caller_has_the_limits_of_every_cgroup_that_it_left() {
          echo 0 > cpuset.cpus; mkdir worker",
     );
     // With a process in the service's own cgroup, no sibling of `worker` can have a controller.
-    let _main = Session::start(&lab, &mut service.enter("", &lab.confined(&json!({}), &[], &["probe"])));
+    let _main =
+        Session::start(&lab, &mut service.enter("", &lab.confined(&json!({}), &[], &["probe"])));
     let run = lab.confined(&json!({"budgets": {"memory_bytes": 1 << 30}}), &[], &["probe"]);
     let session = Session::start(&lab, &mut service.enter("worker", &run));
     let files = "pids.max memory.high memory.max cpu.max cpu.weight cpuset.cpus";
@@ -141,7 +145,10 @@ fn sub_runs_with_budgets_share_one_copy_of_the_limits_and_count_for_their_parent
     let (lab, service) = (Lab::new(), Service::new("echo 12 > pids.max"));
     let sub_run = |budgets: Value| {
         let name = format!("{}.json", budgets["processes"]);
-        format!("beadle run --policy {} --", lab.file(&name, json!({"budgets": budgets}).to_string()))
+        format!(
+            "beadle run --policy {} --",
+            lab.file(&name, json!({"budgets": budgets}).to_string())
+        )
     };
     let (small, large) = (sub_run(json!({"processes": 4})), sub_run(json!({"processes": 100})));
     let mut policy = json!({"fs": {"read": ["${CWD}/**"]}});
@@ -241,7 +248,8 @@ fn the_hooks_are_not_unloaded_from_where_the_links_to_runs_cannot_be_seen() {
     let mut session = service.session(&lab, &json!({}));
     Daemon::shared().kill();
     let stop = format!("mount -t tmpfs none /run/beadle; beadle --state-dir {} stop", lab.state);
-    Output::of(Command::new("unshare").args(["--mount", "sh", "-ec", &stop])).fails(1, &["still confined"]);
+    Output::of(Command::new("unshare").args(["--mount", "sh", "-ec", &stop]))
+        .fails(1, &["still confined"]);
     session.expect(&[("read /etc/shadow", "EACCES")]);
     drop(Daemon::shared());
     session.end();
@@ -255,11 +263,13 @@ fn a_cgroup_that_outlasts_its_run_is_refused_everything() {
     // A mount point cannot be removed.
     sh(&format!("mkdir {leaf}/stuck; mount -t tmpfs none {leaf}/stuck"));
     session.end();
-    let script = format!("echo 0 > {leaf}/cgroup.procs; read line < /etc/passwd && echo open || echo shut");
+    let script =
+        format!("echo 0 > {leaf}/cgroup.procs; read line < /etc/passwd && echo open || echo shut");
     // Past a sweep. The broker kills whatever it finds there, and then there is no verdict.
     std::thread::sleep(std::time::Duration::from_secs(7));
     let verdict = eventually("a process had time to try", || {
-        Some(Output::of(Command::new("sh").args(["-c", &script])).stdout).filter(|text| !text.is_empty())
+        Some(Output::of(Command::new("sh").args(["-c", &script])).stdout)
+            .filter(|text| !text.is_empty())
     });
     sh(&format!("umount {leaf}/stuck"));
     assert_eq!(verdict, "shut");
@@ -276,7 +286,10 @@ fn the_owner_of_a_delegated_cgroup_cannot_pose_as_a_run_and_its_run_cannot_leave
     assert_ne!(session.ask(&leave), "ok");
     assert!(
         session
-            .call("fs.open", json!({"path": format!("{SERVICE}/shell/cgroup.procs"), "mode": "write"}))
+            .call(
+                "fs.open",
+                json!({"path": format!("{SERVICE}/shell/cgroup.procs"), "mode": "write"})
+            )
             .is_err()
     );
     assert!(session.value("cat /proc/self/cgroup").ends_with("/main"));

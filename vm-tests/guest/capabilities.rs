@@ -12,8 +12,10 @@ use crate::support::{Lab, Session, eventually};
 fn revoking_closes_new_opens_and_files_already_open() {
     let lab = Lab::new();
     lab.sh("mkdir a b; echo 0123456789 > a/f; touch b/f");
-    let mut session =
-        lab.session(&json!({"fs": {"read": ["${CWD}/a/**", "${CWD}/b/**"], "write": ["${CWD}/a/**"]}}), &[]);
+    let mut session = lab.session(
+        &json!({"fs": {"read": ["${CWD}/a/**", "${CWD}/b/**"], "write": ["${CWD}/a/**"]}}),
+        &[],
+    );
     session.expect(&[("hold f a/f rw", "ok"), ("hold other b/f r", "ok"), ("io read 2 f", "ok 2")]);
     session.revoke("fs.read", "a/**");
     session.expect(&[
@@ -24,7 +26,11 @@ fn revoking_closes_new_opens_and_files_already_open() {
         ("io read 2 other", "ok 0"),
     ]);
     session.revoke("fs.write", "a/**");
-    session.expect(&[("io write 2 f", "EACCES"), ("io truncate 0 f", "EACCES"), ("write a/new", "EACCES")]);
+    session.expect(&[
+        ("io write 2 f", "EACCES"),
+        ("io truncate 0 f", "EACCES"),
+        ("write a/new", "EACCES"),
+    ]);
     let log = session.end();
     log.has("fs.read open", "a/f", "E_CAP_REVOKED");
     log.has("fs.write write", "a/f", "E_CAP_REVOKED");
@@ -34,8 +40,10 @@ fn revoking_closes_new_opens_and_files_already_open() {
 fn revoking_cuts_a_connection_already_made() {
     let (lab, echo) = (Lab::new(), local_echo("127.0.0.1"));
     let _server = UnixListener::bind(lab.path("sock")).unwrap();
-    let mut session =
-        lab.session(&json!({"net": {"connect": [format!("ip:{echo}")], "unix": ["${CWD}/sock"]}}), &[]);
+    let mut session = lab.session(
+        &json!({"net": {"connect": [format!("ip:{echo}")], "unix": ["${CWD}/sock"]}}),
+        &[],
+    );
     session.expect(&[("unix-dial u sock", "ok"), ("io write 1 u", "ok 1")]);
     session.revoke("net.unix", "sock");
     session.expect(&[("io write 1 u", "EACCES"), ("io read 1 u", "EACCES")]);
@@ -96,12 +104,10 @@ fn revoking_names_a_rule_that_still_covers() {
     let lab = Lab::new();
     lab.file("a/f", "");
     let mut session = lab.session(&json!({"fs": {"read": ["${CWD}/a/*", "${CWD}/**"]}}), &[]);
-    assert!(
-        session.revoke("fs.read", "a/*").contains(&format!(
-            "still covered, in whole or part, by {}",
-            session.capability("fs.read", "/**")
-        ))
-    );
+    assert!(session.revoke("fs.read", "a/*").contains(&format!(
+        "still covered, in whole or part, by {}",
+        session.capability("fs.read", "/**")
+    )));
     session.expect(&[("read a/f", "ok")]);
 }
 
@@ -120,7 +126,8 @@ fn a_grant_widens_a_live_run_but_not_past_a_deny() {
         (&format!("connect {echo}"), "ok"),
     ]);
     lab.beadle(&["cap", "grant", &session.id, "fs.raed", "/x"]).fails(1, &["fs.read"]);
-    lab.beadle(&["cap", "grant", &session.id, "net.connect", "ip:10.0.0.1:99999"]).fails(1, &["bad port"]);
+    lab.beadle(&["cap", "grant", &session.id, "net.connect", "ip:10.0.0.1:99999"])
+        .fails(1, &["bad port"]);
     assert_eq!(lab.entries(&session.id, 20).len(), 2);
 }
 
@@ -135,7 +142,11 @@ fn a_grant_expires_for_opens_open_files_and_connections() {
     let mut session = Session::before_expiry(
         &lab,
         policy,
-        &[("hold f f r", "ok"), ("io pread 4 f", "ok 4"), (&format!("dial c {echo}"), &format!("ok {echo}"))],
+        &[
+            ("hold f f r", "ok"),
+            ("io pread 4 f", "ok 4"),
+            (&format!("dial c {echo}"), &format!("ok {echo}")),
+        ],
     );
     session.expect(&[("receive c", "ECONNRESET")]);
     eventually("the file's rule expired", || (session.ask("read f") == "EACCES").then_some(()));
@@ -183,7 +194,10 @@ fn old_tokens_outlive_a_rotation_of_the_mac_key() {
     assert_ne!(token["key_id"], rotated["key_id"]);
     old.end();
     lab.beadle(&["key", "rotate"]).ok();
-    assert_eq!(new.call("budget.status", json!({"capability": token})), Err("E_CAP_INVALID".into()));
+    assert_eq!(
+        new.call("budget.status", json!({"capability": token})),
+        Err("E_CAP_INVALID".into())
+    );
 }
 
 #[test]
@@ -197,5 +211,8 @@ fn each_rule_and_each_profile_is_a_capability_of_its_type() {
         rows.iter().map(|row| format!("{} {}", row["type"], row["resource"]).replace('"', "")),
     );
     listed.sort();
-    assert_eq!(listed, ["FS profile:base", "INFERENCE m", "NET dns:a.test", "SECRETS listed", "TOOL t"]);
+    assert_eq!(
+        listed,
+        ["FS profile:base", "INFERENCE m", "NET dns:a.test", "SECRETS listed", "TOOL t"]
+    );
 }

@@ -1,4 +1,5 @@
-//! pjdfstest in a directory that the policy grants whole. `docs/security.md` explains the differences.
+//! pjdfstest in a directory that the policy grants whole. `docs/security.md` explains the
+//! differences.
 
 use std::collections::BTreeMap;
 use std::process::Command;
@@ -34,13 +35,15 @@ fn pjdfstest_sees_no_difference_but_the_lack_of_capabilities() {
     let lab = on_disk("conformance");
     lab.file("settings", SETTINGS);
     let suite = ["pjdfstest", "-c", "settings", "-p", &lab.dir];
-    let under =
-        |options: &[&str]| verdicts(Command::new("setpriv").args(options).args(suite).current_dir(&lab.dir));
+    let under = |options: &[&str]| {
+        verdicts(Command::new("setpriv").args(options).args(suite).current_dir(&lab.dir))
+    };
     let (root, powerless) = (under(&[]), under(&["--securebits=+noroot", "--bounding-set=-all"]));
     let confined = verdicts(&mut lab.confined(&workspace(), &[], &suite));
 
     let count = |all: &BTreeMap<_, String>| {
-        ["ok", "FAILED", "skipped"].map(|kind| all.values().filter(|verdict| *verdict == kind).count())
+        ["ok", "FAILED", "skipped"]
+            .map(|kind| all.values().filter(|verdict| *verdict == kind).count())
     };
     let summary = format!(
         "passed, failed, skipped: root {:?}, powerless {:?}, confined {:?}",

@@ -14,8 +14,10 @@ fn nested<'a>(lab: &'a Lab, parent: &Value, child: &Value) -> (Session<'a>, Stri
         lab,
         &mut lab.confined(parent, &[], &["beadle", "run", "--policy", &file, "--", "probe"]),
     );
-    let outer =
-        lab.beadle(&["status", &session.id, "--json"]).rows()[0]["parent_run"].as_str().unwrap().into();
+    let outer = lab.beadle(&["status", &session.id, "--json"]).rows()[0]["parent_run"]
+        .as_str()
+        .unwrap()
+        .into();
     (session, outer)
 }
 
@@ -23,9 +25,13 @@ fn nested<'a>(lab: &'a Lab, parent: &Value, child: &Value) -> (Session<'a>, Stri
 fn a_sub_run_gets_what_it_asks_for_less_its_parents_denies() {
     let lab = Lab::new();
     lab.sh("mkdir a b; touch a/f a/key b/f");
-    let parent = json!({"fs": {"read": ["${CWD}/**"], "write": ["${CWD}/**"], "deny": ["${CWD}/a/key"]}});
-    let (mut child, outer) =
-        nested(&lab, &parent, &json!({"profiles": ["base", "python"], "fs": {"read": ["${CWD}/a/**"]}}));
+    let parent =
+        json!({"fs": {"read": ["${CWD}/**"], "write": ["${CWD}/**"], "deny": ["${CWD}/a/key"]}});
+    let (mut child, outer) = nested(
+        &lab,
+        &parent,
+        &json!({"profiles": ["base", "python"], "fs": {"read": ["${CWD}/a/**"]}}),
+    );
     child.expect(&[
         ("read a/f", "ok"),
         ("read b/f", "EACCES"),
@@ -51,7 +57,15 @@ fn a_wider_sub_run_does_not_start() {
     ] {
         let output = lab.run(
             &parent,
-            &["beadle", "run", "--policy", &lab.file("child.json", child.to_string()), "--", "echo", "ran"],
+            &[
+                "beadle",
+                "run",
+                "--policy",
+                &lab.file("child.json", child.to_string()),
+                "--",
+                "echo",
+                "ran",
+            ],
         );
         output.fails(125, &["E_CAP_SCOPE", named]);
         assert_eq!(output.stdout, "");
@@ -62,8 +76,7 @@ fn a_wider_sub_run_does_not_start() {
 fn use_is_charged_to_every_ancestor_and_revocation_cascades() {
     let lab = Lab::new();
     lab.sh("head -c 100 /dev/zero > f; touch rated");
-    let reads =
-        json!(["${CWD}/*", {"pattern": "${CWD}/rated", "rate_limit": 2, "rate_window_ms": 3_600_000}]);
+    let reads = json!(["${CWD}/*", {"pattern": "${CWD}/rated", "rate_limit": 2, "rate_window_ms": 3_600_000}]);
     let parent = json!({"fs": {"read": reads}, "budgets": {"file_bytes": 1000, "heap_objects": 1}});
     let (mut child, outer) = nested(&lab, &parent, &json!({"fs": {"read": ["${CWD}/{f,rated}"]}}));
     let policy_bytes = std::fs::metadata(lab.path("child.json")).unwrap().len();
@@ -76,8 +89,11 @@ fn use_is_charged_to_every_ancestor_and_revocation_cascades() {
     assert_eq!(child.call("heap.alloc", json!({"value": 2})), Err("E_BUDGET_EXCEEDED".into()));
 
     let above = lab.beadle(&["cap", "list", &outer, "--json"]).rows();
-    let id = above.iter().find(|row| row["resource"] == lab.path("*")).unwrap()["id"].as_str().unwrap();
-    assert!(lab.beadle(&["cap", "revoke", id]).ok().contains(&child.capability("fs.read", "rated")));
+    let id =
+        above.iter().find(|row| row["resource"] == lab.path("*")).unwrap()["id"].as_str().unwrap();
+    assert!(
+        lab.beadle(&["cap", "revoke", id]).ok().contains(&child.capability("fs.read", "rated"))
+    );
     child.expect(&[("read f", "EACCES"), ("io pread 1 f", "EACCES")]);
     child.end().has("fs.read open", "/f", "E_CAP_REVOKED");
 }
@@ -113,8 +129,9 @@ fn a_delegated_token_is_narrower_and_falls_with_its_parent() {
     ] {
         assert_eq!(session.call("cap.delegate", wider), Err("E_CAP_SCOPE".into()));
     }
-    let mut open =
-        |path: &str, token: &Value| session.call("fs.open", json!({"path": path, "capability": token})).err();
+    let mut open = |path: &str, token: &Value| {
+        session.call("fs.open", json!({"path": path, "capability": token})).err()
+    };
     assert_eq!(
         [open("other", &child), open("a/f", &grandchild), open("a/f", &child), open("a/f", &child)],
         [Some("E_CAP_SCOPE".into()), None, None, Some("E_CAP_RATE".into())]
@@ -127,11 +144,15 @@ fn a_delegated_token_is_narrower_and_falls_with_its_parent() {
 fn a_grandchild_is_held_to_the_budget_of_the_outermost_run() {
     let lab = Lab::new();
     let write = json!(["${CWD}/out"]);
-    let inner = lab.file("inner.json", json!({"fs": {"read": ["${CWD}/*"], "write": write}}).to_string());
-    let outer = json!({"fs": {"read": ["${CWD}/*"], "write": write}, "budgets": {"file_bytes": 10_000}});
+    let inner =
+        lab.file("inner.json", json!({"fs": {"read": ["${CWD}/*"], "write": write}}).to_string());
+    let outer =
+        json!({"fs": {"read": ["${CWD}/*"], "write": write}, "budgets": {"file_bytes": 10_000}});
     let sub_run = ["beadle", "run", "--policy", &inner, "--"];
-    let mut session =
-        Session::start(&lab, &mut lab.confined(&outer, &[], &[&sub_run[..], &sub_run, &["probe"]].concat()));
+    let mut session = Session::start(
+        &lab,
+        &mut lab.confined(&outer, &[], &[&sub_run[..], &sub_run, &["probe"]].concat()),
+    );
     session.expect(&[("hold f out w", "ok"), ("times 9 io write 3000 f", "ok 3")]);
     session.end().has("fs.write write", "/out", "E_BUDGET_EXCEEDED");
 }
@@ -148,11 +169,14 @@ fn a_sub_run_cannot_have_the_broker_remove_another_runs_tmpdir() {
         "sh -c 'sleep 1000 >/dev/null & exec beadle call run.start \"$(echo \"$1\" | sed s/.PID./$!/)\"' sh '{start}'
          until beadle call budget.status >/dev/null && [ -e ended ]; do sleep 0.1; done"
     );
-    let mut run = lab.confined(&crate::files::workspace(), &["--name", "tidier"], &["sh", "-ec", &script]);
+    let mut run =
+        lab.confined(&crate::files::workspace(), &["--name", "tidier"], &["sh", "-ec", &script]);
     let mut run = Background(run.stdout(Stdio::piped()).spawn().unwrap());
     let answer = BufReader::new(run.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
     let answer: Value = serde_json::from_str(&answer).unwrap();
-    eventually("the sub-run was closed", || lab.entries(answer["run_id"].as_str().unwrap(), 11).pop());
+    eventually("the sub-run was closed", || {
+        lab.entries(answer["run_id"].as_str().unwrap(), 11).pop()
+    });
     lab.sh("touch ended");
     assert!(run.0.wait().unwrap().success());
     other.expect(&[(&format!("write {tmpdir}/f"), "ok")]);

@@ -45,7 +45,8 @@ fn a_passed_descriptor_is_judged_like_an_open() {
         })
     };
     assert_eq!(taken(&mut lab.free_session()), [true; 9]);
-    let mut session = lab.session(&json!({"fs": {"read": [open]}, "net": {"unix": ["${CWD}/door"]}}), &[]);
+    let mut session =
+        lab.session(&json!({"fs": {"read": [open]}, "net": {"unix": ["${CWD}/door"]}}), &[]);
     assert_eq!(taken(&mut session), [true, true, true, false, false, false, false, false, false]);
     let log = session.end();
     log.has("fs.read receive", "/open", "allow");
@@ -83,6 +84,7 @@ print sysopen(T, '/dev/pts/' . unpack('l', $n), 2 | O_NOCTTY)";
     assert_eq!(lab.run(&generous(), &["perl", "-e", own_terminal]).ok(), "1");
     // A sub-run does not get a device by naming what its parent's `/**` matches.
     let inner = lab.file("inner.json", named.to_string());
-    let sub_run = ["beadle", "run", "--policy", &inner, "--", "probe", "write /dev/kmsg", "write /dev/null"];
+    let sub_run =
+        ["beadle", "run", "--policy", &inner, "--", "probe", "write /dev/kmsg", "write /dev/null"];
     assert_eq!(Output::of(&mut lab.confined(&generous(), &[], &sub_run)).ok(), "EACCES\nok");
 }

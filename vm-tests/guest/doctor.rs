@@ -13,7 +13,9 @@ const TRIALS: [&str; 5] = ["enforcement", "file times", "byte counts", "revocati
 /// Runs `command` after `setup`, whose mounts no one else sees.
 fn disguised(lab: &Lab, setup: &str, command: &str) -> Output {
     let script = format!("{setup}\nexec {command}");
-    Output::of(Command::new("unshare").args(["--mount", "sh", "-ec", &script]).current_dir(&lab.dir))
+    Output::of(
+        Command::new("unshare").args(["--mount", "sh", "-ec", &script]).current_dir(&lab.dir),
+    )
 }
 
 fn release(name: &str) -> String {
@@ -25,7 +27,9 @@ fn rows(json_lines: &str) -> Vec<Value> {
 }
 
 fn row<'a>(rows: &'a [Value], check: &str) -> &'a Value {
-    rows.iter().find(|row| row["check"] == check).unwrap_or_else(|| panic!("no {check} in {rows:#?}"))
+    rows.iter()
+        .find(|row| row["check"] == check)
+        .unwrap_or_else(|| panic!("no {check} in {rows:#?}"))
 }
 
 fn traces() -> String {
@@ -47,24 +51,31 @@ fn doctor_sees_every_group_work_beside_a_live_run_and_leaves_nothing() {
     // Hooks that an idle broker had left may be gone.
     assert!(traces().lines().all(|trace| before.contains(trace)), "{before}\n{}", traces());
     assert_eq!(lab.beadle(&["status", "last", "--json"]).rows()[0]["run_id"], *session.id);
-    session.expect(&[("hold f f r", "ok"), ("io read 50 f", "ok 5"), ("read /etc/shadow", "EACCES")]);
+    session.expect(&[
+        ("hold f f r", "ok"),
+        ("io read 50 f", "ok 5"),
+        ("read /etc/shadow", "EACCES"),
+    ]);
     assert_eq!(session.used("file_bytes"), 5);
     session.end();
 }
 
 /// The trials that fail when the broker takes `group` for attached, though none of its programs is.
 fn failures_without(lab: &Lab, group: &str) -> Vec<&'static str> {
-    let pins = || Vec::from_iter(fs::read_dir("/sys/fs/bpf").unwrap().map(|entry| entry.unwrap().path()));
+    let pins =
+        || Vec::from_iter(fs::read_dir("/sys/fs/bpf").unwrap().map(|entry| entry.unwrap().path()));
     let before = pins();
     let doctor = lab.command(&["doctor", "--json"]).stdout(Stdio::piped()).spawn().unwrap();
-    let folder =
-        eventually("its broker began to load", || pins().into_iter().find(|pin| !before.contains(pin)));
+    let folder = eventually("its broker began to load", || {
+        pins().into_iter().find(|pin| !before.contains(pin))
+    });
     let launcher = sh(&format!("cat /proc/{0}/task/{0}/children", doctor.id()));
     let launcher = Pid::from_raw(launcher.parse().unwrap()).unwrap();
     kill_process(launcher, Signal::STOP).unwrap();
     let core = eventually("the first group was pinned", || {
-        let mut names =
-            fs::read_dir(&folder).ok()?.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
+        let mut names = fs::read_dir(&folder)
+            .ok()?
+            .filter_map(|entry| entry.ok()?.file_name().into_string().ok());
         names.find(|name| name.starts_with("links-Core-") && !name.contains("draft"))
     });
     // A mount keeps the broker from tidying the empty folder away.
@@ -99,8 +110,13 @@ fn doctor_fails_for_each_other_group_too() {
 #[test]
 fn a_kernel_with_the_features_passes_under_an_old_version() {
     let lab = Lab::new();
-    let output = disguised(&lab, &release("5.14.0-570.el9.x86_64"), "setarch --uname-2.6 beadle doctor").ok();
-    assert!(output.contains("Linux 2.6.") && output.ends_with("This host can enforce."), "{output}");
+    let output =
+        disguised(&lab, &release("5.14.0-570.el9.x86_64"), "setarch --uname-2.6 beadle doctor")
+            .ok();
+    assert!(
+        output.contains("Linux 2.6.") && output.ends_with("This host can enforce."),
+        "{output}"
+    );
 }
 
 #[test]
@@ -110,8 +126,12 @@ fn a_kernel_that_could_skip_hooks_starts_no_command_whatever_its_version() {
                  mount --bind btf /sys/kernel/btf/vmlinux";
     let words = ["skipping a hook", "bpf_trampoline_enter", "boot the latest"];
     disguised(&lab, setup, "beadle doctor").fails(1, &words);
-    disguised(&lab, "mount --bind btf /sys/kernel/btf/vmlinux", "beadle --state-dir state run -- touch ran")
-        .fails(125, &words);
+    disguised(
+        &lab,
+        "mount --bind btf /sys/kernel/btf/vmlinux",
+        "beadle --state-dir state run -- touch ran",
+    )
+    .fails(125, &words);
     assert_eq!(lab.sh("ls"), "btf\nstate");
 }
 
@@ -119,7 +139,8 @@ fn a_kernel_that_could_skip_hooks_starts_no_command_whatever_its_version() {
 fn the_remedy_for_a_missing_lsm_suits_the_host() {
     let lab = Lab::new();
     let without_bpf = "echo capability,selinux > lsm; mount --bind lsm /sys/kernel/security/lsm";
-    let system = |fields: &str| format!("printf '{fields}' > system; mount --bind system /etc/os-release");
+    let system =
+        |fields: &str| format!("printf '{fields}' > system; mount --bind system /etc/os-release");
     let fedora = system("ID=fedora\\n");
     let remedies = [".wslconfig", "grubby", "/etc/default/grub"];
     for (setup, remedy) in [
@@ -130,6 +151,9 @@ fn the_remedy_for_a_missing_lsm_suits_the_host() {
     ] {
         let output = disguised(&lab, &format!("{without_bpf}; {setup}"), "beadle doctor");
         output.fails(1, &["lsm=capability,selinux,bpf"]);
-        assert_eq!(Vec::from_iter(remedies.into_iter().filter(|one| output.stdout.contains(one))), [remedy]);
+        assert_eq!(
+            Vec::from_iter(remedies.into_iter().filter(|one| output.stdout.contains(one))),
+            [remedy]
+        );
     }
 }

@@ -13,7 +13,11 @@ pub fn generous() -> Value {
 
 /// A system call by number, with perl's arguments. Prints `ok`, or the error's number.
 pub fn raw(call: &str) -> [String; 3] {
-    ["perl".into(), "-e".into(), format!("{call}; exit if $r == 0 && $child; print $r < 0 ? 0 + $! : 'ok'")]
+    [
+        "perl".into(),
+        "-e".into(),
+        format!("{call}; exit if $r == 0 && $child; print $r < 0 ? 0 + $! : 'ok'"),
+    ]
 }
 
 #[test]
@@ -41,13 +45,17 @@ fn beadles_own_state_is_closed() {
 #[test]
 fn system_calls_that_lead_out_are_refused() {
     let lab = Lab::new();
-    let victim =
-        Background(Command::new("setpriv").args(["--bounding-set=-all", "sleep", "1000"]).spawn().unwrap());
+    let victim = Background(
+        Command::new("setpriv").args(["--bounding-set=-all", "sleep", "1000"]).spawn().unwrap(),
+    );
     // Debian closes perf by itself; the hook must, too.
     sh("echo -1 > /proc/sys/kernel/perf_event_paranoid");
     let (pid, map) = (victim.0.id(), sh("ls /sys/fs/bpf/beadle-*/maps-*/RUNS"));
-    eventually("the victim slept", || sh(&format!("cat /proc/{pid}/comm")).eq("sleep").then_some(()));
-    let code = u64::from_str_radix(&sh(&format!("head -1 /proc/{pid}/maps | cut -d- -f1")), 16).unwrap();
+    eventually("the victim slept", || {
+        sh(&format!("cat /proc/{pid}/comm")).eq("sleep").then_some(())
+    });
+    let code =
+        u64::from_str_radix(&sh(&format!("head -1 /proc/{pid}/maps | cut -d- -f1")), 16).unwrap();
     let doors = [
         ("signal", format!("$r = syscall(62, {pid}, 18)")),
         ("ptrace", format!("$r = syscall(101, 0x4206, {pid}, 0, 0)")),
@@ -71,12 +79,20 @@ fn system_calls_that_lead_out_are_refused() {
     for (action, call) in doors {
         // EPERM, which the key calls report as ENOKEY.
         let (command, errno) = (raw(&call), if action == "keyring" { "126" } else { "1" });
-        assert_eq!(lab.run(&generous(), &command.each_ref().map(String::as_str)).ok(), errno, "{action}");
+        assert_eq!(
+            lab.run(&generous(), &command.each_ref().map(String::as_str)).ok(),
+            errno,
+            "{action}"
+        );
         lab.log("last").has(&format!("sys {action}"), "", "E_POLICY_DENIED");
-        assert_eq!(Output::of(Command::new("perl").args(&command[1..])).ok(), "ok", "{action}, unconfined");
+        assert_eq!(
+            Output::of(Command::new("perl").args(&command[1..])).ok(),
+            "ok",
+            "{action}, unconfined"
+        );
     }
-    let private =
-        ["environ", "mem", "fd/0", "root/etc/passwd"].map(|file| format!("read /proc/{pid}/{file}"));
+    let private = ["environ", "mem", "fd/0", "root/etc/passwd"]
+        .map(|file| format!("read /proc/{pid}/{file}"));
     lab.expect(&generous(), &private.each_ref().map(|command| (command.as_str(), "EACCES")));
     lab.expect_unconfined(&private.each_ref().map(String::as_str));
     let score = format!("put /proc/{pid}/oom_score_adj 500");
@@ -98,7 +114,11 @@ fn what_needs_a_capability_is_refused_to_uid_0() {
         "$m = 'dummy'; $r = syscall(176, $m, 0)",
     ];
     for command in calls.map(raw) {
-        assert_eq!(lab.run(&generous(), &command.each_ref().map(String::as_str)).ok(), "1", "{command:?}");
+        assert_eq!(
+            lab.run(&generous(), &command.each_ref().map(String::as_str)).ok(),
+            "1",
+            "{command:?}"
+        );
         assert_eq!(
             Output::of(Command::new("perl").args(&command[1..]).current_dir(&lab.dir)).ok(),
             "ok",
@@ -119,7 +139,10 @@ fn a_setuid_file_gives_nothing_and_a_crash_leaves_no_core() {
     );
     assert_eq!(lab.sh("setpriv --reuid 65534 ./id -u"), "0");
     let crash = "sh -c 'ulimit -c unlimited; kill -SEGV $$' || true; ls";
-    assert_eq!((lab.script(&generous(), crash).ok().as_str(), lab.sh(crash).as_str()), ("id", "core\nid"));
+    assert_eq!(
+        (lab.script(&generous(), crash).ok().as_str(), lab.sh(crash).as_str()),
+        ("id", "core\nid")
+    );
 }
 
 #[test]
@@ -150,8 +173,10 @@ fn fast_open_mptcp_and_netlink_are_no_ways_out() {
         "($d, $a) = ('x', pack('SnNx8', 2, {port}, 0x7f000001)); $s = syscall(41, 2, 1, 0); $r = syscall(44, $s, $d, 1, 0x20000000, $a, 16); \
 $r = syscall(0, $s, $d, 1) if $r > 0"
     ));
-    let (fast_open, allowed) =
-        (fast_open.each_ref().map(String::as_str), json!({"net": {"connect": [format!("ip:{echo}")]}}));
+    let (fast_open, allowed) = (
+        fast_open.each_ref().map(String::as_str),
+        json!({"net": {"connect": [format!("ip:{echo}")]}}),
+    );
     assert_eq!(lab.run(&generous(), &fast_open).ok(), "13");
     lab.log("last").has("net.connect", &echo, "E_CAP_MISSING");
     assert_eq!(lab.run(&allowed, &fast_open).ok(), "ok");
@@ -224,7 +249,10 @@ fn a_memory_file_is_no_way_round_the_list_of_programs() {
     let lab = Lab::new();
     let script = "$n = 'x'; $f = syscall(319, $n, 0); open(M, '>&', $f); open(T, '/bin/true'); local $/; print M <T>; close M; exec \"/proc/self/fd/$f\"; print 0 + $!";
     assert_eq!(lab.run(&json!({}), &["perl", "-e", script]).ok(), "");
-    assert_eq!(lab.run(&json!({"fs": {"exec": ["/usr/bin/perl"]}}), &["perl", "-e", script]).ok(), "13");
+    assert_eq!(
+        lab.run(&json!({"fs": {"exec": ["/usr/bin/perl"]}}), &["perl", "-e", script]).ok(),
+        "13"
+    );
 }
 
 #[test]

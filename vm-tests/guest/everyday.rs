@@ -9,10 +9,12 @@ const WORKSPACE: Value = Value::Null;
 #[test]
 fn devices_and_standard_streams_work() {
     let lab = Lab::new();
-    let script =
-        "echo x >/dev/null; head -c1 /dev/urandom | wc -c; echo y >/dev/stderr; cat <(echo z); cat <<<here";
+    let script = "echo x >/dev/null; head -c1 /dev/urandom | wc -c; echo y >/dev/stderr; cat <(echo z); cat <<<here";
     let output = lab.run(&WORKSPACE, &["bash", "-ec", script]);
-    assert_eq!((output.status, output.stdout.as_str(), output.stderr.as_str()), (0, "1\nz\nhere", "y"));
+    assert_eq!(
+        (output.status, output.stdout.as_str(), output.stderr.as_str()),
+        (0, "1\nz\nhere", "y")
+    );
     // A stream may be a file that no rule names. It may be opened again, but only as it was given.
     lab.sh("beadle run -q -- probe 'put /dev/stderr y' 'read /dev/stderr' > out 2> /run/stream");
     assert_eq!(lab.sh("head -c1 /run/stream; cat out"), "yok\nEACCES");
@@ -74,7 +76,8 @@ fn git_works_in_a_linked_worktree_and_cannot_plant_a_hook() {
                 .env("HOME", lab.path("home")),
         )
     };
-    let output = in_folder("tree", "echo 1 > f; git add .; git commit -qm second; git log -1 --format=%an");
+    let output =
+        in_folder("tree", "echo 1 > f; git add .; git commit -qm second; git log -1 --format=%an");
     assert_eq!((output.stdout.as_str(), output.stderr.as_str()), ("A", ""));
     assert_eq!(lab.sh("ls -A tree"), ".git\nf");
     assert_eq!(
@@ -86,8 +89,11 @@ fn git_works_in_a_linked_worktree_and_cannot_plant_a_hook() {
         "EPERM\nEPERM\nEPERM"
     );
     assert_eq!(
-        in_folder("repo", "probe 'write .git/hooks/pre-commit' 'write .git/commondir' 'rename .git old'")
-            .ok(),
+        in_folder(
+            "repo",
+            "probe 'write .git/hooks/pre-commit' 'write .git/commondir' 'rename .git old'"
+        )
+        .ok(),
         "EPERM\nEPERM\nEXDEV"
     );
     // A `.git` file that the repository does not confirm opens nothing.
@@ -111,7 +117,8 @@ fn a_c_program_builds_and_built_in_denies_are_anchored() {
 fn a_hidden_denial_is_named_with_its_fix() {
     let lab = Lab::new();
     lab.sh("mkdir -p ../data ../.ssh; touch ../data/table ../.ssh/id");
-    let output = lab.script(&WORKSPACE, "sh -c 'cat ../data/table; cat ../.ssh/id; true' 2>/dev/null");
+    let output =
+        lab.script(&WORKSPACE, "sh -c 'cat ../data/table; cat ../.ssh/id; true' 2>/dev/null");
     let lines = Vec::from_iter(output.stderr.lines());
     assert!(
         lines.len() == 2
@@ -128,12 +135,14 @@ fn a_hidden_denial_is_named_with_its_fix() {
 fn like_denials_share_a_line_whose_rule_allows_them_all() {
     let lab = Lab::new();
     lab.sh("mkdir -p ../many; cd ../many; touch a b c d");
-    let summary =
-        lab.script(&WORKSPACE, "cat ../many/a ../many/b ../many/c ../many/d 2>/dev/null || true").stderr;
+    let summary = lab
+        .script(&WORKSPACE, "cat ../many/a ../many/b ../many/c ../many/d 2>/dev/null || true")
+        .stderr;
     assert!(
         summary.lines().count() == 1
             && summary.contains("a and 3 more")
-            && summary.contains("add \"/run/lab/many/*\" to fs.read, which also opens any credential"),
+            && summary
+                .contains("add \"/run/lab/many/*\" to fs.read, which also opens any credential"),
         "{summary}"
     );
 }

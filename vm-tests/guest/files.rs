@@ -50,8 +50,11 @@ pub fn try_every_change(lab: &Lab, options: &[&str]) {
     lab.expect_unconfined(&commands("free").each_ref().map(String::as_str));
 
     let policy = json!({"fs": {"read": ["${CWD}/**"], "write": ["${CWD}/{rw,locked}/**"], "readonly": ["${CWD}/locked/**"]}});
-    let cases =
-        [("rw", "ok", "allow"), ("ro", "EACCES", "E_CAP_MISSING"), ("locked", "EPERM", "E_POLICY_DENIED")];
+    let cases = [
+        ("rw", "ok", "allow"),
+        ("ro", "EACCES", "E_CAP_MISSING"),
+        ("locked", "EPERM", "E_POLICY_DENIED"),
+    ];
     let mut session = lab.session(&policy, options);
     for (directory, outcome, _) in cases {
         session.expect(&commands(directory).each_ref().map(|command| (command.as_str(), outcome)));
@@ -59,7 +62,11 @@ pub fn try_every_change(lab: &Lab, options: &[&str]) {
     let log = session.end();
     for (directory, _, verdict) in cases {
         for (_, action, name) in CHANGES {
-            log.has(&format!("fs.write {action}"), &lab.path(&format!("{directory}/{name}")), verdict);
+            log.has(
+                &format!("fs.write {action}"),
+                &lab.path(&format!("{directory}/{name}")),
+                verdict,
+            );
         }
     }
     assert_eq!(
@@ -144,7 +151,8 @@ fn reads_are_allowed_denied_and_logged_once() {
 #[test]
 fn a_glob_covers_a_file_that_appears_later() {
     let lab = Lab::new();
-    let mut session = lab.session(&json!({"fs": {"read": ["${CWD}/**"], "deny": ["${CWD}/**/.env"]}}), &[]);
+    let mut session =
+        lab.session(&json!({"fs": {"read": ["${CWD}/**"], "deny": ["${CWD}/**/.env"]}}), &[]);
     lab.file("new/dir/.env", "secret");
     lab.file("new/dir/code", "fine");
     session.expect(&[("cat new/dir/.env", "EPERM"), ("cat new/dir/code", "ok fine")]);

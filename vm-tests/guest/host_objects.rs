@@ -1,4 +1,5 @@
-//! Things of the host's that a process can reach with no capability, tried as uid 0 with every path granted.
+//! Things of the host's that a process can reach with no capability, tried as uid 0 with every path
+//! granted.
 
 use std::fs::{self, File};
 use std::net::{TcpListener, UdpSocket};
@@ -30,8 +31,8 @@ impl Drop for CorePattern {
 #[test]
 fn no_core_limit_starts_the_hosts_helper() {
     let lab = Lab::new();
-    let helper =
-        lab.file("helper", format!("#!/bin/sh\ncat > /dev/null; echo ran >> {}\n", lab.path("mark")));
+    let helper = lab
+        .file("helper", format!("#!/bin/sh\ncat > /dev/null; echo ran >> {}\n", lab.path("mark")));
     let _pattern = CorePattern::set(&format!("|{helper}"));
     let crash = "sh -ec 'ulimit -c 0; echo set; kill -SEGV $$' || true";
     assert_eq!(lab.script(&generous(), crash).ok(), "set");
@@ -83,7 +84,10 @@ fn of_its_own_part_of_proc_a_run_writes_only_what_affects_one_process() {
         session.expect(&allowed.map(|command| (command, "ok")));
         session.end().has("fs.write", "/proc/self/autogroup", "E_POLICY_DENIED");
     }
-    lab.expect(&generous(), &[("put proc/self/comm x", "ok"), ("chmod proc/self/net/dev", "EPERM")]);
+    lab.expect(
+        &generous(),
+        &[("put proc/self/comm x", "ok"), ("chmod proc/self/net/dev", "EPERM")],
+    );
     lab.expect_unconfined(&refused);
     lab.sh("umount proc; rmmod pktgen");
 }
@@ -93,8 +97,14 @@ fn message_queues_namespaces_and_the_kernels_file_systems_are_closed_wherever_th
     let lab = Lab::new();
     lab.sh("mkdir queues pstore fusectl; touch net; modprobe fuse; mount -t mqueue none queues; touch queues/host
             mount -t pstore none pstore; mount -t fusectl none fusectl; mount --bind /proc/self/ns/net net");
-    let attempts =
-        ["read queues/host", "write queues/host", "list queues", "read net", "chown pstore", "chown fusectl"];
+    let attempts = [
+        "read queues/host",
+        "write queues/host",
+        "list queues",
+        "read net",
+        "chown pstore",
+        "chown fusectl",
+    ];
     let log = lab.expect(&generous(), &attempts.map(|command| (command, "EPERM")));
     log.has("fs.read", "queues/host", "E_POLICY_DENIED");
     lab.expect_unconfined(&attempts);
@@ -104,9 +114,12 @@ fn message_queues_namespaces_and_the_kernels_file_systems_are_closed_wherever_th
 #[test]
 fn a_user_namespace_of_the_same_user_cannot_be_joined() {
     let lab = Lab::new();
-    let owner = Background(Command::new("unshare").args(["--user", "sleep", "1000"]).spawn().unwrap());
+    let owner =
+        Background(Command::new("unshare").args(["--user", "sleep", "1000"]).spawn().unwrap());
     let pid = owner.0.id();
-    eventually("it had its namespace", || sh(&format!("cat /proc/{pid}/comm")).eq("sleep").then_some(()));
+    eventually("it had its namespace", || {
+        sh(&format!("cat /proc/{pid}/comm")).eq("sleep").then_some(())
+    });
     let join = |command: &mut Command| {
         Output::of(command.stdin(File::open(format!("/proc/{pid}/ns/user")).unwrap())).ok()
     };
@@ -123,8 +136,12 @@ fn a_process_of_a_run_that_has_every_capability_still_cannot_mount() {
     let lab = Lab::new();
     lab.sh("mkdir m n; mount -t tmpfs none m; mount -t tmpfs none n; mkdir m/old");
     let mut session = lab.session(&generous(), &[]);
-    let cgroup =
-        session.value("cat /proc/self/cgroup").lines().last().unwrap().replace("0::", "/sys/fs/cgroup");
+    let cgroup = session
+        .value("cat /proc/self/cgroup")
+        .lines()
+        .last()
+        .unwrap()
+        .replace("0::", "/sys/fs/cgroup");
     // mount, remount, move_mount, pivot_root, umount and chroot.
     let calls = "($m, $n, $t, $e, $o, $r) = ('m', 'n', 'tmpfs', '', 'm/old', '/'); sub try { print $_[0] < 0 ? 0 + $! : 'ok', ' ' }
         syscall(272, 0x20000); try syscall(165, 0, $r, 0, 0x44000, 0); try syscall(165, $t, $n, $t, 0, 0);
@@ -145,7 +162,9 @@ fn a_port_can_be_shared_within_a_run_but_not_with_the_host() {
     let lab = Lab::new();
     let serve = |family, kind, address: &str| {
         let socket = socket(family, kind, None).unwrap();
-        set_socket_reuseport(&socket, true).and_then(|()| set_socket_reuseaddr(&socket, true)).unwrap();
+        set_socket_reuseport(&socket, true)
+            .and_then(|()| set_socket_reuseaddr(&socket, true))
+            .unwrap();
         bind(&socket, &address.parse::<std::net::SocketAddr>().unwrap()).unwrap();
         let _ = listen(&socket, 1);
         socket

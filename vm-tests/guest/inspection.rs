@@ -49,7 +49,9 @@ fn the_same_holds_under_strict() {
 #[test]
 fn a_file_is_judged_by_the_mount_through_which_it_was_named() {
     let lab = on_disk("inspect-mounts");
-    lab.sh("mkdir open shut; touch open/f; setfattr -n user.test -v 1 open/f; mount --bind open shut");
+    lab.sh(
+        "mkdir open shut; touch open/f; setfattr -n user.test -v 1 open/f; mount --bind open shut",
+    );
     let policy = json!({"fs": {"read": ["${CWD}/open/**"], "write": ["${CWD}/open/**"]}});
     let mut session = lab.session(&policy, &[]);
     for verb in ["getxattr", "setxattr", "times"].repeat(2) {

@@ -8,7 +8,8 @@ use crate::support::{Lab, STATE, sh};
 #[test]
 fn a_later_bind_mount_at_above_or_below_a_guarded_path_is_guarded() {
     let lab = Lab::new();
-    let (mut session, mut neighbour) = (lab.session(&generous(), &[]), lab.session(&generous(), &[]));
+    let (mut session, mut neighbour) =
+        (lab.session(&generous(), &[]), lab.session(&generous(), &[]));
     let tmpdir = neighbour.value("env TMPDIR");
     neighbour.expect(&[(&format!("put {tmpdir}/f x"), "ok")]);
     lab.sh(&format!(

@@ -31,7 +31,8 @@ fn the_exit_status_is_the_commands_or_says_what_failed() {
 #[test]
 fn the_command_has_no_privilege_and_only_three_descriptors() {
     let lab = Lab::new();
-    let report = "grep -E '^(Cap|NoNewPrivs)' /proc/self/status | tr -d '0\\t\\n'; echo; ls /proc/$$/fd";
+    let report =
+        "grep -E '^(Cap|NoNewPrivs)' /proc/self/status | tr -d '0\\t\\n'; echo; ls /proc/$$/fd";
     let output = Output::of(
         Command::new("sh")
             .args(["-c", "exec 7</etc/shadow; exec beadle run -- sh -c \"$0\"", report])
@@ -49,10 +50,14 @@ fn the_command_runs_as_the_invoking_user() {
         "65534 65534 /nonexistent"
     );
     assert_eq!(
-        Output::of(lab.confined(&json!({}), &[], &identity).env("SUDO_UID", "1").env("SUDO_GID", "1")).ok(),
+        Output::of(
+            lab.confined(&json!({}), &[], &identity).env("SUDO_UID", "1").env("SUDO_GID", "1")
+        )
+        .ok(),
         "1 1 /usr/sbin"
     );
-    Output::of(&mut lab.confined(&json!({}), &["--user", "no-one"], &identity)).fails(125, &["no-one"]);
+    Output::of(&mut lab.confined(&json!({}), &["--user", "no-one"], &identity))
+        .fails(125, &["no-one"]);
 }
 
 #[test]
@@ -75,7 +80,8 @@ fn the_whole_cgroup_ends_with_the_command() {
     eventually("the daemonised child died", || {
         fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default().is_empty().then_some(())
     });
-    let id = lab.beadle(&["status", "last", "--json"]).rows()[0]["run_id"].as_str().unwrap().to_owned();
+    let id =
+        lab.beadle(&["status", "last", "--json"]).rows()[0]["run_id"].as_str().unwrap().to_owned();
     assert_eq!(sh(&format!("find /sys/fs/cgroup /run/beadle -name '*{id}*'")), "");
 }
 
@@ -176,7 +182,8 @@ fn a_run_cannot_change_its_own_policy_file() {
     lab.file("conf/policy.json", workspace().to_string());
     let steps = ["write conf/policy.json", "rename conf moved", "write conf/other"];
     assert_eq!(
-        lab.beadle(&[&["run", "--policy", "conf/policy.json", "--", "probe"], &steps[..]].concat()).ok(),
+        lab.beadle(&[&["run", "--policy", "conf/policy.json", "--", "probe"], &steps[..]].concat())
+            .ok(),
         "EPERM\nEXDEV\nok"
     );
 }
@@ -191,7 +198,12 @@ fn the_terminal_and_job_control_work_as_without_beadle() {
     let name = ptsname(&terminal, Vec::new()).unwrap().into_string().unwrap();
     let shell = format!("exec setsid -c bash --norc -i <>{name} >&0 2>&0");
     let _shell = Background(
-        Command::new("sh").args(["-c", &shell]).current_dir(&lab.dir).env("TERM", "dumb").spawn().unwrap(),
+        Command::new("sh")
+            .args(["-c", &shell])
+            .current_dir(&lab.dir)
+            .env("TERM", "dumb")
+            .spawn()
+            .unwrap(),
     );
     let (screen, mut reader) = (Arc::new(Mutex::new(String::new())), terminal.try_clone().unwrap());
     let shown = screen.clone();

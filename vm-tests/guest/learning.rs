@@ -41,7 +41,8 @@ fn a_learned_policy_is_short_and_the_same_command_runs_under_it_with_no_denial()
     assert_eq!(lab.beadle(&["audit", "show", "--run", "last", "--denied"]).ok(), "", "{text}");
     let others = ["read ../one/private", "write ../data/1", "connect web.test:25"];
     assert_eq!(
-        beadle(&[&["run", "--policy", "../learned.json", "--", "probe"], &others[..]].concat()).ok(),
+        beadle(&[&["run", "--policy", "../learned.json", "--", "probe"], &others[..]].concat())
+            .ok(),
         "EACCES\nEACCES\nEACCES"
     );
     beadle(&learn).fails(125, &["exists", "--force"]);
@@ -53,8 +54,16 @@ fn a_starter_policy_runs_its_project() {
     lab.sh("git init -q .; touch .env f");
     lab.beadle(&["policy", "init"]).ok();
     assert_eq!(
-        lab.beadle(&["run", "--policy", "beadle.json", "--", "sh", "-c", "git add f && probe 'read .env'"])
-            .ok(),
+        lab.beadle(&[
+            "run",
+            "--policy",
+            "beadle.json",
+            "--",
+            "sh",
+            "-c",
+            "git add f && probe 'read .env'"
+        ])
+        .ok(),
         "EPERM"
     );
 }

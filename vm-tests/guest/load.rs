@@ -7,7 +7,8 @@ use crate::support::{Daemon, Lab, eventually, sh};
 
 fn flood(files: u64, denials: u64, name: &str) {
     let lab = Lab::new();
-    let (mut flooder, mut neighbour) = (lab.session(&workspace(), &[]), lab.session(&workspace(), &[]));
+    let (mut flooder, mut neighbour) =
+        (lab.session(&workspace(), &[]), lab.session(&workspace(), &[]));
     sh("mount -o remount,nr_inodes=1m /run");
     let mut served = 0;
     for (command, outcome) in [
@@ -55,7 +56,10 @@ fn a_flood_of_200_000_files_and_denials_does_neither() {
 fn crowd(count: usize) {
     let lab = Lab::new();
     let mut sessions = Vec::from_iter((0..count).map(|_| lab.session(&Value::Null, &[])));
-    sessions.iter_mut().enumerate().for_each(|(n, session)| session.tell(&format!("times 20 mkdir {n}-#")));
+    sessions
+        .iter_mut()
+        .enumerate()
+        .for_each(|(n, session)| session.tell(&format!("times 20 mkdir {n}-#")));
     assert!(sessions.iter_mut().all(|session| session.hear() == "ok 20"));
     assert!(lab.beadle(&["ps", "--json"]).rows().len() >= count);
     for mut session in sessions {
@@ -92,7 +96,9 @@ cd /sys/fs/bpf/beadle-*/maps-1; cat RUNS OWNED LEARNED PERMITS MAPPED | grep -v 
     for run in 0..runs {
         lab.run(&policy, &["probe", &format!("write /tmp/left{run}"), "read /etc/shadow"]).ok();
     }
-    eventually("nothing was left", || (remains().is_empty() && descriptors() <= before).then_some(()));
+    eventually("nothing was left", || {
+        (remains().is_empty() && descriptors() <= before).then_some(())
+    });
     sh("rm /tmp/left*");
 }
 
@@ -191,7 +197,8 @@ fn a_sub_runs_own_budget_does_not_lift_the_cap_on_its_familys_heap() {
         json!({"fs": {"read": ["${CWD}/*"]}, "budgets": {"heap_bytes": 1_u64 << 40}}).to_string(),
     );
     lab.file("object", json!({"value": "x".repeat(7 << 20)}).to_string());
-    let script = "for n in $(seq 37); do beadle call heap.alloc - < object > /dev/null || exit; done";
+    let script =
+        "for n in $(seq 37); do beadle call heap.alloc - < object > /dev/null || exit; done";
     lab.run(&workspace(), &["beadle", "run", "--policy", "child.json", "--", "sh", "-c", script])
         .fails(1, &["the heap holds 256 MiB"]);
 }

@@ -15,10 +15,18 @@ use crate::support::hosts::{self, HERE, PEER, from_peer, local_echo};
 fn a_run_reaches_its_own_sockets() {
     let lab = Lab::new();
     let mut session = lab.session(&workspace(), &[]);
-    for (bound, dialled) in
-        [("127.0.0.1", "127.0.0.1"), ("[::1]", "[::1]"), ("[::]", "127.0.0.1"), ("0.0.0.0", "0.0.0.0")]
-    {
-        let port = session.value(&format!("listen server {bound}:0")).rsplit(':').next().unwrap().to_owned();
+    for (bound, dialled) in [
+        ("127.0.0.1", "127.0.0.1"),
+        ("[::1]", "[::1]"),
+        ("[::]", "127.0.0.1"),
+        ("0.0.0.0", "0.0.0.0"),
+    ] {
+        let port = session
+            .value(&format!("listen server {bound}:0"))
+            .rsplit(':')
+            .next()
+            .unwrap()
+            .to_owned();
         session.value(&format!("dial client {dialled}:{port}"));
         session.value("accept peer server");
         session.expect(&[("send client hello", "ok"), ("receive peer", "ok hello")]);
@@ -44,10 +52,12 @@ fn the_hosts_loopback_services_are_closed_unless_named() {
     let lab = Lab::new();
     let (named, other, six) = (local_echo("127.0.0.1"), local_echo("127.0.0.1"), local_echo("::1"));
     let port = other.rsplit(':').next().unwrap();
-    let closed = [other.clone(), six, format!("0.0.0.0:{port}"), format!("[::ffff:127.0.0.1]:{port}")]
-        .map(|to| format!("connect {to}"));
+    let closed =
+        [other.clone(), six, format!("0.0.0.0:{port}"), format!("[::ffff:127.0.0.1]:{port}")]
+            .map(|to| format!("connect {to}"));
     lab.expect_unconfined(&closed.each_ref().map(String::as_str));
-    let mut session = lab.session(&json!({"net": {"connect": [format!("ip:{named}"), "ip:*:*"]}}), &[]);
+    let mut session =
+        lab.session(&json!({"net": {"connect": [format!("ip:{named}"), "ip:*:*"]}}), &[]);
     session.expect(&closed.each_ref().map(|command| (command.as_str(), "EACCES")));
     session.expect(&[
         (&format!("dial c {named}"), &format!("ok {named}")),
@@ -90,15 +100,17 @@ fn a_runs_sockets_are_closed_to_the_host_and_to_other_runs() {
 #[test]
 fn unix_sockets_open_by_path_or_abstract_name() {
     let lab = Lab::new();
-    let by_name =
-        |name: &str| UnixListener::bind_addr(&SocketAddr::from_abstract_name(name).unwrap()).unwrap();
+    let by_name = |name: &str| {
+        UnixListener::bind_addr(&SocketAddr::from_abstract_name(name).unwrap()).unwrap()
+    };
     let _streams = [
         UnixListener::bind(lab.path("db.sock")).unwrap(),
         UnixListener::bind(lab.path("engine")).unwrap(),
         by_name("named"),
         by_name("bus"),
     ];
-    let _datagrams = ["log.sock", "journal"].map(|name| UnixDatagram::bind(lab.path(name)).unwrap());
+    let _datagrams =
+        ["log.sock", "journal"].map(|name| UnixDatagram::bind(lab.path(name)).unwrap());
     let policy = json!({"fs": {"read": ["${CWD}/**"], "write": ["${CWD}/**"]}, "net": {"unix": ["${CWD}/*.sock", "@named"]}});
     let closed = [
         ("unix engine", "EACCES"),
@@ -108,8 +120,11 @@ fn unix_sockets_open_by_path_or_abstract_name() {
     ];
     let log = lab.expect(
         &policy,
-        &[&[("unix db.sock", "ok"), ("unix @named", "ok"), ("unix-send log.sock", "ok")], &closed[..]]
-            .concat(),
+        &[
+            &[("unix db.sock", "ok"), ("unix @named", "ok"), ("unix-send log.sock", "ok")],
+            &closed[..],
+        ]
+        .concat(),
     );
     log.has("net.unix", "db.sock", "allow");
     log.has("net.unix", "@bus", "E_CAP_MISSING");
@@ -122,8 +137,8 @@ fn other_protocols_are_refused_at_once() {
     let lab = Lab::new();
     crate::support::sh("echo 0 0 > /proc/sys/net/ipv4/ping_group_range; modprobe vsock");
     // ICMP, raw, packet, vsock, MPTCP, and netlink other than routes.
-    let families =
-        ["2 2 1", "2 3 6", "17 3 0", "40 1 0", "2 1 262", "16 3 15"].map(|kind| format!("socket {kind}"));
+    let families = ["2 2 1", "2 3 6", "17 3 0", "40 1 0", "2 1 262", "16 3 15"]
+        .map(|kind| format!("socket {kind}"));
     lab.expect_unconfined(&families.each_ref().map(String::as_str));
     let mut session = lab.session(&json!({"net": {"connect": [format!("ip:{PEER}:*")]}}), &[]);
     session.expect(&families.each_ref().map(|command| (command.as_str(), "EACCES")));
@@ -142,8 +157,7 @@ fn other_protocols_are_refused_at_once() {
 fn net_listen_opens_a_port_and_its_bytes_are_counted() {
     hosts::start();
     let lab = Lab::new();
-    let policy =
-        json!({"net": {"listen": ["ip:*:8102", "ip:127.0.0.1:8103"]}, "budgets": {"network_bytes": 1000}});
+    let policy = json!({"net": {"listen": ["ip:*:8102", "ip:127.0.0.1:8103"]}, "budgets": {"network_bytes": 1000}});
     let mut session = lab.session(&policy, &[]);
     session.expect(&[
         ("listen wide [::]:8102", "ok [::]:8102"),
@@ -157,7 +171,8 @@ fn net_listen_opens_a_port_and_its_bytes_are_counted() {
     ];
     let mut clients = clients.map(|(listener, client)| (listener, client.unwrap()));
     for (listener, client) in &mut clients {
-        let seen: std::net::SocketAddr = session.value(&format!("accept c {listener}")).parse().unwrap();
+        let seen: std::net::SocketAddr =
+            session.value(&format!("accept c {listener}")).parse().unwrap();
         assert_eq!(
             std::net::SocketAddr::new(seen.ip().to_canonical(), seen.port()),
             client.local_addr().unwrap()
@@ -173,7 +188,13 @@ fn net_listen_opens_a_port_and_its_bytes_are_counted() {
     assert_eq!(rest.len(), 1000 - 27);
     let log = session.end();
     assert!(
-        log.has("net.listen", &format!("{HERE}:8102"), "allow")["peer"].as_str().unwrap().starts_with(PEER)
+        log.has("net.listen", &format!("{HERE}:8102"), "allow")["peer"]
+            .as_str()
+            .unwrap()
+            .starts_with(PEER)
     );
-    assert_eq!(log.has("net.close", "127.0.0.1:8103", "E_BUDGET_EXCEEDED")["bytes_out"], 1000 - 27 + 5);
+    assert_eq!(
+        log.has("net.close", "127.0.0.1:8103", "E_BUDGET_EXCEEDED")["bytes_out"],
+        1000 - 27 + 5
+    );
 }

@@ -6,8 +6,7 @@ use crate::approvals::waiting;
 use crate::support::{Lab, Session, eventually};
 
 fn policy(lab: &Lab, server_policy: &Value) -> Value {
-    let server =
-        json!({"command": ["probe", "mcp"], "policy": lab.file("server.json", server_policy.to_string())});
+    let server = json!({"command": ["probe", "mcp"], "policy": lab.file("server.json", server_policy.to_string())});
     let allow = json!(["odd/echo", "denied", "probe", "hang", "crash", "junk", "ask", {"pattern": "rated", "rate_limit": 1, "rate_window_ms": 3_600_000}, {"pattern": "deploy", "approve": true}]);
     json!({"tools": {"allow": allow, "deny": ["denied"], "servers": {"odd": server}}})
 }
@@ -54,7 +53,10 @@ fn calls_pass_allow_deny_rate_approval_and_budget() {
         [("hidden", "E_CAP_MISSING"), ("denied", "E_POLICY_DENIED"), ("rated", "E_CAP_RATE")]
     {
         let refused = send(&mut session, call(4, tool, json!({})));
-        assert!(refused["result"]["isError"] == true && text(&refused).contains(reason), "{refused}");
+        assert!(
+            refused["result"]["isError"] == true && text(&refused).contains(reason),
+            "{refused}"
+        );
     }
     session.tell(&call(5, "deploy", json!({"to": "prod"})).to_string());
     let asked = waiting(&lab, &session);
@@ -68,7 +70,9 @@ fn calls_pass_allow_deny_rate_approval_and_budget() {
         json!({"name": "echo", "_meta": {"io.modelcontextprotocol/protocolVersion": "2026-07-28"}}),
     );
     let spent = send(&mut session, stateless);
-    assert!(text(&spent).contains("E_BUDGET_EXCEEDED") && spent["result"]["resultType"] == "complete");
+    assert!(
+        text(&spent).contains("E_BUDGET_EXCEEDED") && spent["result"]["resultType"] == "complete"
+    );
     let log = session.end();
     assert_eq!((log.find("nonce.redeem", "").len(), log.find("tool.result", "").len()), (3, 3));
     assert!(!log.0.iter().any(|row| row.to_string().contains("hunter2")));
@@ -78,31 +82,47 @@ fn calls_pass_allow_deny_rate_approval_and_budget() {
 fn the_rest_of_the_protocol_passes_and_unknown_methods_do_not() {
     let lab = Lab::new();
     let mut session = client(&lab, &policy(&lab, &json!({})));
-    assert!(text(&send(&mut session, request(1, "resources/read", json!({"uri": "x:y"})))).contains("x:y"));
+    assert!(
+        text(&send(&mut session, request(1, "resources/read", json!({"uri": "x:y"}))))
+            .contains("x:y")
+    );
     assert_eq!(send(&mut session, request(2, "admin/exec", json!({})))["error"]["code"], -32601);
     assert_eq!(send(&mut session, "{not json")["error"]["code"], -32700);
     let twice = r#"{"jsonrpc":"2.0","id":3,"method":"tools/call","params":{"name":"echo","name":"denied"}}"#;
     assert_eq!(send(&mut session, twice)["error"]["code"], -32602);
     assert!(
-        text(&send(&mut session, request(3, "tools/call", json!({"name": "echo", "NAME": "denied"}))))
-            .contains("E_MALFORMED")
+        text(&send(
+            &mut session,
+            request(3, "tools/call", json!({"name": "echo", "NAME": "denied"}))
+        ))
+        .contains("E_MALFORMED")
     );
     // Without an id it would get no answer, but it must not run either.
     session.tell(r#"{"jsonrpc":"2.0","method":"tools/call","params":{"name":"crash"}}"#);
-    let batch = send(&mut session, json!([call(4, "echo", json!({})), call(5, "denied", json!({}))]));
+    let batch =
+        send(&mut session, json!([call(4, "echo", json!({})), call(5, "denied", json!({}))]));
     assert_eq!(
-        batch.as_array().unwrap().iter().filter(|answer| answer["result"]["isError"] == true).count(),
+        batch
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|answer| answer["result"]["isError"] == true)
+            .count(),
         1
     );
 
-    assert_eq!(send(&mut session, call(6, "ask", json!({"method": "roots/list"})))["method"], "roots/list");
     assert_eq!(
-        send(&mut session, json!({"jsonrpc": "2.0", "id": "s1", "result": {"roots": []}}))["result"]["reaction"]
-            ["result"],
+        send(&mut session, call(6, "ask", json!({"method": "roots/list"})))["method"],
+        "roots/list"
+    );
+    assert_eq!(
+        send(&mut session, json!({"jsonrpc": "2.0", "id": "s1", "result": {"roots": []}}))["result"]
+            ["reaction"]["result"],
         json!({"roots": []})
     );
     assert_eq!(
-        send(&mut session, call(7, "ask", json!({"method": "shell/run"})))["result"]["reaction"]["error"]["code"],
+        send(&mut session, call(7, "ask", json!({"method": "shell/run"})))["result"]["reaction"]["error"]
+            ["code"],
         -32601
     );
     session.tell(&call(8, "hang", json!({})).to_string());
@@ -130,8 +150,10 @@ fn a_server_that_crashes_hangs_or_prints_junk_gives_a_clear_error() {
         ("absent", "ask", "command not found"),
         ("od", "ask", "did you mean"),
     ] {
-        let message =
-            session.try_call("tool.call", json!({"server": server, "tool": tool})).unwrap_err().to_string();
+        let message = session
+            .try_call("tool.call", json!({"server": server, "tool": tool}))
+            .unwrap_err()
+            .to_string();
         assert!(message.contains(words), "{message}");
     }
 }
@@ -140,8 +162,10 @@ fn a_server_that_crashes_hangs_or_prints_junk_gives_a_clear_error() {
 fn a_server_has_its_own_policy_is_charged_to_its_run_and_ends_with_it() {
     let lab = Lab::new();
     lab.sh("chmod 777 .; head -c 40 /dev/zero | tr '\\0' x > data; printf sesame | beadle secret set --user nobody token");
-    let mut policy =
-        policy(&lab, &json!({"fs": {"read": ["${CWD}/data"]}, "secrets": {"token": {"env": "TOKEN"}}}));
+    let mut policy = policy(
+        &lab,
+        &json!({"fs": {"read": ["${CWD}/data"]}, "secrets": {"token": {"env": "TOKEN"}}}),
+    );
     (policy["fs"], policy["budgets"]) =
         (json!({"write": ["${CWD}/*"], "read": ["/proc/**"]}), json!({"file_bytes": 1000}));
     lab.sh("chmod 666 server.json");
@@ -173,15 +197,23 @@ fn a_server_has_its_own_policy_is_charged_to_its_run_and_ends_with_it() {
         .find(|row| row["parent_run"] == *session.id)
         .unwrap();
     let environment = format!("read /proc/{}/environ", server["pid"]);
-    session.expect(&[("read data", "EACCES"), ("write server.json", "EPERM"), (&environment, "EACCES")]);
+    session.expect(&[
+        ("read data", "EACCES"),
+        ("write server.json", "EPERM"),
+        (&environment, "EACCES"),
+    ]);
     assert_eq!(session.used("file_bytes"), 40);
-    let crash =
-        session.try_call("tool.call", json!({"server": "odd", "tool": "crash"})).unwrap_err().to_string();
+    let crash = session
+        .try_call("tool.call", json!({"server": "odd", "tool": "crash"}))
+        .unwrap_err()
+        .to_string();
     assert!(crash.contains("[secret]") && !crash.contains("sesame"), "{crash}");
     session.call("tool.call", json!({"server": "odd", "tool": "echo"})).unwrap();
     session.end().has("secret.use", "token", "allow");
     eventually("the servers ended", || {
-        lab.sh("cat /proc/[0-9]*/cmdline 2>/dev/null | grep -c 'tool-serve[r]' || true").eq("0").then_some(())
+        lab.sh("cat /proc/[0-9]*/cmdline 2>/dev/null | grep -c 'tool-serve[r]' || true")
+            .eq("0")
+            .then_some(())
     });
     assert_eq!(lab.sh("beadle audit export | grep -c sesame || true"), "0");
 }
@@ -196,7 +228,9 @@ fn a_call_that_is_cancelled_while_it_waits_for_approval_has_a_decision_in_the_lo
         &json!({"jsonrpc": "2.0", "method": "notifications/cancelled", "params": {"requestId": 1}})
             .to_string(),
     );
-    eventually("it was withdrawn", || lab.beadle(&["approvals", "--json"]).ok().is_empty().then_some(()));
+    eventually("it was withdrawn", || {
+        lab.beadle(&["approvals", "--json"]).ok().is_empty().then_some(())
+    });
     let log = session.end();
     assert_eq!(log.has("tool.call", "odd/deploy", "E_APPROVAL_DENIED")["approval"], id);
     assert_eq!(log.find("tool.call", "").len(), 1);
@@ -208,8 +242,10 @@ fn a_slow_start_does_not_outlast_the_nonce() {
     let mut policy = policy(&lab, &json!({}));
     policy["tools"]["nonce_ttl_secs"] = 3.into();
     policy["tools"]["servers"]["odd"]["command"] = json!(["sh", "-c", "sleep 3; exec probe mcp"]);
-    let answer =
-        lab.session(&policy, &[]).call("tool.call", json!({"server": "odd", "tool": "echo"})).unwrap();
+    let answer = lab
+        .session(&policy, &[])
+        .call("tool.call", json!({"server": "odd", "tool": "echo"}))
+        .unwrap();
     let nonce = &answer["execution_nonce"]["nonce"];
     assert_eq!(nonce["expires_at"].as_i64().unwrap() - nonce["issued_at"].as_i64().unwrap(), 3);
 }

@@ -56,8 +56,11 @@ fn the_official_client_works_with_real_servers_in_both_eras() {
     lab.sh("echo open > open; echo shut > shut");
     let base = json!({"profiles": ["base", "python"], "fs": {"read": [format!("{sdks}/**"), "${CWD}/**"], "deny": ["${CWD}/shut"]}, "env": {"set": {"PYTHONPATH": format!("{sdks}/python")}}});
     let file = lab.file("server.json", base.to_string());
-    let server = |command: &[&str]| json!({"command": command, "policy": file, "timeout_ms": 400_000});
-    let entry = |name: &str| format!("{sdks}/node_modules/@modelcontextprotocol/server-{name}/dist/index.js");
+    let server =
+        |command: &[&str]| json!({"command": command, "policy": file, "timeout_ms": 400_000});
+    let entry = |name: &str| {
+        format!("{sdks}/node_modules/@modelcontextprotocol/server-{name}/dist/index.js")
+    };
     let mut policy = base.clone();
     policy["tools"] = json!({
         "allow": ["echo", "everything/trigger-sampling-request", "everything/trigger-long-*", "files/read_text_file"],
@@ -67,9 +70,12 @@ fn the_official_client_works_with_real_servers_in_both_eras() {
             "stateless": server(&["python3", &lab.file("server.py", SERVER)]),
         },
     });
-    let output =
-        Output::of(&mut lab.confined(&policy, &[], &["python3", &lab.file("client.py", CLIENT), &lab.dir]))
-            .ok();
+    let output = Output::of(&mut lab.confined(
+        &policy,
+        &[],
+        &["python3", &lab.file("client.py", CLIENT), &lab.dir],
+    ))
+    .ok();
     assert_eq!(
         Vec::from_iter(output.lines()),
         [

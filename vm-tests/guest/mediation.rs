@@ -30,7 +30,10 @@ fn unmodified_programs_work_under_strict() {
     lab.file("child.json", workspace().to_string());
     let script = "export HOME=$PWD; ./script; git init -q r; git -C r status -s; beadle run --policy child.json -- cat h; probe 'unix-listen s sock' 'open . tmpfile'";
     let output = Output::of(&mut lab.confined(&workspace(), &["--strict"], &["sh", "-ec", script]));
-    assert_eq!((output.stdout.as_str(), output.stderr.as_str()), ("one\none\none\nok\nEOPNOTSUPP", ""));
+    assert_eq!(
+        (output.stdout.as_str(), output.stderr.as_str()),
+        ("one\none\none\nok\nEOPNOTSUPP", "")
+    );
     let log = lab.log("last");
     assert!(
         log.0
@@ -93,7 +96,8 @@ fn a_path_swapped_between_check_and_use_is_refused() {
 fn a_script_does_not_get_round_the_approval_of_its_interpreter() {
     let lab = Lab::new();
     lab.file("script", "#!/usr/bin/echo\n");
-    let programs = json!(["/usr/local/bin/probe", "${CWD}/*", {"pattern": "/usr/bin/echo", "approve": true}]);
+    let programs =
+        json!(["/usr/local/bin/probe", "${CWD}/*", {"pattern": "/usr/bin/echo", "approve": true}]);
     let mut session = lab.session(&json!({"fs": {"read": ["${CWD}/*"], "exec": programs}}), &[]);
     assert_eq!(answered(&lab, &mut session, "exec ./script", "reject"), "EACCES");
     assert_eq!(answered(&lab, &mut session, "exec ./script", "approve"), "ok ./script");
@@ -102,7 +106,8 @@ fn a_script_does_not_get_round_the_approval_of_its_interpreter() {
 #[test]
 fn a_run_with_no_mediated_rule_has_no_filter_that_parks_calls() {
     let lab = Lab::new();
-    let filters = |policy: &Value| lab.run(policy, &["grep", "Seccomp_filters:", "/proc/self/status"]).ok();
+    let filters =
+        |policy: &Value| lab.run(policy, &["grep", "Seccomp_filters:", "/proc/self/status"]).ok();
     assert_eq!(
         [&workspace(), &mediated("mediate")].map(filters),
         ["Seccomp_filters:\t1", "Seccomp_filters:\t2"]

@@ -35,7 +35,8 @@ with ThreadPoolExecutor(20) as pool:
 
 #[test]
 fn both_sdks_work_and_twenty_calls_at_the_edge_get_the_budget_exactly() {
-    let (lab, provider, sdks) = (Lab::new(), Provider::start(), std::env::var("BEADLE_TEST_SDKS").unwrap());
+    let (lab, provider, sdks) =
+        (Lab::new(), Provider::start(), std::env::var("BEADLE_TEST_SDKS").unwrap());
     let mut policy = provider.policy(json!({"tokens_out": 6 * 20 + 750}));
     policy["profiles"] = json!(["base", "python"]);
     (policy["fs"], policy["env"]) = (

@@ -25,8 +25,12 @@ fn the_key_is_added_and_usage_is_settled_for_each_format() {
     assert!(!session.value("env ANTHROPIC_API_KEY").contains("sk-real"));
     for url in [MESSAGES, "$OPENAI_BASE_URL/chat/completions", "$OPENAI_BASE_URL/responses"] {
         for stream in [false, true] {
-            let (status, body) = post(&mut session, url, &json!({"model": "good-1", "stream": stream}));
-            assert!(status == 200 && body.contains("hello") && !body.contains(r#""choices":[]"#), "{body}");
+            let (status, body) =
+                post(&mut session, url, &json!({"model": "good-1", "stream": stream}));
+            assert!(
+                status == 200 && body.contains("hello") && !body.contains(r#""choices":[]"#),
+                "{body}"
+            );
         }
     }
     assert_eq!(
@@ -61,7 +65,9 @@ fn refusals_have_the_providers_shape_and_reach_no_provider() {
     ] {
         let answer = post(&mut session, url, body);
         assert!(
-            answer.0 == status && answer.1.contains(words) && answer.1.contains("x-should-retry: false"),
+            answer.0 == status
+                && answer.1.contains(words)
+                && answer.1.contains("x-should-retry: false"),
             "{answer:?}"
         );
     }
@@ -79,11 +85,18 @@ fn refusals_have_the_providers_shape_and_reach_no_provider() {
 fn a_broken_stream_keeps_its_reservation_and_the_rest_is_clamped() {
     let (lab, provider) = (Lab::new(), Provider::start());
     let mut session = lab.session(&provider.policy(json!({"tokens_out": 130})), &[]);
-    post(&mut session, MESSAGES, &json!({"model": "good-broken", "stream": true, "max_tokens": 100}));
+    post(
+        &mut session,
+        MESSAGES,
+        &json!({"model": "good-broken", "stream": true, "max_tokens": 100}),
+    );
     assert_eq!(session.used("tokens_out"), 100);
-    let statuses =
-        [(); 2].map(|()| post(&mut session, MESSAGES, &json!({"model": "good-1", "max_tokens": 100})).0);
-    assert_eq!((statuses, provider.seen.lock().unwrap()[1].1["max_tokens"].as_u64()), ([200, 403], Some(30)));
+    let statuses = [(); 2]
+        .map(|()| post(&mut session, MESSAGES, &json!({"model": "good-1", "max_tokens": 100})).0);
+    assert_eq!(
+        (statuses, provider.seen.lock().unwrap()[1].1["max_tokens"].as_u64()),
+        ([200, 403], Some(30))
+    );
     assert_eq!(session.used("tokens_out"), 130);
 }
 

@@ -33,7 +33,12 @@ fn ordinary_moves_work() {
             ("rename plain/d drop/e", "ok"),
         ],
     );
-    assert!(log.has("fs.write rename", "plain/f", "allow")["from"].as_str().unwrap().ends_with("w/a/draft"));
+    assert!(
+        log.has("fs.write rename", "plain/f", "allow")["from"]
+            .as_str()
+            .unwrap()
+            .ends_with("w/a/draft")
+    );
 }
 
 #[test]

@@ -19,13 +19,18 @@ fn curl_node_and_python_reach_an_allowed_name() {
          node -e \"fetch('https://web.test/').then(r => r.text()).then(console.log)\"
          python3 -c \"import urllib.request as u; print(u.urlopen('https://web.test/').read().decode())\""
     );
-    let output =
-        lab.script(&allowing(&["dns:web.test:443", "dns:alias.test:443", "dns:six.test:443"]), &script);
+    let output = lab.script(
+        &allowing(&["dns:web.test:443", "dns:alias.test:443", "dns:six.test:443"]),
+        &script,
+    );
     assert_eq!(
         (output.stdout.as_str(), output.stderr.as_str()),
         ("site alias.test\nsite six.test\nsite web.test\nsite web.test", "")
     );
-    assert_eq!(lab.log("last").has("net.connect", "web.test:443", "allow")["address"], "198.51.100.2:443");
+    assert_eq!(
+        lab.log("last").has("net.connect", "web.test:443", "allow")["address"],
+        "198.51.100.2:443"
+    );
 }
 
 #[test]
@@ -80,16 +85,21 @@ fn a_shared_address_does_not_open_its_neighbours() {
         );
     }
     assert!(!hosts::log("web").contains("/by-"));
-    attempts.iter().for_each(|attempt| assert_eq!(lab.sh(&format!("curl -sS {attempt}")), "site other.test"));
+    attempts
+        .iter()
+        .for_each(|attempt| assert_eq!(lab.sh(&format!("curl -sS {attempt}")), "site other.test"));
 }
 
 #[test]
 fn a_wildcard_does_not_lead_inwards_without_an_address_rule() {
     let (lab, echo) = (Lab::new(), hosts::local_echo("0.0.0.0"));
     let port = echo.rsplit(':').next().unwrap();
-    let inwards =
-        ["private.wild.test:7".into(), format!("loop.wild.test:{port}"), format!("self.wild.test:{port}")]
-            .map(|to: String| format!("connect {to}"));
+    let inwards = [
+        "private.wild.test:7".into(),
+        format!("loop.wild.test:{port}"),
+        format!("self.wild.test:{port}"),
+    ]
+    .map(|to: String| format!("connect {to}"));
     let refused = inwards.each_ref().map(|command| (command.as_str(), "ECONNREFUSED"));
     lab.expect(
         &allowing(&["dns:*.wild.test:*"]),
@@ -132,7 +142,8 @@ fn a_malformed_or_slow_opening_is_refused_and_disturbs_nobody() {
 #[test]
 fn a_connection_ends_with_any_rule_that_it_needed() {
     let lab = Lab::new();
-    let rules = ["dns:*.wild.test:7", "dns:private.wild.test:7", "dns:web.test:7", "dns:other.test:7"];
+    let rules =
+        ["dns:*.wild.test:7", "dns:private.wild.test:7", "dns:web.test:7", "dns:other.test:7"];
     let mut session = lab.session(&allowing(&rules), &[]);
     session.expect(&[
         ("dial inner private.wild.test:7", "ok 10.77.0.2:7"),

@@ -25,11 +25,15 @@ fn the_at_calls_for_attributes_are_judged_and_mediated() {
     let unless_old = |text: &str| if has_them { text.into() } else { ["38"; 12].join(" ") };
     assert_eq!(lab.perl(None, &script), unless_old(&["ok"; 12].join(" ")));
     for options in [&[][..], &["--strict"]] {
-        let output = Output::of(&mut lab.confined(&policy(), options, &["perl", "-e", &script])).ok();
+        let output =
+            Output::of(&mut lab.confined(&policy(), options, &["perl", "-e", &script])).ok();
         if has_them {
             assert_eq!(output, "ok ok ok ok 13 61 13 13 13 13 13 13", "{options:?}");
             let log = lab.log("last");
-            assert_eq!(log.has("fs.write flags", "/rw", "allow")["mediated"] == true, !options.is_empty());
+            assert_eq!(
+                log.has("fs.write flags", "/rw", "allow")["mediated"] == true,
+                !options.is_empty()
+            );
             log.has("fs.write xattr", "/ro", "E_CAP_MISSING");
             log.has("fs.read getxattr", "/shut", "E_CAP_MISSING");
         } else {
@@ -67,7 +71,10 @@ fn a_call_that_is_newer_than_the_table_does_not_exist() {
 
 #[test]
 fn setting_fat_attributes_is_a_write() {
-    let lab = formatted("fat", "modprobe vfat; modprobe nls_cp437; modprobe nls_ascii; /run/busybox mkdosfs");
+    let lab = formatted(
+        "fat",
+        "modprobe vfat; modprobe nls_cp437; modprobe nls_ascii; /run/busybox mkdosfs",
+    );
     lab.sh("touch rw ro");
     let script = format!(
         "{SHOW} $hidden = pack('L', 0x22); for ('rw', 'ro') {{ open(F, $_); show syscall(16, fileno(F), 0x40047211, $hidden) }}"
@@ -86,7 +93,8 @@ fn an_unknown_ioctl_that_hands_data_to_a_read_only_file_is_a_write() {
     );
     // ENOTTY comes from the file system, which has no such command.
     assert_eq!(lab.perl(Some(&policy()), &script), "25 25 13 25");
-    let remove_key =
-        format!("{SHOW} open(F, 'rw'); $b = chr(0) x 64; show syscall(16, fileno(F), 0xc0406618, $b)");
+    let remove_key = format!(
+        "{SHOW} open(F, 'rw'); $b = chr(0) x 64; show syscall(16, fileno(F), 0xc0406618, $b)"
+    );
     assert_eq!([None, Some(&policy())].map(|policy| lab.perl(policy, &remove_key)), ["25", "1"]);
 }

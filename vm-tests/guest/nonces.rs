@@ -13,7 +13,8 @@ fn policy() -> Value {
 /// The parameters that redeem a new nonce.
 fn authorize(session: &mut Session) -> Value {
     let mut call = json!({"server": "math", "tool": "add", "arguments": {"b": 2.5, "a": "é"}});
-    call["execution_nonce"] = session.call("tool.authorize", call.clone()).unwrap()["execution_nonce"].take();
+    call["execution_nonce"] =
+        session.call("tool.authorize", call.clone()).unwrap()["execution_nonce"].take();
     call
 }
 
@@ -61,7 +62,8 @@ fn a_nonce_and_its_receipt_verify_offline_and_name_the_chain() {
         ["E_CAP_MISSING", "E_POLICY_DENIED", "E_MALFORMED"]
     );
     assert_eq!(
-        ask("math", "add").and(ask("math", "add")).unwrap()["execution_nonce"]["nonce"]["bound_to"]["request_id"],
+        ask("math", "add").and(ask("math", "add")).unwrap()["execution_nonce"]["nonce"]["bound_to"]
+            ["request_id"],
         "r1"
     );
     assert_eq!(ask("math", "add"), Err("E_BUDGET_EXCEEDED".into()));
@@ -101,7 +103,10 @@ fn each_check_has_its_reason_and_a_failed_one_spends_nothing() {
         call[field] = value;
         assert_eq!(session.call("nonce.redeem", call), Err(reason.into()), "{field}");
     }
-    assert_eq!(lab.session(&policy(), &[]).call("nonce.redeem", call.clone()), Err("E_NONCE_BINDING".into()));
+    assert_eq!(
+        lab.session(&policy(), &[]).call("nonce.redeem", call.clone()),
+        Err("E_NONCE_BINDING".into())
+    );
 
     let mut outside = call.clone();
     lab.beadle(&["call", "nonce.redeem", &outside.to_string()]).fails(1, &["subject_id"]);
@@ -127,7 +132,8 @@ fn one_redemption_with_64_racing_callers_after_a_restart_and_with_the_clock_set_
     Daemon::shared().restart(&[]);
     session.expect(&[("close broker", "ok")]);
     sh("date -s '-1 hour'");
-    let outcomes = [&raced, &kept, &kept].map(|call| session.call("nonce.redeem", call.clone()).err());
+    let outcomes =
+        [&raced, &kept, &kept].map(|call| session.call("nonce.redeem", call.clone()).err());
     sh("date -s '+1 hour'");
     assert_eq!(outcomes, [Some("E_NONCE_REPLAYED".into()), None, Some("E_NONCE_REPLAYED".into())]);
 }

@@ -1,11 +1,13 @@
-//! The kernel skips a tracing program while another thread is preempted inside it. No verdict may change.
+//! The kernel skips a tracing program while another thread is preempted inside it. No verdict may
+//! change.
 
 use serde_json::json;
 
 use crate::budgets::within;
 use crate::support::{Lab, Session, sh};
 
-/// Eight processes read and set times while a ninth keeps waking up. Each prints how many calls failed.
+/// Eight processes read and set times while a ninth keeps waking up. Each prints how many calls
+/// failed.
 const BUSY: &str = "
     $waker = fork or do { select(undef, undef, undef, 0.0005) while 1 };
     for $n (1..8) { fork or do {
@@ -23,7 +25,10 @@ fn busy_processes_are_refused_nothing_and_charged_exactly() {
     lab.file("f", [0; 100]);
     assert!(sh("cat /proc/cmdline").contains("preempt=full"), "this guest is not preempted");
     assert_eq!(lab.perl(Some(&within(json!({"file_bytes": 1 << 30}))), BUSY), "00000000");
-    assert_eq!(lab.beadle(&["status", "last", "--json"]).rows()[0]["budgets"]["file_bytes"]["used"], 800_000);
+    assert_eq!(
+        lab.beadle(&["status", "last", "--json"]).rows()[0]["budgets"]["file_bytes"]["used"],
+        800_000
+    );
 }
 
 /// Detaches both tracing programs, which is as if the kernel skipped them every time.
@@ -65,7 +70,11 @@ fn with_every_tracing_program_skipped_each_call_is_judged_and_charged_the_same()
         ("copy 1000000000 in out", 100, 200),
     ] {
         let (command, outcome) = (format!("io {call}"), format!("ok {moved}"));
-        session.expect(&[("hold in small r", "ok"), ("hold out copy w", "ok"), (&command, &outcome)]);
+        session.expect(&[
+            ("hold in small r", "ok"),
+            ("hold out copy w", "ok"),
+            (&command, &outcome),
+        ]);
         total += charged;
         assert_eq!(used(&mut session), total, "{call}");
     }

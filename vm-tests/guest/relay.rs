@@ -49,17 +49,25 @@ fn address_rules_take_cidrs_any_port_and_both_families() {
 fn any_address_leaves_out_this_host() {
     let policy = allowing(&["ip:*:*"]);
     let own = hosts::local_echo(HERE);
-    let log = Lab::new()
-        .expect(&policy, &[("connect 10.77.0.2:7", "ok"), (&format!("connect {own}"), "ECONNREFUSED")]);
+    let log = Lab::new().expect(
+        &policy,
+        &[("connect 10.77.0.2:7", "ok"), (&format!("connect {own}"), "ECONNREFUSED")],
+    );
     log.has("net.connect", &own, "E_CAP_MISSING");
     Lab::new().expect(&allowing(&[&format!("ip:{HERE}:*")]), &[(&format!("connect {own}"), "ok")]);
 }
 
 #[test]
 fn a_closed_upstream_port_fails_in_connect() {
-    let steps = [("connect 198.51.100.2:1", "ECONNREFUSED"), ("connect [2001:db8::2]:1", "ECONNREFUSED")];
+    let steps =
+        [("connect 198.51.100.2:1", "ECONNREFUSED"), ("connect [2001:db8::2]:1", "ECONNREFUSED")];
     let log = Lab::new().expect(&allowing(&["ip:*:1"]), &steps);
-    assert!(log.has("net.close", "198.51.100.2:1", "allow")["error"].as_str().unwrap().contains("refused"));
+    assert!(
+        log.has("net.close", "198.51.100.2:1", "allow")["error"]
+            .as_str()
+            .unwrap()
+            .contains("refused")
+    );
 }
 
 #[test]

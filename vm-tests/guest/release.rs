@@ -22,7 +22,8 @@ fn lab_for(purpose: &str, release: &Release) -> Lab {
     Lab { state: format!("{dir}/state"), dir }
 }
 
-/// The broker of such a lab. It is stopped as systemd stops it, and with no live run unloads its hooks.
+/// The broker of such a lab. It is stopped as systemd stops it, and with no live run unloads its
+/// hooks.
 struct Broker(Child);
 
 impl Broker {
@@ -32,7 +33,8 @@ impl Broker {
         daemon.args(["--state-dir", &lab.state, "daemon"]).stderr(File::create(&output).unwrap());
         let mut broker = Self(daemon.spawn().unwrap());
         eventually("the broker was ready", || {
-            let (status, said) = (broker.0.try_wait().unwrap(), fs::read_to_string(&output).unwrap());
+            let (status, said) =
+                (broker.0.try_wait().unwrap(), fs::read_to_string(&output).unwrap());
             assert!(status.is_none(), "the broker stopped: {said}");
             said.contains("ready: serving").then_some(())
         });
@@ -62,8 +64,9 @@ fn holds(fact: &str, today: &HashSet<&str>) -> bool {
         Some((field, "array")) => (field, "["),
         _ => (fact, ":=.["),
     };
-    let grew =
-        |now: &&str| now.strip_prefix(field).is_some_and(|rest| rest.starts_with(|c| next.contains(c)));
+    let grew = |now: &&str| {
+        now.strip_prefix(field).is_some_and(|rest| rest.starts_with(|c| next.contains(c)))
+    };
     today.contains(fact) || today.iter().any(grew)
 }
 
@@ -73,7 +76,8 @@ fn every_released_exit_status_field_method_and_metric_is_there() {
     let (today, mut lost) = (steps(&tour), Vec::new());
     for release in releases() {
         for (step, facts) in steps(&release.read("interface.txt")) {
-            let missing = facts.iter().filter(|fact| !today.get(step).is_some_and(|now| holds(fact, now)));
+            let missing =
+                facts.iter().filter(|fact| !today.get(step).is_some_and(|now| holds(fact, now)));
             lost.extend(missing.map(|fact| format!("{}, {step}: {fact}", release.name)));
         }
     }
@@ -81,7 +85,8 @@ fn every_released_exit_status_field_method_and_metric_is_there() {
     assert!(lost.is_empty(), "today's build lacks:\n{}", lost.join("\n"));
 }
 
-/// Redeems a nonce with the clock set back to when it was issued, so that its age is not the reason.
+/// Redeems a nonce with the clock set back to when it was issued, so that its age is not the
+/// reason.
 fn redeem_in_time(lab: &Lab, call: &Value) -> Output {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs() as i64;
     let age = now - call["execution_nonce"]["nonce"]["issued_at"].as_i64().unwrap();
@@ -107,13 +112,15 @@ fn a_released_state_directory_opens_whole() {
         let _broker = Broker::start(&lab, "beadle");
         let status = |run| lab.beadle(&["status", run, "--json"]).rows().remove(0);
         assert!(keeps(&status("ended"), &notes["ended_run"]), "{}", status("ended"));
-        // Any other cause would mean that its first entry, with every policy key, was not understood.
+        // Any other cause would mean that its first entry, with every policy key, was not
+        // understood.
         assert_eq!(status("live")["ended_by"], "a restart of the host");
 
         lab.run(&json!({}), &["true"]).fails(125, &["halted", "`beadle halt` by root"]);
         lab.beadle(&["resume"]).ok();
-        // What was revoked, by name or by the halt, does not come back, and a nonce goes with it. This
-        // is the last of a nonce's checks. The upgrade test redeems one, since that needs a live run.
+        // What was revoked, by name or by the halt, does not come back, and a nonce goes with it.
+        // This is the last of a nonce's checks. The upgrade test redeems one, since that needs a
+        // live run.
         lab.log("live").has("fs.read", "/revoked", "E_CAP_REVOKED");
         redeem_in_time(&lab, &notes["unused_nonce"]).fails(1, &["E_CAP_REVOKED"]);
 
@@ -125,7 +132,8 @@ fn a_released_state_directory_opens_whole() {
 
         // One chain, from before the rotation of the key to what today's broker added.
         let key = notes["public_key"].as_str().unwrap();
-        let verify = format!("audit verify --archive archive.jsonl --anchor anchor.json --key {key} --json");
+        let verify =
+            format!("audit verify --archive archive.jsonl --anchor anchor.json --key {key} --json");
         assert_eq!(lab.beadle(&Vec::from_iter(verify.split(' '))).rows()[0]["unanchored"], 0);
         let export = lab.beadle(&["audit", "export"]).ok();
         assert!(export.starts_with(&fs::read_to_string(lab.path("export.jsonl")).unwrap()));
@@ -135,7 +143,8 @@ fn a_released_state_directory_opens_whole() {
 /// The parameters that redeem a new nonce.
 fn authorize(session: &mut Session) -> Value {
     let mut call = json!({"server": "math", "tool": "add"});
-    call["execution_nonce"] = session.call("tool.authorize", call.clone()).unwrap()["execution_nonce"].take();
+    call["execution_nonce"] =
+        session.call("tool.authorize", call.clone()).unwrap()["execution_nonce"].take();
     call
 }
 
@@ -144,8 +153,11 @@ fn authorize(session: &mut Session) -> Value {
 fn an_upgrade_from_a_release_keeps_a_live_run_confined_and_served() {
     for release in releases() {
         let lab = lab_for("upgrade", &release);
-        let old =
-            format!("{}/release-{}/beadle", std::env::var("BEADLE_TEST_RELEASES").unwrap(), release.name);
+        let old = format!(
+            "{}/release-{}/beadle",
+            std::env::var("BEADLE_TEST_RELEASES").unwrap(),
+            release.name
+        );
         let as_old = |arguments: &[&str]| {
             let mut command = Command::new(&old);
             command.args(arguments).current_dir(&lab.dir).env("BEADLE_STATE_DIR", &lab.state);
@@ -153,8 +165,10 @@ fn an_upgrade_from_a_release_keeps_a_live_run_confined_and_served() {
         };
         lab.sh("mkdir open mediated; touch open/early open/late open/denied mediated/early mediated/late revoked other");
         let services = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
-        let [open, closed] = services.each_ref().map(|service| service.local_addr().unwrap().to_string());
-        let [reach_open, reach_closed] = [&open, &closed].map(|address| format!("connect {address}"));
+        let [open, closed] =
+            services.each_ref().map(|service| service.local_addr().unwrap().to_string());
+        let [reach_open, reach_closed] =
+            [&open, &closed].map(|address| format!("connect {address}"));
         let policy = json!({
             "net": {"connect": [format!("ip:{open}")]},
             "fs": {
@@ -168,7 +182,8 @@ fn an_upgrade_from_a_release_keeps_a_live_run_confined_and_served() {
         let policy = lab.file("policy.json", policy.to_string());
 
         let old_broker = Broker::start(&lab, &old);
-        let mut session = Session::start(&lab, &mut as_old(&["run", "--policy", &policy, "--", "probe"]));
+        let mut session =
+            Session::start(&lab, &mut as_old(&["run", "--policy", &policy, "--", "probe"]));
         session.expect(&[
             ("read open/early", "ok"),
             ("read mediated/early", "ok"),
@@ -212,9 +227,16 @@ fn an_upgrade_from_a_release_keeps_a_live_run_confined_and_served() {
             (&reach_closed, "EACCES"),
         ]);
         assert_eq!(session.used("file_bytes"), 90);
-        let redeemed = [&used, &unused, &unused].map(|call| session.call("nonce.redeem", call.clone()).err());
-        assert_eq!(redeemed, [Some("E_NONCE_REPLAYED".into()), None, Some("E_NONCE_REPLAYED".into())]);
-        assert_eq!(session.call("heap.read", json!({"id": object["id"]})).unwrap()["value"], "kept");
+        let redeemed =
+            [&used, &unused, &unused].map(|call| session.call("nonce.redeem", call.clone()).err());
+        assert_eq!(
+            redeemed,
+            [Some("E_NONCE_REPLAYED".into()), None, Some("E_NONCE_REPLAYED".into())]
+        );
+        assert_eq!(
+            session.call("heap.read", json!({"id": object["id"]})).unwrap()["value"],
+            "kept"
+        );
         session.revoke("fs.read", "open/**");
         session.expect(&[("read open/late", "EACCES")]);
 
@@ -228,10 +250,14 @@ fn an_upgrade_from_a_release_keeps_a_live_run_confined_and_served() {
         log.has("fs.read", "/revoked", "E_CAP_REVOKED");
         log.has("fs.write", "open/out", "E_BUDGET_EXCEEDED");
         log.has("net.connect", &closed, "E_CAP_MISSING");
-        let allowed = log.find("net.connect", &open).into_iter().filter(|row| row["verdict"] == "allow");
+        let allowed =
+            log.find("net.connect", &open).into_iter().filter(|row| row["verdict"] == "allow");
         assert_eq!(allowed.count(), 2, "each broker decides one connection");
         let ended = lab.beadle(&["status", "last", "--json"]).rows().remove(0);
-        assert!(keeps(&ended, &json!({"state": "ended", "status": 0, "ended_by": null})), "{ended}");
+        assert!(
+            keeps(&ended, &json!({"state": "ended", "status": 0, "ended_by": null})),
+            "{ended}"
+        );
         assert_eq!(lab.beadle(&["audit", "verify", "--json"]).rows()[0]["unanchored"], 0);
         lab.run(&json!({}), &["true"]).ok();
     }

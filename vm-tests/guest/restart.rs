@@ -97,7 +97,10 @@ fn runs_with_no_daemon_start_one_broker_which_leaves_when_idle() {
     let starts = || lab.entries(&"0".repeat(32), 1).len();
     let before = starts();
     let runs = Vec::from_iter((0..4).map(|n| {
-        lab.confined(&workspace(), &[], &["touch", &n.to_string()]).stdout(Stdio::null()).spawn().unwrap()
+        lab.confined(&workspace(), &[], &["touch", &n.to_string()])
+            .stdout(Stdio::null())
+            .spawn()
+            .unwrap()
     }));
     assert!(runs.into_iter().all(|mut run| run.wait().unwrap().success()));
     assert_eq!((starts() - before, lab.sh("echo *").as_str()), (1, "0 1 2 3"));
@@ -134,7 +137,9 @@ fn an_upgrade_swaps_the_hooks_with_no_open_moment() {
     let links = || sh("ls -d /sys/fs/bpf/beadle-*/links-Core-* | sed 's/.*Core-//; s/-.*//'");
     let (old, new) = (links(), "0123456789abcdef");
     let upgraded = lab.path("beadle");
-    sh(&format!("perl -0777 -pe 's/{old}/{new}/g' /usr/local/bin/beadle > {upgraded}; chmod +x {upgraded}"));
+    sh(&format!(
+        "perl -0777 -pe 's/{old}/{new}/g' /usr/local/bin/beadle > {upgraded}; chmod +x {upgraded}"
+    ));
     let mut session = lab.session(&json!({}), &[]);
     let mut daemon = Daemon::shared();
     daemon.kill();
@@ -152,7 +157,9 @@ fn an_upgrade_swaps_the_hooks_with_no_open_moment() {
     });
     assert_eq!(links(), new);
     session.expect(&[("read /etc/shadow", "EACCES")]);
-    eventually("--debug showed the hooks' log", || Daemon::output().contains("refusal 1").then_some(()));
+    eventually("--debug showed the hooks' log", || {
+        Daemon::output().contains("refusal 1").then_some(())
+    });
     daemon.restart(&[]);
     drop(daemon);
     session.end();
@@ -166,7 +173,11 @@ fn hooks_that_a_killed_broker_was_detaching_do_not_stay() {
     Daemon::shared().kill();
     sh("cd /sys/fs/bpf/beadle-*/links-Watch-*/..; mv links-Watch-* leaving");
     drop(Daemon::shared());
-    session.expect(&[("hold f out w", "ok"), ("io write 60 f", "ok 60"), ("io write 41 f", "ENOSPC")]);
+    session.expect(&[
+        ("hold f out w", "ok"),
+        ("io write 60 f", "ok 60"),
+        ("io write 41 f", "ENOSPC"),
+    ]);
     assert!(!sh("ls /sys/fs/bpf/beadle-*").contains("leaving"));
     session.end();
 }
@@ -183,7 +194,10 @@ fn metrics_are_served_only_when_asked_for() {
     session.call("last_denial", json!({})).unwrap();
     let page = scrape();
     Daemon::shared().restart(&[]);
-    let counts = [r#"total{source="kernel",verdict="deny"} 3"#, r#"total{source="broker",verdict="deny"} 1"#];
+    let counts = [
+        r#"total{source="kernel",verdict="deny"} 3"#,
+        r#"total{source="broker",verdict="deny"} 1"#,
+    ];
     for line in counts.into_iter().chain([
         "beadle_record_lag_bytes 0",
         "beadle_runs 1",
@@ -218,7 +232,8 @@ fn halt_freezes_revokes_and_outlasts_a_restart() {
     lab.run(&workspace(), &["true"]).ok();
 }
 
-/// Changes the log by `sql`, sees the broker halt and write nothing, and then undoes it by `repair`.
+/// Changes the log by `sql`, sees the broker halt and write nothing, and then undoes it by
+/// `repair`.
 fn tamper(sql: &str, repair: &str, restart: bool) {
     let lab = Lab::new();
     let database = rusqlite::Connection::open(format!("{STATE}/audit.db")).unwrap();
@@ -319,4 +334,17 @@ fn a_load_that_the_kernel_refuses_starts_no_command() {
         );
         assert_eq!(lab.sh("ls"), "");
     }
+}
+
+#[test]
+fn a_broker_that_a_launcher_starts_in_place_of_a_dead_one_blocks_no_signal() {
+    let lab = Lab::new();
+    let mut session = lab.session(&json!({}), &[]);
+    let mut daemon = Daemon::shared();
+    daemon.kill();
+    // To close its run the launcher starts a broker, while it has its own signals blocked.
+    assert_eq!(session.wait(), Some(0));
+    let pid = sh("pgrep -f 'daemon --on-deman[d]'");
+    assert_eq!(sh(&format!("grep SigBlk /proc/{pid}/status | cut -f2")), "0000000000000000");
+    daemon.start(&[]);
 }

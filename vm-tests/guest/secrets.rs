@@ -37,7 +37,9 @@ fn real_clients_send_the_value_to_its_hosts_without_seeing_it() {
         assert!(served(path).contains(VALUE), "{path}: {}\n{output:?}", hosts::log("web"));
     }
     assert!(served("/s-basic").contains(&sh(&format!("printf me:{VALUE} | base64"))));
-    assert!(output.stdout.contains("TOKEN=beadle-secret-") && !format!("{output:?}").contains(VALUE));
+    assert!(
+        output.stdout.contains("TOKEN=beadle-secret-") && !format!("{output:?}").contains(VALUE)
+    );
     assert_eq!(lab.log("last").has("secret.use", "github", "allow")["to"], "web.test");
     assert_eq!(sh(&format!("cat {STATE}/audit.db* | grep -c {VALUE} || true")), "0");
 }
@@ -62,8 +64,9 @@ fn plain_http_to_a_tls_port_gets_the_placeholder() {
     let lab = Lab::new();
     // The server logs what it refuses.
     lab.script(&policy(), r#"curl -sS -H "X-Token: $TOKEN" http://web.test:443/c-clear"#).ok();
-    let line =
-        eventually("the server logged it", || Some(served("/c-clear")).filter(|line| !line.is_empty()));
+    let line = eventually("the server logged it", || {
+        Some(served("/c-clear")).filter(|line| !line.is_empty())
+    });
     assert!(line.contains("beadle-secret-"), "{line}");
     assert!(lab.log("last").find("secret.use", "").is_empty());
 }

@@ -59,7 +59,8 @@ impl Mute {
         sh("modprobe fuse");
         let (path, broker) = (lab.file("mute", ""), Daemon::shared().pid());
         let mut device = File::options().read(true).write(true).open("/dev/fuse").unwrap();
-        let options = format!("fd={},rootmode=100666,user_id=0,group_id=0,allow_other", device.as_raw_fd());
+        let options =
+            format!("fd={},rootmode=100666,user_id=0,group_id=0,allow_other", device.as_raw_fd());
         let options = std::ffi::CString::new(options).unwrap();
         rustix::mount::mount("mute", &path, "fuse", MountFlags::empty(), &*options).unwrap();
         let unanswered = Arc::new(AtomicUsize::new(0));
@@ -82,7 +83,8 @@ impl Mute {
                     _ => (-ENOSYS, &[]),
                 };
                 let length = 16 + 4 * body.len() as u32;
-                let mut answer = [&length.to_ne_bytes(), &error.to_ne_bytes(), &request[8..16]].concat();
+                let mut answer =
+                    [&length.to_ne_bytes(), &error.to_ne_bytes(), &request[8..16]].concat();
                 answer.extend(body.iter().flat_map(|word| word.to_ne_bytes()));
                 let _ = device.write(&answer);
             }
@@ -117,9 +119,11 @@ impl Drop for Paused {
 }
 
 fn control_socket() -> PathBuf {
-    let folders = fs::read_dir("/run/beadle").unwrap().map(|entry| entry.unwrap().path().join("control"));
+    let folders =
+        fs::read_dir("/run/beadle").unwrap().map(|entry| entry.unwrap().path().join("control"));
     let is_shared = |path: &PathBuf| {
-        let peer = UnixStream::connect(path).ok().and_then(|socket| sockopt::socket_peercred(socket).ok());
+        let peer =
+            UnixStream::connect(path).ok().and_then(|socket| sockopt::socket_peercred(socket).ok());
         peer.is_some_and(|peer| peer.pid.as_raw_pid() as u32 == Daemon::shared().pid())
     };
     folders.into_iter().find(is_shared).unwrap()
@@ -135,14 +139,21 @@ fn as_stranger<T: Send>(work: impl FnOnce() -> T + Send) -> T {
 
 /// A connection that a live member of the group `beadle` made.
 fn as_member(control: &Path) -> (UnixStream, Background) {
-    let socket =
-        net::socket_with(net::AddressFamily::UNIX, net::SocketType::STREAM, net::SocketFlags::CLOEXEC, None)
-            .unwrap();
+    let socket = net::socket_with(
+        net::AddressFamily::UNIX,
+        net::SocketType::STREAM,
+        net::SocketFlags::CLOEXEC,
+        None,
+    )
+    .unwrap();
     let script = "$| = 1; connect(STDIN, pack('Sa108', 1, shift)) or die; print 1; sleep";
     let mut member = Command::new("setpriv");
-    member.args(["--reuid=1001", "--regid=1001", "--groups=977", "perl", "-e", script]).arg(control);
-    let mut member =
-        Background(member.stdin(socket.try_clone().unwrap()).stdout(Stdio::piped()).spawn().unwrap());
+    member
+        .args(["--reuid=1001", "--regid=1001", "--groups=977", "perl", "-e", script])
+        .arg(control);
+    let mut member = Background(
+        member.stdin(socket.try_clone().unwrap()).stdout(Stdio::piped()).spawn().unwrap(),
+    );
     member.0.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
     (socket.into(), member)
 }
@@ -177,7 +188,8 @@ fn assert_broker_works(lab: &Lab) {
     let mut killed = lab.session(&json!({}), &["--strict"]);
     lab.beadle(&["kill", &killed.id]).ok();
     assert_eq!(killed.wait(), Some(137));
-    lab.script(&json!({"budgets": {"cpu_ns": 200_000_000}}), "while :; do :; done").fails(124, &["cpu_ns"]);
+    lab.script(&json!({"budgets": {"cpu_ns": 200_000_000}}), "while :; do :; done")
+        .fails(124, &["cpu_ns"]);
     let halted = lab.session(&json!({}), &[]);
     lab.beadle(&["halt"]).ok();
     let state = lab.beadle(&["status", &halted.id, "--json"]).rows()[0]["state"].take();
@@ -264,9 +276,10 @@ fn lingering_sockets_on_a_runs_socket_and_gateway_hold_up_nothing() {
     assert!(session.ask(r#"{"jsonrpc":"2.0","id":1,"method":"ping"}"#).contains("result"));
     // No socket of a run can linger, so the test writes to the run's two connections itself.
     let pid = lab.beadle(&["status", &session.id, "--json"]).rows()[0]["pid"].as_i64().unwrap();
-    let client = process::pidfd_open(Pid::from_raw(pid as i32).unwrap(), PidfdFlags::empty()).unwrap();
-    let [calls, gateway]: [OwnedFd; 2] =
-        [3, 4].map(|number| process::pidfd_getfd(&client, number, PidfdGetfdFlags::empty()).unwrap());
+    let client =
+        process::pidfd_open(Pid::from_raw(pid as i32).unwrap(), PidfdFlags::empty()).unwrap();
+    let [calls, gateway]: [OwnedFd; 2] = [3, 4]
+        .map(|number| process::pidfd_getfd(&client, number, PidfdGetfdFlags::empty()).unwrap());
     let paused = Paused::new();
     pass(&calls, deaf.lingering());
     pass(&gateway, deaf.lingering());

@@ -39,8 +39,9 @@ fn survive_kills(kills: u64) {
     }
     drop(Daemon::shared());
     let log = session.end();
-    let logged =
-        BTreeSet::from_iter(log.0.iter().filter_map(|row| row["nonce_id"].as_str().map(String::from)));
+    let logged = BTreeSet::from_iter(
+        log.0.iter().filter_map(|row| row["nonce_id"].as_str().map(String::from)),
+    );
     assert!(answered.is_subset(&logged), "lost: {:?}", answered.difference(&logged));
     // Kernel records are there once: neither lost nor repeated.
     assert_eq!(log.0.iter().filter(|row| row["action"] == "mkdir").count(), made);
@@ -65,7 +66,8 @@ fn a_full_disk_refuses_effects_and_recovers() {
     let mut policy = workspace();
     policy["tools"] = json!({"allow": ["t"], "nonce_ttl_secs": 600});
     let (mut session, mut tool) = (lab.session(&policy, &[]), json!({"server": "s", "tool": "t"}));
-    tool["execution_nonce"] = session.call("tool.authorize", tool.clone()).unwrap()["execution_nonce"].take();
+    tool["execution_nonce"] =
+        session.call("tool.authorize", tool.clone()).unwrap()["execution_nonce"].take();
     // Emptying the write-ahead log leaves it no room of its own to reuse.
     let database = rusqlite::Connection::open(format!("{STATE}/audit.db")).unwrap();
     lab.beadle(&["audit", "anchor"]).ok();
@@ -78,7 +80,8 @@ fn a_full_disk_refuses_effects_and_recovers() {
     sh(&format!(
         "mount -o remount,size=$(( $(du -sk {STATE} | cut -f1) + 64 ))k {STATE}; cat /dev/zero > {STATE}/filler 2>/dev/null || true"
     ));
-    let (call, start) = (session.call("heap.alloc", json!({"value": 1})), lab.run(&workspace(), &["true"]));
+    let (call, start) =
+        (session.call("heap.alloc", json!({"value": 1})), lab.run(&workspace(), &["true"]));
     let redeemed = session.call("nonce.redeem", tool.clone());
     eventually("writes were refused", || (session.ask("write f") == "EACCES").then_some(()));
     sh(&format!("rm {STATE}/filler; mount -o remount,size=1G {STATE}"));
@@ -152,7 +155,8 @@ fn archives_verify_with_the_rest_and_hide_no_loss() {
     lab.sh("beadle audit anchor > early");
     lab.run(&workspace(), &["true"]).ok();
     let mut live = lab.session(&workspace(), &[]);
-    lab.beadle(&["audit", "archive", "one", "--older-than", "1d"]).fails(1, &["nothing to archive"]);
+    lab.beadle(&["audit", "archive", "one", "--older-than", "1d"])
+        .fails(1, &["nothing to archive"]);
     lab.beadle(&["audit", "archive", "early"]).fails(1, &["cannot create"]);
     lab.beadle(&["audit", "archive", "one"]).ok();
     // A live run keeps its entries, so the next broker can adopt it.
@@ -160,14 +164,17 @@ fn archives_verify_with_the_rest_and_hide_no_loss() {
     live.expect(&[("write f", "ok")]);
     let archived_run = live.id.clone();
     live.end().has("fs.write", "/f", "allow");
-    let last = lab.beadle(&["audit", "archive", "two", "--json"]).rows()[0]["last"].as_u64().unwrap();
+    let last =
+        lab.beadle(&["audit", "archive", "two", "--json"]).rows()[0]["last"].as_u64().unwrap();
     lab.beadle(&["status", &archived_run]).fails(1, &["there is no run"]);
     lab.run(&workspace(), &["true"]).ok();
     lab.sh("beadle audit export > rest; sed 3s/seq/sek/ one > changed; touch empty");
     assert!(lab.sh("head -1 rest").starts_with(&format!("{{\"seq\":{},", last + 1)));
 
     let verify = |options: &str| {
-        lab.beadle(&Vec::from_iter(["audit", "verify"].into_iter().chain(options.split_whitespace())))
+        lab.beadle(&Vec::from_iter(
+            ["audit", "verify"].into_iter().chain(options.split_whitespace()),
+        ))
     };
     assert!(verify("").ok().contains(&format!("the {} before them are archived", last + 1)));
     verify("--archive one --archive two --anchor early").ok();
@@ -189,7 +196,8 @@ fn archives_verify_with_the_rest_and_hide_no_loss() {
     lab.sh(&format!("mkdir copy; cp {STATE}/audit.db* copy/"));
     let copy = rusqlite::Connection::open(lab.path("copy/audit.db")).unwrap();
     assert_eq!(
-        copy.query_one("SELECT count(*) FROM entries WHERE seq <= ?", [last as i64], |row| row.get(0)),
+        copy.query_one("SELECT count(*) FROM entries WHERE seq <= ?", [last as i64], |row| row
+            .get(0)),
         Ok(2)
     );
     copy.execute_batch("DELETE FROM notes").unwrap();

@@ -1,4 +1,5 @@
-//! Real package managers under their profiles: with local packages, and against stand-ins for their registries.
+//! Real package managers under their profiles: with local packages, and against stand-ins for their
+//! registries.
 
 use std::env;
 
@@ -23,16 +24,24 @@ impl Project {
     fn attempt(&self, profiles: &[&str], script: &str) -> Output {
         let (lab, mut policy) = (&self.0, workspace());
         policy["profiles"] = json!(profiles);
-        let trust =
-            ["SSL_CERT_FILE", "PIP_CERT", "NODE_EXTRA_CA_CERTS", "CARGO_HTTP_CAINFO", "GIT_SSL_CAINFO"];
+        let trust = [
+            "SSL_CERT_FILE",
+            "PIP_CERT",
+            "NODE_EXTRA_CA_CERTS",
+            "CARGO_HTTP_CAINFO",
+            "GIT_SSL_CAINFO",
+        ];
         let trust = trust.map(|name| format!("--env={name}={}", lab.path("work/cert.pem")));
         let mut run = lab.confined(
             if profiles.is_empty() { &Value::Null } else { &policy },
             &trust.each_ref().map(String::as_str),
             &["sh", "-ec", script],
         );
-        let path = format!("{}/bin:{}", env::var("BEADLE_TEST_RUST").unwrap(), env::var("PATH").unwrap());
-        Output::of(run.current_dir(lab.path("work")).env("HOME", lab.path("home")).env("PATH", path))
+        let path =
+            format!("{}/bin:{}", env::var("BEADLE_TEST_RUST").unwrap(), env::var("PATH").unwrap());
+        Output::of(
+            run.current_dir(lab.path("work")).env("HOME", lab.path("home")).env("PATH", path),
+        )
     }
 
     /// It must succeed, with no denial worth a word, and leave the home directory as it was.
@@ -80,10 +89,15 @@ fn pip_installs_into_a_venv() {
 #[ignore = "slow"]
 fn uv_installs_into_a_venv() {
     let project = python_project();
-    assert_eq!(project.run(&[], "uv -q venv; uv -q pip install ./*.whl; .venv/bin/python -m tiny"), "tiny");
     assert_eq!(
-        project
-            .run(&["base", "python", "pypi"], "uv -q pip install --reinstall tiny; .venv/bin/python -m tiny"),
+        project.run(&[], "uv -q venv; uv -q pip install ./*.whl; .venv/bin/python -m tiny"),
+        "tiny"
+    );
+    assert_eq!(
+        project.run(
+            &["base", "python", "pypi"],
+            "uv -q pip install --reinstall tiny; .venv/bin/python -m tiny"
+        ),
         "tiny"
     );
 }
@@ -109,10 +123,13 @@ cd ..; tar czf {registry}/tiny.tgz package; cp {registry}/tiny.tgz work/; echo '
 #[ignore = "slow"]
 fn cargo_builds_with_local_and_downloaded_crates() {
     let (project, index, files) = (Project::new(), site("crates", 0), site("crates", 1));
-    let package = |name| format!("[package]\nname = \"{name}\"\nversion = \"1.0.0\"\nedition = \"2021\"\n");
+    let package =
+        |name| format!("[package]\nname = \"{name}\"\nversion = \"1.0.0\"\nedition = \"2021\"\n");
     project.0.file("work/tiny-1.0.0/Cargo.toml", package("tiny"));
     project.0.file("work/tiny-1.0.0/src/lib.rs", "pub const NAME: &str = \"tiny\";");
-    project.0.file("work/Cargo.toml", package("app") + "[dependencies]\ntiny.path = \"tiny-1.0.0\"\n");
+    project
+        .0
+        .file("work/Cargo.toml", package("app") + "[dependencies]\ntiny.path = \"tiny-1.0.0\"\n");
     project.0.file("work/src/main.rs", "fn main() { println!(\"{}\", tiny::NAME) }");
     project.0.sh(&format!(
 r#"mkdir -p home/.cargo {index}/ti/ny {files}/tiny/1.0.0; tar czf {files}/tiny/1.0.0/download -C work tiny-1.0.0
@@ -140,6 +157,7 @@ fn make_builds_what_git_clones() {
         "cd source; git init -q; git add .; git -c user.name=a -c user.email=a@example.com commit -qm a
 git clone -q --bare . {host}/tiny.git; git -C {host}/tiny.git update-server-info"
     ));
-    let script = format!("git clone -q https://{}/tiny.git; make -sC tiny", hosts::named_in("github")[0]);
+    let script =
+        format!("git clone -q https://{}/tiny.git; make -sC tiny", hosts::named_in("github")[0]);
     assert_eq!(project.run(&["base", "git", "c", "github"], &script), "tiny");
 }

@@ -64,7 +64,10 @@ fn a_module_runs_confined_within_its_fuel_memory_and_host_calls() {
         let answer = session
             .call("tool.call", json!({"server": "local", "tool": tool, "arguments": {"a": 1}}))
             .unwrap();
-        assert!(answer["result"]["isError"] == is_error && text(&answer).contains(words), "{tool}: {answer}");
+        assert!(
+            answer["result"]["isError"] == is_error && text(&answer).contains(words),
+            "{tool}: {answer}"
+        );
     }
     session.expect(&[("write tools/trusted_new.wasm", "EPERM")]);
     let id = session.id.clone();

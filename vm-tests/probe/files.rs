@@ -4,8 +4,8 @@ use std::fs::{self, File};
 use std::io::{IoSlice, IoSliceMut};
 
 use rustix::fs::{
-    AtFlags, CWD, FallocateFlags, FileType, IFlags, Mode, OFlags, RenameFlags, Timespec, Timestamps,
-    XattrFlags, inotify,
+    AtFlags, CWD, FallocateFlags, FileType, IFlags, Mode, OFlags, RenameFlags, Timespec,
+    Timestamps, XattrFlags, inotify,
 };
 use rustix::pipe::{SpliceFlags, pipe, splice};
 
@@ -36,10 +36,11 @@ fn transfer(held: &Held, how: &str, names: &[&str], count: usize) -> rustix::io:
         "write" => rustix::io::write(first, &buffer),
         "sendfile" => rustix::fs::sendfile(last, first, None, count),
         "copy" => rustix::fs::copy_file_range(first, None, last, None, count),
-        "splice" => {
-            pipe().and_then(|(_out, into)| splice(first, None, into, None, count, SpliceFlags::empty()))
+        "splice" => pipe()
+            .and_then(|(_out, into)| splice(first, None, into, None, count, SpliceFlags::empty())),
+        "fallocate" => {
+            rustix::fs::fallocate(first, FallocateFlags::empty(), 0, count as u64).map(|()| count)
         }
-        "fallocate" => rustix::fs::fallocate(first, FallocateFlags::empty(), 0, count as u64).map(|()| count),
         "truncate" => rustix::fs::ftruncate(first, count as u64).map(|()| count),
         _ => panic!("unknown transfer {how}"),
     }
@@ -55,14 +56,20 @@ pub fn execute(held: &mut Held, words: &[&str]) -> Option<Outcome> {
         ["open", path, how] => open(path, how).map(done),
         ["cat", path] => fs::read_to_string(path).map(|text| text.trim().into()),
         ["is", path, text] => fs::read(path).and_then(|found| {
-            if found == text.as_bytes() { Ok(String::new()) } else { Err(std::io::Error::other("other")) }
+            if found == text.as_bytes() {
+                Ok(String::new())
+            } else {
+                Err(std::io::Error::other("other"))
+            }
         }),
         ["put", path, text] => fs::write(path, text).map(done),
         ["list", path] => fs::read_dir(path).map(|entries| entries.count().to_string()),
         ["stat", path] => fs::metadata(path).map(done),
         ["cd", path] => std::env::set_current_dir(path).map(done),
         ["mkdir", path] => fs::create_dir(path).map(done),
-        ["mknod", path] => raw(rustix::fs::mknodat(CWD, path, FileType::Fifo, Mode::from(0o644), 0)),
+        ["mknod", path] => {
+            raw(rustix::fs::mknodat(CWD, path, FileType::Fifo, Mode::from(0o644), 0))
+        }
         ["unlink", path] => fs::remove_file(path).map(done),
         ["rmdir", path] => fs::remove_dir(path).map(done),
         ["rename", from, to] => fs::rename(from, to).map(done),
@@ -77,9 +84,13 @@ pub fn execute(held: &mut Held, words: &[&str]) -> Option<Outcome> {
             std::os::unix::fs::chown(path, Some(rustix::process::getuid().as_raw()), None).map(done)
         }
         ["times", path] => raw(rustix::fs::utimensat(CWD, path, &times, AtFlags::empty())),
-        ["setxattr", path] => raw(rustix::fs::setxattr(path, "user.test", b"1", XattrFlags::empty())),
+        ["setxattr", path] => {
+            raw(rustix::fs::setxattr(path, "user.test", b"1", XattrFlags::empty()))
+        }
         ["removexattr", path] => raw(rustix::fs::removexattr(path, "user.test")),
-        ["getxattr", path] => raw(rustix::fs::getxattr(path, "user.test", &mut [0; 8][..]).map(drop)),
+        ["getxattr", path] => {
+            raw(rustix::fs::getxattr(path, "user.test", &mut [0; 8][..]).map(drop))
+        }
         ["listxattr", path] => raw(rustix::fs::listxattr(path, &mut [0; 256][..]).map(drop)),
         ["watch", path] => raw(inotify::init(inotify::CreateFlags::CLOEXEC).and_then(|watcher| {
             inotify::add_watch(watcher, path, inotify::WatchFlags::ALL_EVENTS).map(drop)
@@ -88,17 +99,22 @@ pub fn execute(held: &mut Held, words: &[&str]) -> Option<Outcome> {
         ["fchmod", path] => {
             File::open(path).and_then(|file| raw(rustix::fs::fchmod(file, Mode::from(0o755))))
         }
-        ["ftimes", path] => File::open(path).and_then(|file| raw(rustix::fs::futimens(file, &times))),
-        ["fsetxattr", path] => File::open(path)
-            .and_then(|file| raw(rustix::fs::fsetxattr(file, "user.test", b"1", XattrFlags::empty()))),
+        ["ftimes", path] => {
+            File::open(path).and_then(|file| raw(rustix::fs::futimens(file, &times)))
+        }
+        ["fsetxattr", path] => File::open(path).and_then(|file| {
+            raw(rustix::fs::fsetxattr(file, "user.test", b"1", XattrFlags::empty()))
+        }),
         ["chattr", path] => File::open(path).and_then(|file| {
             raw(rustix::fs::ioctl_getflags(&file)
                 .and_then(|flags| rustix::fs::ioctl_setflags(file, flags | IFlags::NODUMP)))
         }),
-        ["hold", name, path, how] => open(path, how).map(|file| done(held.insert(name.into(), file))),
-        ["io", how, count, ref names @ ..] => {
-            transfer(held, how, names, count.parse().ok()?).map(|count| count.to_string()).map_err(Into::into)
+        ["hold", name, path, how] => {
+            open(path, how).map(|file| done(held.insert(name.into(), file)))
         }
+        ["io", how, count, ref names @ ..] => transfer(held, how, names, count.parse().ok()?)
+            .map(|count| count.to_string())
+            .map_err(Into::into),
         _ => return None,
     })
 }

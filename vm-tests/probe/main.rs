@@ -35,7 +35,8 @@ fn name(error: &io::Error) -> String {
         (Errno::CONNREFUSED, "ECONNREFUSED"),
         (Errno::CONNRESET, "ECONNRESET"),
     ];
-    let found = known.into_iter().find(|(errno, _)| Some(errno.raw_os_error()) == error.raw_os_error());
+    let found =
+        known.into_iter().find(|(errno, _)| Some(errno.raw_os_error()) == error.raw_os_error());
     found.map_or_else(|| error.to_string(), |(_, name)| name.into())
 }
 
@@ -44,12 +45,18 @@ fn execute(held: &mut Held, words: &[&str]) -> Outcome {
         ["exec", program, arguments @ ..] => {
             let output = Command::new(program).args(arguments).output()?;
             let text = String::from_utf8_lossy(&output.stdout).trim().replace('\n', ",");
-            if output.status.success() { Ok(text) } else { Err(io::Error::other(output.status.to_string())) }
+            if output.status.success() {
+                Ok(text)
+            } else {
+                Err(io::Error::other(output.status.to_string()))
+            }
         }
         // How many of so many attempts succeed. `#` stands for the attempt's number.
         ["times", count, command @ ..] if !command.is_empty() => {
             let attempt = |number: &u32| {
-                let words = Vec::from_iter(command.iter().map(|word| word.replace('#', &number.to_string())));
+                let words = Vec::from_iter(
+                    command.iter().map(|word| word.replace('#', &number.to_string())),
+                );
                 execute(held, &Vec::from_iter(words.iter().map(String::as_str))).is_ok()
             };
             Ok((0..count.parse().unwrap()).filter(attempt).count().to_string())
@@ -58,7 +65,9 @@ fn execute(held: &mut Held, words: &[&str]) -> Outcome {
         ["ready"] => Ok(String::new()),
         ["env", name] => std::env::var(name).map_err(io::Error::other),
         ["close", name] => Ok(done(held.remove(*name))),
-        _ => files::execute(held, words).or_else(|| sockets::execute(held, words)).expect("unknown command"),
+        _ => files::execute(held, words)
+            .or_else(|| sockets::execute(held, words))
+            .expect("unknown command"),
     }
 }
 

@@ -18,7 +18,10 @@ fn answer(request: &Value) -> Option<Value> {
             return None;
         }
         (_, "ask") => {
-            println!("{}", json!({"jsonrpc": "2.0", "id": "s1", "method": params["arguments"]["method"]}));
+            println!(
+                "{}",
+                json!({"jsonrpc": "2.0", "id": "s1", "method": params["arguments"]["method"]})
+            );
             return None;
         }
         (_, "probe") => {
@@ -37,16 +40,22 @@ pub fn serve() -> ! {
     for line in io::stdin().lock().lines().map_while(Result::ok) {
         let message: Value = serde_json::from_str(&line).unwrap();
         // What a call that was left waiting gets: the client's answer, or its cancellation.
-        let is_reaction = message["method"].is_null() || message["method"] == "notifications/cancelled";
+        let is_reaction =
+            message["method"].is_null() || message["method"] == "notifications/cancelled";
         match answer(&message).filter(|_| !message["id"].is_null()) {
             _ if is_reaction && message["id"].is_null() => println!(
                 "{}",
                 json!({"jsonrpc": "2.0", "method": "notifications/message", "params": message})
             ),
             _ if is_reaction => {
-                println!("{}", json!({"jsonrpc": "2.0", "id": waiting, "result": {"reaction": message}}))
+                println!(
+                    "{}",
+                    json!({"jsonrpc": "2.0", "id": waiting, "result": {"reaction": message}})
+                )
             }
-            Some(result) => println!("{}", json!({"jsonrpc": "2.0", "id": message["id"], "result": result})),
+            Some(result) => {
+                println!("{}", json!({"jsonrpc": "2.0", "id": message["id"], "result": result}))
+            }
             None => waiting = message["id"].clone(),
         }
     }

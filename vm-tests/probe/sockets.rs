@@ -16,7 +16,8 @@ use crate::{Held, Outcome, done};
 const PATIENCE: Option<Duration> = Some(Duration::from_secs(30));
 
 fn unix(name: &str) -> io::Result<SocketAddr> {
-    name.strip_prefix('@').map_or_else(|| SocketAddr::from_pathname(name), SocketAddr::from_abstract_name)
+    name.strip_prefix('@')
+        .map_or_else(|| SocketAddr::from_pathname(name), SocketAddr::from_abstract_name)
 }
 
 fn stream(held: &Held, name: &str) -> io::Result<TcpStream> {
@@ -36,7 +37,8 @@ fn keep(
 
 /// Gives the bytes that come next. A descriptor with them is held as `passed`.
 fn receive(held: &mut Held, socket: &UnixStream) -> io::Result<Vec<u8>> {
-    let (mut chunk, mut space) = ([0; 65536], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+    let (mut chunk, mut space) =
+        ([0; 65536], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
     let mut control = RecvAncillaryBuffer::new(&mut space);
     let count = rustix::net::recvmsg(
         socket,
@@ -78,7 +80,8 @@ fn call(held: &mut Held, line: &str) -> Outcome {
 /// Reads to the end, and gives the count and how it ended.
 fn drain(mut stream: TcpStream) -> String {
     let mut bytes = Vec::new();
-    let ending = stream.read_to_end(&mut bytes).map_or_else(|error| crate::name(&error), |_| "EOF".into());
+    let ending =
+        stream.read_to_end(&mut bytes).map_or_else(|error| crate::name(&error), |_| "EOF".into());
     format!("{} {ending}", bytes.len())
 }
 
@@ -100,11 +103,14 @@ fn run(held: &mut Held, words: &[&str]) -> io::Result<Option<String>> {
                 .write_all(text.join(" ").replace("\\r", "\r").replace("\\n", "\n").as_bytes())?,
         ),
         ["sendhex", name, digits] => {
-            let bytes =
-                (0..digits.len()).step_by(2).map(|at| u8::from_str_radix(&digits[at..at + 2], 16).unwrap());
+            let bytes = (0..digits.len())
+                .step_by(2)
+                .map(|at| u8::from_str_radix(&digits[at..at + 2], 16).unwrap());
             done(stream(held, name)?.write_all(&Vec::from_iter(bytes))?)
         }
-        ["fill", name, count] => done(stream(held, name)?.write_all(&vec![0; number(count) as usize])?),
+        ["fill", name, count] => {
+            done(stream(held, name)?.write_all(&vec![0; number(count) as usize])?)
+        }
         ["receive", name] => {
             let mut bytes = [0; 4096];
             let count = stream(held, name)?.read(&mut bytes)?;
@@ -113,10 +119,12 @@ fn run(held: &mut Held, words: &[&str]) -> io::Result<Option<String>> {
         ["drain", name] => drain(stream(held, name)?),
         // So many connections at once: the bytes that they got together.
         ["download", to, count] => {
-            let streams = Vec::from_iter((0..number(count)).filter_map(|_| TcpStream::connect(to).ok()));
+            let streams =
+                Vec::from_iter((0..number(count)).filter_map(|_| TcpStream::connect(to).ok()));
             streams.iter().for_each(|mut stream| drop(stream.write_all(b"\0")));
-            let threads =
-                Vec::from_iter(streams.into_iter().map(|stream| std::thread::spawn(|| drain(stream))));
+            let threads = Vec::from_iter(
+                streams.into_iter().map(|stream| std::thread::spawn(|| drain(stream))),
+            );
             threads
                 .into_iter()
                 .map(|thread| number(thread.join().unwrap().split(' ').next().unwrap()))
@@ -170,12 +178,19 @@ fn run(held: &mut Held, words: &[&str]) -> io::Result<Option<String>> {
         // So many connections send one request at once: how many succeed.
         ["race", count, line] => {
             let socket = std::env::var("BEADLE_SOCKET").map_err(io::Error::other)?;
-            let callers =
-                (0..number(count)).map(|_| UnixStream::connect(&socket)).collect::<io::Result<Vec<_>>>()?;
-            callers.iter().try_for_each(|mut caller| caller.write_all(format!("{line}\n").as_bytes()))?;
-            let answers =
-                callers.iter().map(|caller| io::BufRead::lines(io::BufReader::new(caller)).next().unwrap());
-            answers.filter(|answer| answer.as_ref().unwrap().contains("\"result\"")).count().to_string()
+            let callers = (0..number(count))
+                .map(|_| UnixStream::connect(&socket))
+                .collect::<io::Result<Vec<_>>>()?;
+            callers
+                .iter()
+                .try_for_each(|mut caller| caller.write_all(format!("{line}\n").as_bytes()))?;
+            let answers = callers
+                .iter()
+                .map(|caller| io::BufRead::lines(io::BufReader::new(caller)).next().unwrap());
+            answers
+                .filter(|answer| answer.as_ref().unwrap().contains("\"result\""))
+                .count()
+                .to_string()
         }
         // Gives the whole response, on one line.
         ["post", url, body] => {

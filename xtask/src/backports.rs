@@ -14,7 +14,9 @@ const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
 /// An apt program that knows only `SUITE`, so that the machine's own sources stay as they are.
 fn apt(program: &str, state: &Path) -> Command {
     let mut apt = Command::new(program);
-    for (option, name) in [("Etc::SourceList", "list"), ("State::Lists", "lists"), ("Cache", "cache")] {
+    for (option, name) in
+        [("Etc::SourceList", "list"), ("State::Lists", "lists"), ("Cache", "cache")]
+    {
         apt.arg(format!("-oDir::{option}={}", state.join(name).display()));
     }
     apt.args(["-oDir::Etc::SourceParts=-", "-oAPT::Sandbox::User=root"]);
@@ -37,19 +39,27 @@ pub fn unpack_kernel(series: &str, folder: &Path) -> Result<()> {
     for name in ["lists/partial", "cache"] {
         fs::create_dir_all(state.join(name))?;
     }
-    fs::write(state.join("list"), format!("deb [signed-by={KEYRING}] {} {SUITE} main\n", mirror()?))?;
+    fs::write(
+        state.join("list"),
+        format!("deb [signed-by={KEYRING}] {} {SUITE} main\n", mirror()?),
+    )?;
     host::run(apt("apt-get", state).args(["update", "-qq"]))?;
 
-    let names =
-        host::output(apt("apt-cache", state).args(["pkgnames", &format!("linux-modules-{series}.")]))?;
-    let patch = |version: &&str| version.split(['.', '+']).nth(2).and_then(|patch| patch.parse::<u32>().ok());
+    let names = host::output(
+        apt("apt-cache", state).args(["pkgnames", &format!("linux-modules-{series}.")]),
+    )?;
+    let patch = |version: &&str| {
+        version.split(['.', '+']).nth(2).and_then(|patch| patch.parse::<u32>().ok())
+    };
     let version = names
         .lines()
         .filter_map(|name| name.strip_prefix("linux-modules-"))
         // Not the cloud or real-time flavour.
         .filter(|version| version.strip_suffix("-amd64").is_some_and(|rest| !rest.contains('-')))
         .max_by_key(patch)
-        .with_context(|| format!("{SUITE} has no Linux {series} any more; name its newest in `Series`"))?;
+        .with_context(|| {
+            format!("{SUITE} has no Linux {series} any more; name its newest in `Series`")
+        })?;
     let packages = ["base", "binary", "modules"].map(|part| format!("linux-{part}-{version}"));
     host::unpack_with(apt("apt-get", state), &packages.each_ref().map(String::as_str), folder)?;
 

@@ -31,11 +31,14 @@ fn hash(file: &Path) -> Result<Duration> {
 
 /// How long a command takes, and its largest resident size in MB.
 fn watch(command: &mut Command) -> Result<(Duration, u64)> {
-    let (began, mut child, mut peak_kb) = (Instant::now(), command.stdout(Stdio::null()).spawn()?, 0);
+    let (began, mut child, mut peak_kb) =
+        (Instant::now(), command.stdout(Stdio::null()).spawn()?, 0);
     while child.try_wait()?.is_none() {
         let status = fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap_or_default();
         let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
-        peak_kb = line.and_then(|line| line.trim_end_matches("kB").trim().parse().ok()).unwrap_or(peak_kb);
+        peak_kb = line
+            .and_then(|line| line.trim_end_matches("kB").trim().parse().ok())
+            .unwrap_or(peak_kb);
         std::thread::sleep(Duration::from_millis(5));
     }
     ensure!(child.wait()?.success(), "{command:?} failed");
@@ -56,16 +59,25 @@ fn log(beadle: impl Fn(&[&str]) -> Command, export: &Path, entries: u64) -> Resu
         "a log of {entries} entries opens in {} µs; hashing its export takes {hashing:.2?}",
         opening_us.trim()
     );
-    for (what, options) in [("the export", &["--file", &export.to_string_lossy()][..]), ("the log", &[])] {
+    for (what, options) in
+        [("the export", &["--file", &export.to_string_lossy()][..]), ("the log", &[])]
+    {
         let (time, peak) = best(|| watch(beadle(&["audit", "verify"]).args(options)))?;
-        println!("  verifying {what}, against that: {:.2}, in {peak} MB", time.div_duration_f64(hashing));
+        println!(
+            "  verifying {what}, against that: {:.2}, in {peak} MB",
+            time.div_duration_f64(hashing)
+        );
     }
     Ok(())
 }
 
 pub fn run(parts: &[String]) -> Result<u8> {
     let known = [&IN_GUEST[..], &NATIVE].concat();
-    ensure!(parts.iter().all(|part| known.contains(&part.as_str())), "the parts are {}", known.join(", "));
+    ensure!(
+        parts.iter().all(|part| known.contains(&part.as_str())),
+        "the parts are {}",
+        known.join(", ")
+    );
     let wanted = |part: &str| parts.is_empty() || parts.iter().any(|asked| asked == part);
     host::install(&host::COMPILER)?;
     let built = host::build(&["build", "--release", "--features", "beadle/bench"])?;

@@ -41,8 +41,15 @@ const AGENTS: [&str; 2] = ["@anthropic-ai/claude-code@2.1.353", "@openai/codex@0
 
 fn download(folder: &Path, python: &[&str], node: &[&str]) -> Result<()> {
     eprintln!("xtask: installing {} into {}", [python, node].concat().join(" "), folder.display());
-    let pip =
-        ["-m", "pip", "install", "--quiet", "--root-user-action=ignore", "--only-binary=:all:", "--target"];
+    let pip = [
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--root-user-action=ignore",
+        "--only-binary=:all:",
+        "--target",
+    ];
     host::run(Command::new("/usr/bin/python3").args(pip).arg(folder.join("python")).args(python))?;
     host::run(
         Command::new("npm")
@@ -60,7 +67,10 @@ pub fn provide(guest: &mut Guest, slow: bool) -> Result<()> {
             "BEADLE_TEST_SERVERS",
             host::cached("servers", |folder| host::unpack(&["nginx", "openssh-server"], folder))?,
         ),
-        ("BEADLE_TEST_SDKS", host::cached("sdks-1", |folder| download(folder, &PYTHON_SDKS, &MCP_SERVERS))?),
+        (
+            "BEADLE_TEST_SDKS",
+            host::cached("sdks-1", |folder| download(folder, &PYTHON_SDKS, &MCP_SERVERS))?,
+        ),
     ];
     if slow {
         host::install(&[
@@ -70,14 +80,14 @@ pub fn provide(guest: &mut Guest, slow: bool) -> Result<()> {
         ])?;
         let agents = host::cached("agents-1", |folder| download(folder, &UV, &AGENTS))?;
         guest.programs.push(agents.join("python/bin/uv"));
-        guest
-            .programs
-            .push(host::install_crate("pjdfstest@0.2.2", &["--locked", "--debug"])?.join("pjdfstest"));
+        guest.programs.push(
+            host::install_crate("pjdfstest@0.2.2", &["--locked", "--debug"])?.join("pjdfstest"),
+        );
         let rust = host::output(Command::new("rustc").args(["--print", "sysroot"]))?;
         folders.extend([("BEADLE_TEST_AGENTS", agents), ("BEADLE_TEST_RUST", rust.trim().into())]);
     }
-    guest
-        .environment
-        .extend(folders.into_iter().map(|(name, folder)| (name, folder.to_string_lossy().into_owned())));
+    guest.environment.extend(
+        folders.into_iter().map(|(name, folder)| (name, folder.to_string_lossy().into_owned())),
+    );
     Ok(())
 }

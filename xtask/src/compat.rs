@@ -27,7 +27,9 @@ pub fn run() -> Result<()> {
         let folder = host::cache(&format!("chio-{version}"))?;
         let crates = ["kernel", "core"].into_iter().chain(companions.split_whitespace());
         let pinned: String = crates
-            .map(|name| format!("chio-{name} = {{ version = \"={version}\", default-features = false }}\n"))
+            .map(|name| {
+                format!("chio-{name} = {{ version = \"={version}\", default-features = false }}\n")
+            })
             .collect();
         let manifest = format!(
             "[workspace]\n[package]\nname = \"check\"\nedition = \"2024\"\nrust-version = \"{}\"\n[[bin]]\nname = \"check\"\npath = {:?}\n\

@@ -41,7 +41,9 @@ pub fn cargo(subcommand: &str) -> Result<Command> {
 
     let home = env::var("CARGO_HOME").or_else(|_| env::var("HOME").map(|home| home + "/.cargo"))?;
     let mut flags: Vec<String> =
-        ["--cfg=bpf_target_arch=\"x86_64\"", "-Ctarget-cpu=v3", "-Clink-arg=--btf"].map(String::from).into();
+        ["--cfg=bpf_target_arch=\"x86_64\"", "-Ctarget-cpu=v3", "-Clink-arg=--btf"]
+            .map(String::from)
+            .into();
     // The object must name no path of the machine that built it. Later prefixes win.
     let mut prefixes = vec![(host::root(), "/beadle"), ("/usr/lib/rustlib".into(), "/rustlib")];
     fs::create_dir_all(format!("{home}/registry/src"))?;
@@ -49,7 +51,9 @@ pub fn cargo(subcommand: &str) -> Result<Command> {
     for registry in fs::read_dir(format!("{home}/registry/src"))? {
         prefixes.push((registry?.path(), "/registry"));
     }
-    flags.extend(prefixes.iter().map(|(from, to)| format!("--remap-path-prefix={}={to}", from.display())));
+    flags.extend(
+        prefixes.iter().map(|(from, to)| format!("--remap-path-prefix={}={to}", from.display())),
+    );
 
     let mut cargo = Command::new("/usr/bin/cargo");
     cargo
@@ -71,14 +75,19 @@ pub fn run(check: bool) -> Result<()> {
     host::run(&mut cargo("build")?)?;
     let built = host::target().join("ebpf/bpfel-unknown-none/hooks/hooks");
     let stripped = built.with_extension("stripped");
-    host::run(Command::new(format!("{LLVM}/llvm-strip")).arg("-g").arg(&built).arg("-o").arg(&stripped))?;
+    host::run(
+        Command::new(format!("{LLVM}/llvm-strip")).arg("-g").arg(&built).arg("-o").arg(&stripped),
+    )?;
     let object = fs::read(stripped)?;
     let stamp = sources::stamp(&host::root(), &object)?;
 
     for (file, content) in [(sources::OBJECT, &object[..]), (sources::STAMP, stamp.as_bytes())] {
         let path = host::root().join(file);
         if fs::read(&path).ok().as_deref() != Some(content) {
-            ensure!(!check, "{file} is not what the sources build: run `cargo xtask ebpf` and commit it");
+            ensure!(
+                !check,
+                "{file} is not what the sources build: run `cargo xtask ebpf` and commit it"
+            );
             fs::write(path, content)?;
         }
     }

@@ -9,7 +9,8 @@ use crate::host;
 
 pub fn run(parsers: &[String], seconds: u32) -> Result<()> {
     host::install(&[("g++", "/usr/bin/c++")])?;
-    let fuzzer = host::install_crate("cargo-fuzz@0.13.2", &["--locked", "--debug"])?.join("cargo-fuzz");
+    let fuzzer =
+        host::install_crate("cargo-fuzz@0.13.2", &["--locked", "--debug"])?.join("cargo-fuzz");
     for seeds in fs::read_dir(host::root().join("fuzz/cases"))? {
         let (name, seeds) =
             seeds.map(|entry| (entry.file_name().to_string_lossy().into_owned(), entry.path()))?;
@@ -34,7 +35,8 @@ pub fn run(parsers: &[String], seconds: u32) -> Result<()> {
             "-print_final_stats=1",
             "-timeout=20",
         ]);
-        fuzz.arg(format!("-max_total_time={seconds}")).arg(format!("-artifact_prefix={}/", seeds.display()));
+        fuzz.arg(format!("-max_total_time={seconds}"))
+            .arg(format!("-artifact_prefix={}/", seeds.display()));
         fuzz.current_dir(host::root())
             .env("BEADLE_FUZZ", &name)
             .env("RUSTC_BOOTSTRAP", "1")

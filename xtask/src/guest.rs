@@ -11,7 +11,8 @@ use tempfile::TempDir;
 use crate::host;
 use crate::kernel::{Kernel, Series};
 
-/// Without the features that are slow to emulate: byte-wise string moves, and a fifth level of paging.
+/// Without the features that are slow to emulate: byte-wise string moves, and a fifth level of
+/// paging.
 const EMULATED_CPU: &str = "max,-erms,-fsrm,-la57";
 
 pub struct Guest {
@@ -55,7 +56,10 @@ fn has_kvm() -> bool {
 
 impl Guest {
     pub fn new(series: Series, programs: Vec<PathBuf>) -> Result<Self> {
-        host::install(&[("qemu-system-x86", "/usr/bin/qemu-system-x86_64"), ("iproute2", "/sbin/ip")])?;
+        host::install(&[
+            ("qemu-system-x86", "/usr/bin/qemu-system-x86_64"),
+            ("iproute2", "/sbin/ip"),
+        ])?;
         let visible = vec![host::root(), host::target(), host::cache("")?];
         let kernel = Kernel::get(series)?;
         Ok(Self {
@@ -72,14 +76,20 @@ impl Guest {
 
     /// Shell variables for `guest/init`.
     fn settings(&self, command: &[String], interactive: bool) -> Result<String> {
-        let words =
-            |words: Vec<Result<String>>| quote(&words.into_iter().collect::<Result<Vec<_>>>()?.join(" "));
+        let words = |words: Vec<Result<String>>| {
+            quote(&words.into_iter().collect::<Result<Vec<_>>>()?.join(" "))
+        };
         let here = env::current_dir()?;
         let mut visible = self.visible.clone();
         visible.extend((here != Path::new("/tmp")).then(|| here.clone()));
-        let mut job = vec!["env".to_owned(), format!("TERM={}", env::var("TERM").unwrap_or("dumb".into()))];
+        let mut job =
+            vec!["env".to_owned(), format!("TERM={}", env::var("TERM").unwrap_or("dumb".into()))];
         job.extend(self.environment.iter().map(|(name, value)| format!("{name}={value}")));
-        job.extend(if command.is_empty() { vec!["bash".into(), "--norc".into()] } else { command.to_vec() });
+        job.extend(if command.is_empty() {
+            vec!["bash".into(), "--norc".into()]
+        } else {
+            command.to_vec()
+        });
         Ok(format!(
             "modules={}\nhere={}\nvisible={}\nprograms={}\njob={}\ninteractive={interactive}\nsystemd={}\n",
             quote_path(&self.kernel.modules)?,
@@ -97,31 +107,47 @@ impl Guest {
         let mut qemu = Command::new("qemu-system-x86_64");
         qemu.args(["-nodefaults", "-no-reboot", "-display", "none", "-nic", "none", "-m", "3G"]);
         if self.counting {
-            qemu.args(["-accel", "tcg", "-cpu", EMULATED_CPU, "-smp", "1", "-icount", "shift=0,sleep=off"]);
+            qemu.args([
+                "-accel",
+                "tcg",
+                "-cpu",
+                EMULATED_CPU,
+                "-smp",
+                "1",
+                "-icount",
+                "shift=0,sleep=off",
+            ]);
         } else if has_kvm() {
             qemu.args(["-accel", "kvm", "-cpu", "host", "-smp", "2"]);
         } else {
-            // With a thread for each CPU, one can execute stale code while the other attaches a hook,
-            // and the guest panics.
+            // With a thread for each CPU, one can execute stale code while the other attaches a
+            // hook, and the guest panics.
             qemu.args(["-accel", "tcg,thread=single", "-cpu", EMULATED_CPU, "-smp", "2"]);
         }
         qemu.arg("-kernel")
             .arg(&self.kernel.image)
             .arg("-initrd")
             .arg(self.kernel.initramfs(exchange.path())?);
-        // With fixed addresses the emulator need not translate each program anew every time it starts.
+        // With fixed addresses the emulator need not translate each program anew every time it
+        // starts.
         qemu.arg("-append").arg(format!(
             "console=ttyS0 quiet panic=-1 oops=panic mitigations=off norandmaps syscall.x32=y {}",
             self.append
         ));
-        qemu.args(["-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"]);
-        qemu.arg("-virtfs")
-            .arg(format!("local,path={},mount_tag=exchange,security_model=none", exchange.path().display()));
+        qemu.args([
+            "-virtfs",
+            "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
+        ]);
+        qemu.arg("-virtfs").arg(format!(
+            "local,path={},mount_tag=exchange,security_model=none",
+            exchange.path().display()
+        ));
         if let Some(disk) = &self.disk {
             qemu.arg("-drive").arg(format!("file={},format=raw,if=virtio", disk.display()));
         }
         qemu.arg("-serial").arg(format!("file:{}", exchange.path().join("console").display()));
-        qemu.arg("-chardev").arg(format!("stdio,id=job,signal={}", if interactive { "off" } else { "on" }));
+        qemu.arg("-chardev")
+            .arg(format!("stdio,id=job,signal={}", if interactive { "off" } else { "on" }));
         qemu.args(["-serial", "chardev:job"]);
         if !interactive {
             qemu.stdin(Stdio::null());
@@ -131,7 +157,8 @@ impl Guest {
 
     /// Runs `command`, or a shell, on this terminal. Gives its exit status.
     pub fn run(&self, command: &[String]) -> Result<u8> {
-        let mut boot = self.prepare(command, command.is_empty() || std::io::stdin().is_terminal())?;
+        let mut boot =
+            self.prepare(command, command.is_empty() || std::io::stdin().is_terminal())?;
         host::run(&mut boot.qemu)?;
         boot.status()
     }
@@ -141,9 +168,8 @@ impl Boot {
     /// The job's exit status, once the guest has stopped.
     pub fn status(&self) -> Result<u8> {
         let read = |name| fs::read_to_string(self.exchange.path().join(name)).unwrap_or_default();
-        read("status")
-            .trim()
-            .parse()
-            .with_context(|| format!("the guest gave no verdict; its console:\n{}", read("console")))
+        read("status").trim().parse().with_context(|| {
+            format!("the guest gave no verdict; its console:\n{}", read("console"))
+        })
     }
 }

@@ -19,15 +19,18 @@ pub fn target() -> PathBuf {
 
 /// A folder for downloads and tools, shared by all checkouts.
 pub fn cache(name: &str) -> Result<PathBuf> {
-    let base =
-        env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".cache")));
-    let folder = base.context("neither XDG_CACHE_HOME nor HOME is set")?.join("beadle-xtask").join(name);
+    let base = env::var_os("XDG_CACHE_HOME")
+        .map(PathBuf::from)
+        .or_else(|| Some(env::home_dir()?.join(".cache")));
+    let folder =
+        base.context("neither XDG_CACHE_HOME nor HOME is set")?.join("beadle-xtask").join(name);
     fs::create_dir_all(&folder).with_context(|| format!("cannot create {}", folder.display()))?;
     Ok(folder)
 }
 
 pub fn run(command: &mut Command) -> Result<()> {
-    let status = command.status().with_context(|| format!("cannot start {:?}", command.get_program()))?;
+    let status =
+        command.status().with_context(|| format!("cannot start {:?}", command.get_program()))?;
     ensure!(status.success(), "{:?} failed: {status}", command.get_program());
     Ok(())
 }
@@ -46,10 +49,9 @@ pub fn cargo() -> Command {
     cargo.current_dir(root());
     // Build scripts watch these, and `cargo run` has set them for xtask's own package.
     for (name, _) in env::vars_os() {
-        if name
-            .to_str()
-            .is_some_and(|name| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_"))
-        {
+        if name.to_str().is_some_and(|name| {
+            name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
+        }) {
             cargo.env_remove(name);
         }
     }
@@ -58,11 +60,15 @@ pub fn cargo() -> Command {
 
 /// Runs a cargo command that builds, and gives its executables by target name.
 pub fn build(arguments: &[&str]) -> Result<Vec<(String, PathBuf)>> {
-    let messages =
-        output(cargo().args(arguments).args(["--locked", "--message-format=json-render-diagnostics"]))?;
+    let messages = output(
+        cargo().args(arguments).args(["--locked", "--message-format=json-render-diagnostics"]),
+    )?;
     let executable = |line: &str| {
         let message: serde_json::Value = serde_json::from_str(line).ok()?;
-        Some((message["target"]["name"].as_str()?.to_owned(), message["executable"].as_str()?.into()))
+        Some((
+            message["target"]["name"].as_str()?.to_owned(),
+            message["executable"].as_str()?.into(),
+        ))
     };
     Ok(messages.lines().filter_map(executable).collect())
 }
@@ -73,11 +79,13 @@ pub fn built(executables: &[(String, PathBuf)], name: &str) -> Result<PathBuf> {
 }
 
 /// For linking, and for SQLite.
-pub const COMPILER: [(&str, &str); 2] = [("gcc", "/usr/bin/cc"), ("libc6-dev", "/usr/include/stdio.h")];
+pub const COMPILER: [(&str, &str); 2] =
+    [("gcc", "/usr/bin/cc"), ("libc6-dev", "/usr/include/stdio.h")];
 
 pub fn build_beadle() -> Result<PathBuf> {
     install(&COMPILER)?;
-    // With a test named, the features are those of the test build, which then has nothing left to do.
+    // With a test named, the features are those of the test build, which then has nothing left to
+    // do.
     built(&build(&["build", "--bins", "--test", "host"])?, "beadle")
 }
 
@@ -118,7 +126,11 @@ pub fn install(needs: &[(&str, &str)]) -> Result<()> {
     eprintln!("xtask: installing {names}");
     update_package_lists()?;
     let arguments = ["install", "-y", "-qq", "--no-install-recommends"];
-    run(as_root("apt-get").args(arguments).args(&missing).stdin(Stdio::null()).stdout(Stdio::null()))
+    run(as_root("apt-get")
+        .args(arguments)
+        .args(&missing)
+        .stdin(Stdio::null())
+        .stdout(Stdio::null()))
 }
 
 pub fn require_debian_12(what: &str, folder: &Path) -> Result<()> {

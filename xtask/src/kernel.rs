@@ -64,13 +64,19 @@ fn download(series: Series, folder: &Path) -> Result<()> {
 /// Copies the early modules into `early`, uncompressed and named in the order of loading.
 fn gather_early_modules(folder: &Path, version: &str, early: &Path) -> Result<()> {
     // Device drivers are most of a kernel package, and indexing them is slow.
-    for unused in ["sound", "drivers/gpu", "drivers/media", "drivers/net/ethernet", "drivers/net/wireless"] {
-        let _ = fs::remove_dir_all(folder.join("lib/modules").join(version).join("kernel").join(unused));
+    for unused in
+        ["sound", "drivers/gpu", "drivers/media", "drivers/net/ethernet", "drivers/net/wireless"]
+    {
+        let _ = fs::remove_dir_all(
+            folder.join("lib/modules").join(version).join("kernel").join(unused),
+        );
     }
     host::run(Command::new("/sbin/depmod").arg("-b").arg(folder).arg(version))?;
     let arguments =
         ["--show-depends", "--all", "--config", "/dev/null", "--set-version", version, "--dirname"];
-    let plan = host::output(Command::new("/sbin/modprobe").args(arguments).arg(folder).args(EARLY_MODULES))?;
+    let plan = host::output(
+        Command::new("/sbin/modprobe").args(arguments).arg(folder).args(EARLY_MODULES),
+    )?;
     let mut modules: Vec<&str> = Vec::new();
     for module in plan.lines().filter_map(|line| line.strip_prefix("insmod ")).map(str::trim) {
         if !modules.contains(&module) {
@@ -88,16 +94,20 @@ fn gather_early_modules(folder: &Path, version: &str, early: &Path) -> Result<()
 impl Kernel {
     pub fn get(series: Series) -> Result<Self> {
         host::install(&[("kmod", "/sbin/depmod"), ("xz-utils", "/usr/bin/xz")])?;
-        let folder = host::cached(&format!("linux-{}", series.name()), |folder| download(series, folder))
-            .with_context(|| {
-                format!(
-                    "no kernel: unpack one into `linux-{}` in xtask's cache (~/.cache/beadle-xtask)",
-                    series.name()
-                )
-            })?;
+        let folder = host::cached(&format!("linux-{}", series.name()), |folder| {
+            download(series, folder)
+        })
+        .with_context(|| {
+            format!(
+                "no kernel: unpack one into `linux-{}` in xtask's cache (~/.cache/beadle-xtask)",
+                series.name()
+            )
+        })?;
         let modules = folder.join("lib/modules");
-        let version =
-            fs::read_dir(&modules)?.next().context("the kernel package has no modules")??.file_name();
+        let version = fs::read_dir(&modules)?
+            .next()
+            .context("the kernel package has no modules")??
+            .file_name();
         let version = version.to_string_lossy();
         let early = host::cached(&format!("early-{version}"), |early| {
             gather_early_modules(&folder, &version, early)
@@ -107,8 +117,8 @@ impl Kernel {
 
     /// Writes an initramfs into `folder`.
     pub fn initramfs(&self, folder: &Path) -> Result<PathBuf> {
-        let busybox =
-            host::cached("busybox", |folder| host::unpack(&["busybox-static"], folder))?.join("bin/busybox");
+        let busybox = host::cached("busybox", |folder| host::unpack(&["busybox-static"], folder))?
+            .join("bin/busybox");
         let tree = folder.join("initramfs");
         fs::create_dir(&tree)?;
         fs::copy(&busybox, tree.join("busybox"))?;

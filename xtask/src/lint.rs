@@ -1,12 +1,13 @@
-//! rustfmt and clippy, on everything.
+//! The order of imports, rustfmt and clippy, on everything.
 
 use anyhow::Result;
 
-use crate::{compat, ebpf, host};
+use crate::{compat, ebpf, host, layers};
 
 const DENY_WARNINGS: [&str; 3] = ["--", "-D", "warnings"];
 
 pub fn run() -> Result<()> {
+    layers::check(&host::root())?;
     host::run(host::cargo().args(["fmt", "--all", "--check"]))?;
     host::run(
         std::process::Command::new("rustfmt")
@@ -14,8 +15,14 @@ pub fn run() -> Result<()> {
             .arg(host::root().join(compat::SOURCE)),
     )?;
     // These two are switched off for plain `cargo test`, so they must be named.
-    let everything =
-        ["clippy", "--quiet", "--locked", "--workspace", "--features=beadle/bench", "--all-targets"];
+    let everything = [
+        "clippy",
+        "--quiet",
+        "--locked",
+        "--workspace",
+        "--features=beadle/bench",
+        "--all-targets",
+    ];
     host::run(host::cargo().args(everything).args(DENY_WARNINGS))?;
     host::run(
         host::cargo()

@@ -10,6 +10,7 @@ mod fuzz;
 mod guest;
 mod host;
 mod kernel;
+mod layers;
 mod lint;
 mod package;
 mod release;
@@ -47,8 +48,8 @@ enum Task {
         #[arg(long)]
         vm_only: bool,
     },
-    /// Run the slow tests: full loads, real toolchains and agents, power cuts, the package, upgrades;
-    /// and the others on 6.12 and in a PID namespace
+    /// Run the slow tests: full loads, real toolchains and agents, power cuts, the package,
+    /// upgrades; and the others on 6.12 and in a PID namespace
     Soak {
         /// Only tests whose name contains one of these
         filters: Vec<String>,
@@ -102,8 +103,13 @@ fn run(task: Task) -> anyhow::Result<u8> {
     match task {
         Task::Demo => return demo::run(),
         Task::Test { filters, kernel, append, pid_namespace, vm_only } => {
-            let setup = |series| Setup { append: append.clone(), pid_namespace, ..Setup::of(series) };
-            test::run(&filters, &Vec::from_iter(Series::chosen(kernel).into_iter().map(setup)), vm_only)?;
+            let setup =
+                |series| Setup { append: append.clone(), pid_namespace, ..Setup::of(series) };
+            test::run(
+                &filters,
+                &Vec::from_iter(Series::chosen(kernel).into_iter().map(setup)),
+                vm_only,
+            )?;
         }
         Task::Soak { filters, kernel } => soak::run(&filters, kernel)?,
         Task::Fuzz { parsers, seconds } => fuzz::run(&parsers, seconds)?,
@@ -114,8 +120,11 @@ fn run(task: Task) -> anyhow::Result<u8> {
         Task::Lint => lint::run()?,
         Task::Ebpf { check } => ebpf::run(check)?,
         Task::Vm { kernel, append, counting, command } => {
-            let guest =
-                guest::Guest { append, counting, ..guest::Guest::new(kernel, vec![host::build_beadle()?])? };
+            let guest = guest::Guest {
+                append,
+                counting,
+                ..guest::Guest::new(kernel, vec![host::build_beadle()?])?
+            };
             return guest.run(&command);
         }
     }

@@ -35,12 +35,17 @@ pub fn pack(beadle: &Path, version: &str, folder: &Path) -> Result<PathBuf> {
         let path = stage.path().join(path);
         fs::create_dir_all(path.parent().unwrap_or(&path)).map(|()| path)
     };
-    let install =
-        |from: &Path, to, mode| host::run(Command::new("install").args(["-m", mode]).arg(from).arg(at(to)?));
+    let install = |from: &Path, to, mode| {
+        host::run(Command::new("install").args(["-m", mode]).arg(from).arg(at(to)?))
+    };
     install(beadle, "usr/bin/beadle", "755")?;
     host::run(Command::new("strip").arg(at("usr/bin/beadle")?))?;
-    FILES.into_iter().try_for_each(|(from, to, mode)| install(&host::root().join(from), to, mode))?;
-    for (from, to) in [("policies", "usr/share/beadle/policies"), ("docs", "usr/share/doc/beadle/docs")] {
+    FILES
+        .into_iter()
+        .try_for_each(|(from, to, mode)| install(&host::root().join(from), to, mode))?;
+    for (from, to) in
+        [("policies", "usr/share/beadle/policies"), ("docs", "usr/share/doc/beadle/docs")]
+    {
         host::run(Command::new("cp").arg("-rT").arg(host::root().join(from)).arg(at(to)?))?;
     }
     for (shell, to) in COMPLETIONS {
@@ -52,7 +57,10 @@ pub fn pack(beadle: &Path, version: &str, folder: &Path) -> Result<PathBuf> {
     host::run(Command::new("gzip").arg("-9nr").arg(&manual))?;
     let control = fs::read_to_string(host::root().join("packaging/control"))?;
     let size = format!("Installed-Size: {}", fs::metadata(at("usr/bin/beadle")?)?.len() >> 10);
-    fs::write(at("DEBIAN/control")?, control.replacen('\n', &format!("\nVersion: {version}\n{size}\n"), 1))?;
+    fs::write(
+        at("DEBIAN/control")?,
+        control.replacen('\n', &format!("\nVersion: {version}\n{size}\n"), 1),
+    )?;
     fs::write(at("DEBIAN/conffiles")?, "/etc/default/beadle\n")?;
     fs::set_permissions(&stage, fs::Permissions::from_mode(0o755))?;
     host::run(Command::new("chmod").args(["-R", "u+w,go=rX"]).arg(stage.path()))?;
@@ -71,6 +79,9 @@ pub fn pack(beadle: &Path, version: &str, folder: &Path) -> Result<PathBuf> {
 pub fn run() -> Result<()> {
     host::install(&host::COMPILER)?;
     let beadle = host::built(&host::build(&["build", "--release"])?, "beadle")?;
-    println!("{}", pack(&beadle, env!("CARGO_PKG_VERSION"), &host::target().join("debian"))?.display());
+    println!(
+        "{}",
+        pack(&beadle, env!("CARGO_PKG_VERSION"), &host::target().join("debian"))?.display()
+    );
     Ok(())
 }

@@ -35,12 +35,13 @@ fn build(commit: &str, folder: &Path) -> Result<()> {
     host::install(&host::COMPILER)?;
     let archive = source.path().join("source.tar");
     host::run(git().args(["archive", &name, "--output"]).arg(&archive))?;
-    // Releases share their dependencies' build. With the commit's own file times, cargo would take one
-    // release's code for another's.
+    // Releases share their dependencies' build. With the commit's own file times, cargo would take
+    // one release's code for another's.
     host::run(Command::new("tar").args(["--touch", "-xf"]).arg(&archive).current_dir(&source))?;
     let target = host::target().join("releases");
     // With a test named, the features are those of the binary that the release was tested as.
-    let arguments = ["build", "--quiet", "--locked", "--bin", "beadle", "--test", "host", "--target-dir"];
+    let arguments =
+        ["build", "--quiet", "--locked", "--bin", "beadle", "--test", "host", "--target-dir"];
     host::run(host::cargo().args(arguments).arg(&target).current_dir(&source))?;
     fs::copy(target.join("debug/beadle"), folder.join("beadle"))?;
     Ok(())
@@ -58,7 +59,9 @@ pub fn provide(guest: &mut Guest) -> Result<()> {
             binary(&name)?;
         }
     }
-    guest.environment.push(("BEADLE_TEST_RELEASES", host::cache("")?.to_string_lossy().into_owned()));
+    guest
+        .environment
+        .push(("BEADLE_TEST_RELEASES", host::cache("")?.to_string_lossy().into_owned()));
     Ok(())
 }
 
@@ -70,7 +73,8 @@ pub fn pin(commit: &str) -> Result<()> {
     host::install(&[("python3", "/usr/bin/python3")])?;
     let guest = Guest::new(Series::Oldest, vec![binary(&name)?, Suite::build()?.probe])?;
     let recipe = pinned.join("pin.py");
-    let command = ["python3", "-B", &recipe.to_string_lossy(), "/run/xtask/pinned"].map(String::from);
+    let command =
+        ["python3", "-B", &recipe.to_string_lossy(), "/run/xtask/pinned"].map(String::from);
     let mut boot = guest.prepare(&command, false)?;
     host::run(&mut boot.qemu)?;
     ensure!(boot.status()? == 0, "{PINNED}/pin.py failed on {name}; its error is above");

@@ -93,7 +93,8 @@ pub fn run(filters: &[String], only: Option<Series>) -> Result<()> {
         }
     }
     if only.is_none() {
-        let others = [Setup::of(Series::Stable), Setup { pid_namespace: true, ..Setup::of(Series::Newest) }];
+        let others =
+            [Setup::of(Series::Stable), Setup { pid_namespace: true, ..Setup::of(Series::Newest) }];
         total += suite.run(&suite.select(filters, false)?, &others, false)?;
     }
     ensure!(total > 0, "no slow test matches");

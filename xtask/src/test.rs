@@ -1,4 +1,5 @@
-//! Runs every test: on this machine those that need no kernel, and the rest in one guest per kernel.
+//! Runs every test: on this machine those that need no kernel, and the rest in one guest per
+//! kernel.
 
 use std::collections::BTreeSet;
 use std::io::{BufRead, BufReader};
@@ -36,13 +37,22 @@ impl Setup {
 
     /// Preempted, as on desktops: a hook can then be interrupted anywhere.
     pub fn guest(&self, programs: Vec<PathBuf>) -> Result<Guest> {
-        Ok(Guest { append: format!("preempt=full {}", self.append), ..Guest::new(self.series, programs)? })
+        Ok(Guest {
+            append: format!("preempt=full {}", self.append),
+            ..Guest::new(self.series, programs)?
+        })
     }
 
     fn wrap(&self, command: Vec<String>) -> Vec<String> {
         // The shell stays, as the first process that reaps orphans.
-        let unshare = ["unshare", "--pid", "--fork", "--mount-proc", "sh", "-c", "\"$@\"; exit", "sh"];
-        unshare.into_iter().filter(|_| self.pid_namespace).map(String::from).chain(command).collect()
+        let unshare =
+            ["unshare", "--pid", "--fork", "--mount-proc", "sh", "-c", "\"$@\"; exit", "sh"];
+        unshare
+            .into_iter()
+            .filter(|_| self.pid_namespace)
+            .map(String::from)
+            .chain(command)
+            .collect()
     }
 }
 
@@ -55,8 +65,13 @@ pub struct Suite {
 
 impl Suite {
     pub fn build() -> Result<Self> {
-        let (beadle, built) = (host::build_beadle()?, host::build(&["test", "--no-run", "--test", "guest"])?);
-        Ok(Self { beadle, probe: host::built(&built, "probe")?, tests: host::built(&built, "guest")? })
+        let (beadle, built) =
+            (host::build_beadle()?, host::build(&["test", "--no-run", "--test", "guest"])?);
+        Ok(Self {
+            beadle,
+            probe: host::built(&built, "probe")?,
+            tests: host::built(&built, "guest")?,
+        })
     }
 
     fn list(&self, arguments: &[String]) -> Result<BTreeSet<String>> {
@@ -72,8 +87,13 @@ impl Suite {
 
     /// The command that runs exactly these.
     pub fn command(&self, names: &BTreeSet<String>) -> Vec<String> {
-        let options = ["--test-threads=1", "--color=never", "--include-ignored", "--exact"].map(String::from);
-        [self.tests.to_string_lossy().into_owned()].into_iter().chain(options).chain(names.clone()).collect()
+        let options =
+            ["--test-threads=1", "--color=never", "--include-ignored", "--exact"].map(String::from);
+        [self.tests.to_string_lossy().into_owned()]
+            .into_iter()
+            .chain(options)
+            .chain(names.clone())
+            .collect()
     }
 
     /// Runs the tests in each guest at once. Gives how many passed.
@@ -104,12 +124,15 @@ impl Suite {
     }
 }
 
-/// Boots, and gives each line to `hear` until that says false or the guest stops. Then cuts the power.
+/// Boots, and gives each line to `hear` until that says false or the guest stops. Then cuts the
+/// power.
 pub fn listen(boot: &mut Boot, mut hear: impl FnMut(&str) -> bool) -> Result<()> {
     let mut qemu = boot.qemu.stdout(Stdio::piped()).spawn().context("cannot start QEMU")?;
     let output = BufReader::new(qemu.stdout.take().context("QEMU has no output")?);
     let (sender, lines) = mpsc::channel();
-    thread::spawn(move || output.split(b'\n').map_while(Result::ok).try_for_each(|line| sender.send(line)));
+    thread::spawn(move || {
+        output.split(b'\n').map_while(Result::ok).try_for_each(|line| sender.send(line))
+    });
     while lines.recv_timeout(SILENCE).is_ok_and(|line| hear(&String::from_utf8_lossy(&line))) {}
     let _ = qemu.kill();
     qemu.wait()?;
@@ -123,7 +146,9 @@ pub fn judge(series: Series, mut boot: Boot, mut waiting: BTreeSet<String>) -> R
     let began = std::time::Instant::now();
     listen(&mut boot, |line| {
         println!("[{:4} {:4} s] {line}", series.name(), began.elapsed().as_secs());
-        if let Some((name, "ok")) = line.strip_prefix("test ").and_then(|rest| rest.split_once(" ... ")) {
+        if let Some((name, "ok")) =
+            line.strip_prefix("test ").and_then(|rest| rest.split_once(" ... "))
+        {
             waiting.remove(name);
         }
         true
@@ -138,11 +163,20 @@ pub fn run(filters: &[String], setups: &[Setup], vm_only: bool) -> Result<()> {
     let suite = Suite::build()?;
     if !vm_only {
         host::install(&[("chromium", "/usr/bin/chromium")])?;
-        host::run(host::cargo().args(["test", "--locked", "--", "--include-ignored"]).args(filters))?;
+        host::run(
+            host::cargo().args(["test", "--locked", "--", "--include-ignored"]).args(filters),
+        )?;
+        host::run(
+            host::cargo().args(["test", "--locked", "--package", "xtask", "--"]).args(filters),
+        )?;
         if std::env::var_os("BEADLE_VECTORS").is_some() {
-            host::run(host::cargo().args(["test", "--locked", "--test", "vectors", "--"]).args(filters))?;
+            host::run(
+                host::cargo().args(["test", "--locked", "--test", "vectors", "--"]).args(filters),
+            )?;
         } else {
-            eprintln!("xtask: BEADLE_VECTORS is not set, so the public test vectors are not checked");
+            eprintln!(
+                "xtask: BEADLE_VECTORS is not set, so the public test vectors are not checked"
+            );
         }
     }
     let names = suite.select(filters, false)?;

@@ -12,11 +12,11 @@ use rusqlite::Connection;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::audit;
+use super::log;
 use super::output::{self, Format, say};
-use crate::clock;
 use crate::store::archive::{self, Archived};
 use crate::store::{can_shrink, reader};
+use crate::sys::clock;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -47,7 +47,7 @@ fn write(database: &Connection, range: (u64, u64), file: &File, path: &Path) -> 
 }
 
 pub fn run(state: &Path, options: &Options) -> Result<()> {
-    let (database, path) = (audit::open(state)?, &options.file);
+    let (database, path) = (log::open(state)?, &options.file);
     let turn = File::open(state)?;
     turn.try_lock().context("another `beadle audit archive` is at work; wait for it")?;
     let age_ns = options.older_than.map(|age| u64::try_from(age.as_nanos()).unwrap_or(u64::MAX));
@@ -55,24 +55,32 @@ pub fn run(state: &Path, options: &Options) -> Result<()> {
     let first = reader::first_kept(&database)?;
     let last = archive::boundary(&database, options.before.unwrap_or(u64::MAX), until_ns)?
         .filter(|last| *last >= first);
-    let last = last.context("nothing to archive: no anchor is old enough and before every live run")?;
+    let last =
+        last.context("nothing to archive: no anchor is old enough and before every live run")?;
     let verifier =
-        Verifier::new().with_key(FromHex::from_hex(audit::public_key(state)?)?).with_range(0..=last);
-    reader::verify(&database, verifier, |_| ()).context("a broken log is evidence, and stays as it is")?;
+        Verifier::new().with_key(FromHex::from_hex(log::public_key(state)?)?).with_range(0..=last);
+    reader::verify(&database, verifier, |_| ())
+        .context("a broken log is evidence, and stays as it is")?;
 
     let file = File::options().write(true).create_new(true).mode(0o600).open(path);
     let file = file.with_context(|| {
-        format!("cannot create the archive {}; give a new name in a writable directory", path.display())
+        format!(
+            "cannot create the archive {}; give a new name in a writable directory",
+            path.display()
+        )
     })?;
-    let written = write(&database, (first, last), &file, path).inspect_err(|_| drop(fs::remove_file(path)));
-    let sha256 = written.with_context(|| format!("cannot write {}; the log is unchanged", path.display()))?;
+    let written =
+        write(&database, (first, last), &file, path).inspect_err(|_| drop(fs::remove_file(path)));
+    let sha256 = written
+        .with_context(|| format!("cannot write {}; the log is unchanged", path.display()))?;
     let archived = Archived { first, last, sha256 };
-    let remove = async |log: &_| Ok(archive::remove(log, archived.clone()).await.map(|()| Value::Null)?);
-    audit::change_log(state, "audit.archive", json!(archived), remove).with_context(|| {
+    let remove =
+        async |log: &_| Ok(archive::remove(log, archived.clone()).await.map(|()| Value::Null)?);
+    log::change_log(state, "audit.archive", json!(archived), remove).with_context(|| {
         format!("{} is complete, but the log may still hold its entries; keep it", path.display())
     })?;
     // The first connection would not notice a rebuild.
-    if audit::open(state).is_ok_and(|database| can_shrink(&database) == Ok(false)) {
+    if log::open(state).is_ok_and(|database| can_shrink(&database) == Ok(false)) {
         eprintln!(
             "beadle: warning: the log will reuse the room, but cannot shrink until it is rebuilt; archive once \
              while no run is live, with free disk space of twice what the log keeps"

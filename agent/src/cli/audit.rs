@@ -3,24 +3,21 @@
 use std::io::{self, BufWriter, Write};
 use std::ops::ControlFlow;
 use std::path::Path;
+use std::thread;
 use std::time::Duration;
-use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use beadle_authority::audit::{Prover, SignedAnchor, leaf_hash, verify_inclusion};
-use beadle_authority::id::Id;
 use rusqlite::Connection;
 use serde_json::{Value, json};
 
+use super::log::{Source, change_log, open};
 use super::output::{self, Format, cell, say, written};
 use super::verify;
-use crate::client::{self, Client};
-use crate::kernel;
-use crate::places::Places;
-use crate::store::keys::{Keys, public_key_file};
-
-use crate::store::rows::{self, Filter, Row, text};
-use crate::store::{Log, reader, runs};
+use crate::launch::connect_to_broker;
+use crate::store::rows::{Filter, Row, text};
+use crate::store::{reader, runs};
+use crate::sys::places::Places;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -56,57 +53,6 @@ pub enum Command {
     Erase { run: String },
 }
 
-/// The log, with whatever a running broker still had in hand.
-pub fn open(state: &Path) -> Result<Connection> {
-    if let Some(mut client) = Client::running(state)? {
-        // A log that cannot be written can still be read.
-        let _ = client.call::<Value>("audit.flush", json!({}));
-    }
-    reader::open(&Places::existing(state)?.log())
-}
-
-/// Root makes the keys if there are none yet.
-pub fn public_key(state: &Path) -> Result<String> {
-    let read = |places: &Places| fs::read_to_string(public_key_file(places)).map(|key| key.trim().to_owned());
-    if let Some(key) = Places::find(state)?.and_then(|places| read(&places).ok()) {
-        return Ok(key);
-    }
-    let places = Places::create(state)?;
-    let _lock = client::is_root().then(|| kernel::lock(&places.instance)).transpose()?;
-    Keys::open(&places)?;
-    Ok(read(&places)?)
-}
-
-/// Where rows come from: the file for root, and the broker for everyone else.
-pub enum Source {
-    File(Connection),
-    Broker(Client),
-}
-
-impl Source {
-    pub fn open(state: &Path) -> Result<Self> {
-        open(state).map(Self::File).or_else(|error| Client::running(state)?.map(Self::Broker).ok_or(error))
-    }
-
-    pub fn find(&mut self, run: &str) -> Result<Id> {
-        match self {
-            Self::File(database) => Ok(runs::find(database, run, None)?),
-            Self::Broker(client) => client.call("run.find", json!({"run": run})),
-        }
-    }
-
-    /// Empty at the end.
-    pub fn next(&mut self, filter: &mut Filter) -> Result<Vec<Row>> {
-        match self {
-            Self::File(database) => rows::next(database, filter, 1000),
-            Self::Broker(client) => client.call("audit.rows", &*filter).map(|(rows, from)| {
-                filter.from = from;
-                rows
-            }),
-        }
-    }
-}
-
 fn describe(row: &Row) -> String {
     let get = |field: &str| row.get(field).map(cell);
     let notes = ["reason", "count", "from", "to", "bytes_out", "bytes_in", "error", "decided_by"]
@@ -134,13 +80,14 @@ fn show(state: &Path, run: Option<&str>, denied: bool, follow: bool, format: For
     let mut filter =
         Filter { run: run.map(|run| source.find(run)).transpose()?, denied, ..Filter::default() };
     if let (Source::File(database), Some(run)) = (&source, filter.run)
-        && let Err(error) = runs::charter(database, run)
+        && let Err(error) = runs::spec(database, run)
     {
         eprintln!("beadle: warning: {error}");
     }
     loop {
         let rows = source.next(&mut filter)?;
-        rows.iter().try_for_each(|row| if format.json { output::json(row) } else { say(describe(row)) })?;
+        rows.iter()
+            .try_for_each(|row| if format.json { output::json(row) } else { say(describe(row)) })?;
         match (rows.is_empty(), follow) {
             (true, true) => thread::sleep(Duration::from_millis(100)),
             (true, false) => return Ok(()),
@@ -157,30 +104,13 @@ fn export(database: &Connection) -> Result<()> {
     written(out.flush())
 }
 
-/// Has the broker do `method`. With none running, does `work` on the log itself, and so needs no hooks.
-pub fn change_log(
-    state: &Path,
-    method: &str,
-    params: Value,
-    work: impl AsyncFnOnce(&Log) -> Result<Value>,
-) -> Result<Value> {
-    let places = Places::existing(state)?;
-    let lock = if reader::open(&places.log()).is_ok() && client::is_root() {
-        kernel::lock(&places.instance)?
-    } else {
-        None
-    };
-    if lock.is_none() {
-        return Client::control(state)?.call(method, params);
-    }
-    let log = Log::open(&places.log(), &Keys::open(&places)?.signing)?;
-    tokio::runtime::Builder::new_current_thread().build()?.block_on(work(&log))
-}
-
 fn anchor(state: &Path) -> Result<String> {
     let line = change_log(state, "audit.anchor", json!({}), async |log| {
         log.anchor().await?;
-        Ok(json!(reader::last_anchor(&reader::open(&Places::existing(state)?.log())?)?.map(|(line, _)| line)))
+        Ok(json!(
+            reader::last_anchor(&reader::open(&Places::existing(state)?.log())?)?
+                .map(|(line, _)| line)
+        ))
     });
     Ok(line?.as_str().context("the log has no anchor")?.into())
 }
@@ -233,13 +163,15 @@ fn prove(state: &Path, seq: u64) -> Result<Value> {
 pub fn run(state: &Path, command: Command) -> Result<u8> {
     match command {
         Command::Verify(options) => return verify::run(state, &options),
-        Command::Show { run, denied, follow, format } => show(state, run.as_deref(), denied, follow, format)?,
+        Command::Show { run, denied, follow, format } => {
+            show(state, run.as_deref(), denied, follow, format)?
+        }
         Command::Archive(options) => super::archive::run(state, &options)?,
         Command::Export(_) => export(&open(state)?)?,
         Command::Anchor(_) => say(anchor(state)?)?,
         Command::Prove { seq, .. } => output::json(&prove(state, seq)?)?,
         Command::Erase { run } => {
-            drop(Client::control(state)?.call::<Value>("run.erase", json!({"run": run}))?)
+            drop(connect_to_broker(state)?.call::<Value>("run.erase", json!({"run": run}))?)
         }
     }
     Ok(0)

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::output::{self, Format, cell, say};
 use super::runs::list_live;
-use crate::client::Client;
+use crate::launch::connect_to_broker;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -74,7 +74,7 @@ fn report_revocation(result: &Value) -> Result<()> {
 }
 
 pub fn run(state: &Path, command: Command) -> Result<()> {
-    let call = |method, params| Client::control(state)?.call::<Value>(method, params);
+    let call = |method, params| connect_to_broker(state)?.call::<Value>(method, params);
     let answer = |method, id, done| {
         let row = call(method, json!({"id": id}))?;
         say(format!("{done} {} {}", cell(&row["op"]), cell(&row["target"])))
@@ -95,7 +95,10 @@ pub fn run(state: &Path, command: Command) -> Result<()> {
             format,
         }) => {
             let limits = Limits { ttl_ms, rate_limit, rate_window_ms, approve, mediate: false };
-            let row = call("cap.grant", json!({"run": run, "op": op, "pattern": pattern, "limits": limits}))?;
+            let row = call(
+                "cap.grant",
+                json!({"run": run, "op": op, "pattern": pattern, "limits": limits}),
+            )?;
             if format.json { output::json(&row) } else { say(cell(&row["id"])) }
         }
         Command::Cap(Cap::Revoke { id, format }) => {

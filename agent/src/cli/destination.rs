@@ -7,8 +7,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::kernel::os;
 use crate::launch::Account;
+use crate::sys::os;
 
 /// A file, or with `-` standard output.
 pub struct Destination<'a> {
@@ -19,7 +19,8 @@ pub struct Destination<'a> {
 impl<'a> Destination<'a> {
     /// Finds the usual mistakes before any work is done.
     pub fn new(path: &'a Path, replace: bool) -> Result<Self> {
-        let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+        let folder =
+            path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
         ensure!(
             folder.is_dir(),
             "cannot write {}: there is no directory {}",
@@ -34,7 +35,8 @@ impl<'a> Destination<'a> {
         Ok(Self { path, replace })
     }
 
-    /// Under sudo the file is opened as the user: it is theirs, and a run may have left a link there.
+    /// Under sudo the file is opened as the user: it is theirs, and a run may have left a link
+    /// there.
     pub fn write(&self, fill: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<()> {
         if self.path == Path::new("-") {
             return fill(&mut io::stdout().lock());
@@ -51,7 +53,8 @@ impl<'a> Destination<'a> {
                 .open(self.path)
         };
         let account = Account::choose(None)?;
-        let file = if account.groups.is_some() { os::as_user(&account.user()?, open) } else { open() };
+        let file =
+            if account.groups.is_some() { os::as_user(&account.user()?, open) } else { open() };
         let mut file = io::BufWriter::new(file.with_context(failed)?);
         fill(&mut file).and_then(|()| Ok(file.flush()?)).with_context(failed)
     }

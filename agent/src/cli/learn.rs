@@ -1,20 +1,19 @@
 //! `beadle learn` and `beadle policy init`, which write a policy for the user.
 
 use std::ffi::OsString;
-
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use beadle_authority::policy::{self, Policy};
 use serde_json::json;
 
-use super::audit::Source;
 use super::destination::Destination;
+use super::log::Source;
 use super::output;
-use crate::launch::{self, Account, Setting};
-use crate::learn::{self, Lesson, Written};
+use crate::inspect::learn::{self, Lesson, Written};
+use crate::launch::{self, Account, Setting, own_socket};
 use crate::store::rows::Filter;
-use crate::{client, text};
+use crate::sys::text;
 
 /// Each toolchain's profile, the files of a project that needs it, and its registry's profile.
 const PROJECTS: [(&str, &[&str], Option<&str>); 5] = [
@@ -54,13 +53,15 @@ fn save(policy: &Written, to: &Destination) -> Result<String> {
 /// Gives the command's exit status.
 pub fn run(state: &Path, options: Options) -> Result<u8> {
     ensure!(
-        client::own_socket().is_none(),
+        own_socket().is_none(),
         "`beadle learn` cannot be used inside a run; use it from outside"
     );
     let Options { output, force, user, env, command } = options;
     let destination = Destination::new(&output, force)?;
     let (options, mut place) = (launch::Options { user, env, command, ..Default::default() }, None);
-    let ran = launch::run_under(state, &options, |setting| learn::permissive(place.insert(setting.clone())))?;
+    let ran = launch::run_under(state, &options, |setting| {
+        learn::permissive(&place.insert(setting.clone()).context())
+    })?;
     let setting: Setting = place.context("the run had no policy")?;
 
     let (mut source, mut lesson) = (Source::open(state)?, Lesson::default());
@@ -71,21 +72,33 @@ pub fn run(state: &Path, options: Options) -> Result<u8> {
         rows.iter().for_each(|row| lesson.note(row));
     }
     let (context, program) = (setting.context(), options.command[0].to_string_lossy());
-    let mut policy =
-        lesson.conclude(format!("Learned from a run of {program}"), &setting.surroundings, &context)?;
-    let names = Vec::from_iter(options.env.iter().filter_map(|option| option.to_str()?.split('=').next()));
+    let mut policy = lesson.conclude(
+        format!("Learned from a run of {program}"),
+        &setting.surroundings,
+        &context,
+    )?;
+    let names =
+        Vec::from_iter(options.env.iter().filter_map(|option| option.to_str()?.split('=').next()));
     policy.env = if names.is_empty() { json!(null) } else { json!({"pass": names}) };
     let text = save(&policy, &destination)?;
 
     let rules = policy.fs.values().chain(policy.net.values()).flatten();
-    let mut warnings = policy::warnings(&Policy::parse("", text.as_bytes())?.resolve(&context)?, &context)?;
+    let mut warnings =
+        policy::warnings(&Policy::parse("", text.as_bytes())?.resolve(&context)?, &context)?;
     // A directory that was only listed is meant as it stands.
     warnings.retain(|warning| !warning.contains("the directory alone"));
-    let stores =
-        policy.fs.get("read").into_iter().flatten().filter(|rule| crate::explain::is_credential(rule));
+    let stores = policy
+        .fs
+        .get("read")
+        .into_iter()
+        .flatten()
+        .filter(|rule| crate::inspect::explain::is_credential(rule));
     warnings.extend(stores.map(|rule| format!("\"{rule}\" looks like a credential store")));
     warnings.extend((ran.status != 0).then(|| {
-        format!("the command exited with {}, so it may not have done all that it needs to", ran.status)
+        format!(
+            "the command exited with {}, so it may not have done all that it needs to",
+            ran.status
+        )
     }));
     warnings.iter().for_each(|warning| eprintln!("beadle: warning: {}", text::safe(warning)));
     eprintln!(
@@ -113,7 +126,10 @@ pub fn init(file: &Path, force: bool) -> Result<()> {
     }
     save(&policy, &destination)?;
     if file != Path::new("-") {
-        eprintln!("beadle: wrote {0}; use it with `beadle run --policy {0} -- CMD`", file.display());
+        eprintln!(
+            "beadle: wrote {0}; use it with `beadle run --policy {0} -- CMD`",
+            file.display()
+        );
     }
     for registry in found.iter().filter_map(|project| project.2) {
         eprintln!("beadle: to let a run download packages, add \"{registry}\" to its profiles");

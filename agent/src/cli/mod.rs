@@ -6,6 +6,7 @@ mod capabilities;
 mod destination;
 mod doctor;
 mod learn;
+mod log;
 mod output;
 mod policy;
 mod report;
@@ -21,15 +22,16 @@ use anyhow::{Context, Result};
 use beadle_authority::id::Id;
 use clap::{CommandFactory, Parser, Subcommand};
 use serde_json::{Value, json};
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 use self::output::{Format, say};
-use crate::broker::{daemon, succession};
-use crate::client::{self, Client};
-use crate::{launch, text, tools};
+use crate::daemon::{self, takeover};
+use crate::ipc::client::Client;
+use crate::launch::{self, connect_to_broker, own_socket};
+use crate::services::tools;
+use crate::sys::os;
+use crate::sys::places::DEFAULT_STATE_DIR;
+use crate::sys::text;
 
-pub const DEFAULT_STATE_DIR: &str = "/var/lib/beadle";
 /// Where 1 is an answer (denied, broken), a failure to answer is this.
 const TROUBLE: u8 = 2;
 
@@ -109,30 +111,24 @@ enum Rotate {
     Rotate,
 }
 
-/// The broker's own messages, and with `DEBUG` the hooks', on standard error.
-pub fn show_log(level: tracing::Level) {
-    let ours = Targets::new().with_target("beadle", level).with_target("hooks", level);
-    let _ = tracing_subscriber::registry()
-        .with(tracing_subscriber::fmt::layer().with_writer(std::io::stderr))
-        .with(ours)
-        .try_init();
-}
-
 fn call(state: &Path, method: &str, params: &str) -> Result<u8> {
-    let params = if params == "-" { std::io::read_to_string(std::io::stdin())? } else { params.into() };
+    let params =
+        if params == "-" { std::io::read_to_string(std::io::stdin())? } else { params.into() };
     serde_json::from_str::<serde::de::IgnoredAny>(&params)
         .context("E_MALFORMED: the parameters are not JSON")?;
-    let mut client = match client::own_socket() {
+    let mut client = match own_socket() {
         Some(socket) => Client::inside(&socket)?,
-        None if method == "nonce.redeem" => Client::control(state)?,
-        None => anyhow::bail!("`beadle call {method}` works only inside a run, where BEADLE_SOCKET is set"),
+        None if method == "nonce.redeem" => connect_to_broker(state)?,
+        None => anyhow::bail!(
+            "`beadle call {method}` works only inside a run, where BEADLE_SOCKET is set"
+        ),
     };
     output::json(&client.call_with::<Value>(method, &params, None)?).map(|()| 0)
 }
 
 /// Joins standard input and output to the broker's gateway.
 fn mcp(server: &str) -> Result<()> {
-    let socket = client::own_socket().context("`beadle mcp` works only inside a run")?;
+    let socket = own_socket().context("`beadle mcp` works only inside a run")?;
     let mut client = Client::inside(&socket)?;
     client.call::<Value>("mcp.open", json!({"server": server}))?;
     let gateway = UnixStream::from(client.take_descriptor()?);
@@ -140,6 +136,13 @@ fn mcp(server: &str) -> Result<()> {
     std::thread::spawn(move || {
         let _ = std::io::copy(&mut std::io::stdin(), &mut outward);
         outward.shutdown(std::net::Shutdown::Write)
+    });
+    // Once nobody can read its answers, the gateway must see the client go: a call may wait for
+    // approval.
+    let watched = gateway.try_clone()?;
+    std::thread::spawn(move || {
+        os::wait_until_unread(std::io::stdout());
+        watched.shutdown(std::net::Shutdown::Both)
     });
     output::written(std::io::copy(&mut &gateway, &mut std::io::stdout()).map(drop))
 }
@@ -169,15 +172,15 @@ fn execute(state: &Path, command: Command) -> Result<u8> {
         Command::Secret(options) => secret::run(state, options)?,
         Command::Daemon(options) => daemon::run(state, &options)?,
         #[cfg(feature = "bench")]
-        Command::Bench { entries: None } => crate::broker::bench::run(state)?,
+        Command::Bench { entries: None } => crate::daemon::bench::run(state)?,
         #[cfg(feature = "bench")]
-        Command::Bench { entries: Some(entries) } => crate::broker::bench::fill(state, entries)?,
-        Command::Stop => succession::stop(state)?,
+        Command::Bench { entries: Some(entries) } => crate::daemon::bench::fill(state, entries)?,
+        Command::Stop => takeover::stop(state)?,
         Command::Runs(command) => runs::run(state, command)?,
         Command::Capabilities(command) => capabilities::run(state, command)?,
-        Command::Key { rotate: None } => say(audit::public_key(state)?)?,
+        Command::Key { rotate: None } => say(log::public_key(state)?)?,
         Command::Key { rotate: Some(Rotate::Rotate) } => {
-            output::json(&Client::control(state)?.call::<Value>("key.rotate", json!({}))?)?
+            output::json(&connect_to_broker(state)?.call::<Value>("key.rotate", json!({}))?)?
         }
     }
     Ok(0)
@@ -187,7 +190,9 @@ pub fn main() -> ExitCode {
     let cli = Cli::try_parse().unwrap_or_else(|error| {
         // A mistake in calling `run` must not look like the command's own status 2.
         let lenient = Cli::command().ignore_errors(true).try_get_matches();
-        if error.use_stderr() && lenient.is_ok_and(|matches| matches.subcommand_name() == Some("run")) {
+        if error.use_stderr()
+            && lenient.is_ok_and(|matches| matches.subcommand_name() == Some("run"))
+        {
             let _ = error.print();
             std::process::exit(launch::FAILED.into());
         }
@@ -195,9 +200,8 @@ pub fn main() -> ExitCode {
     });
     let on_failure = match &cli.command {
         Command::Run(_) | Command::Learn(_) | Command::Daemon(_) => launch::FAILED,
-        Command::Policy(policy::Command::Explain { .. }) | Command::Audit(audit::Command::Verify(_)) => {
-            TROUBLE
-        }
+        Command::Policy(policy::Command::Explain { .. })
+        | Command::Audit(audit::Command::Verify(_)) => TROUBLE,
         _ => 1,
     };
     ExitCode::from(execute(&cli.state_dir, cli.command).unwrap_or_else(|error| {

@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::text;
+use crate::sys::text;
 
 #[derive(Clone, Copy, Default, clap::Args)]
 pub struct Format {
@@ -53,15 +53,13 @@ impl Format {
             return rows.iter().try_for_each(json);
         }
         let mut table = vec![Vec::from_iter(columns.iter().map(|column| column.to_uppercase()))];
-        table.extend(
-            rows.iter().map(|row| {
-                columns.iter().map(|column| text::safe(&cell(&row[*column])).into_owned()).collect()
-            }),
-        );
-        let widths = Vec::from_iter(
-            (0..columns.len())
-                .map(|at| table.iter().map(|row| row[at].chars().count().min(80)).max().unwrap_or(0)),
-        );
+        table.extend(rows.iter().map(|row| {
+            columns.iter().map(|column| text::safe(&cell(&row[*column])).into_owned()).collect()
+        }));
+        let widths =
+            Vec::from_iter((0..columns.len()).map(|at| {
+                table.iter().map(|row| row[at].chars().count().min(80)).max().unwrap_or(0)
+            }));
         table.iter().try_for_each(|row| {
             say(row
                 .iter()

@@ -8,14 +8,14 @@ use anyhow::{Context as _, Result, anyhow};
 use beadle_authority::operation::{self, Reason};
 use beadle_authority::pattern::{Subject, host};
 use beadle_authority::policy::{self, Context, Effective, List};
-use beadle_authority::scope::{Moment, Scope};
+use beadle_authority::scope::{CheckContext, Scope};
 use beadle_common::rights::{self, Rights};
 use serde_json::json;
 
 use super::output::{self, Format, say};
-use crate::broker::guards;
+use crate::enforce::guards;
 use crate::launch::{Account, Setting};
-use crate::places::TMPDIR_PREFIX;
+use crate::sys::places::TMPDIR_PREFIX;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -69,7 +69,8 @@ fn load(state: &Path, file: &Path) -> Result<(Effective, Setting)> {
 fn check(state: &Path, file: &Path, format: Format) -> Result<u8> {
     let (mut policy, setting) = load(state, file)?;
     let warnings = policy::warnings(&policy, &setting.context());
-    let mut warnings = warnings.map_err(|refusal| anyhow!("{}: {}", file.display(), refusal.detail))?;
+    let mut warnings =
+        warnings.map_err(|refusal| anyhow!("{}: {}", file.display(), refusal.detail))?;
     warnings.extend(
         setting
             .resolve_servers(&mut policy)
@@ -77,8 +78,10 @@ fn check(state: &Path, file: &Path, format: Format) -> Result<u8> {
             .map(|error| format!("`beadle run` will refuse this: {error:#}")),
     );
     if format.json {
-        return output::json(&json!({"file": file.to_string_lossy(), "valid": true, "warnings": warnings}))
-            .map(|()| 0);
+        return output::json(
+            &json!({"file": file.to_string_lossy(), "valid": true, "warnings": warnings}),
+        )
+        .map(|()| 0);
     }
     warnings.iter().try_for_each(|warning| say(format!("warning: {warning}")))?;
     say(format!(
@@ -93,33 +96,42 @@ fn check(state: &Path, file: &Path, format: Format) -> Result<u8> {
 /// The target as the rules see it.
 fn subject(right: Rights, target: &str, context: &Context) -> Result<(Subject, String)> {
     let bare = target.strip_prefix("dns:").or(target.strip_prefix("ip:")).unwrap_or(target);
-    let name = |name: &str| host::normalise(name).with_context(|| format!("{name:?} is not a host name"));
+    let name =
+        |name: &str| host::normalise(name).with_context(|| format!("{name:?} is not a host name"));
     Ok(match right {
         rights::DNS => (Subject::host(&name(bare)?, None), name(bare)?),
-        rights::CONNECT | rights::LISTEN => match (bare.parse::<SocketAddr>(), bare.rsplit_once(':')) {
-            (Ok(address), _) if right == rights::LISTEN => (Subject::address(address), bare.into()),
-            (Ok(address), _) => {
-                let dialled = SocketAddr::from(beadle_common::net::Endpoint::from(address).as_dialled());
-                (Subject::address(dialled), dialled.to_string())
-            }
-            (_, Some((host, port))) => (
-                Subject::host(
-                    &name(host)?,
-                    Some(port.parse().with_context(|| format!("bad port {port:?}"))?),
+        rights::CONNECT | rights::LISTEN => {
+            match (bare.parse::<SocketAddr>(), bare.rsplit_once(':')) {
+                (Ok(address), _) if right == rights::LISTEN => {
+                    (Subject::address(address), bare.into())
+                }
+                (Ok(address), _) => {
+                    let dialled =
+                        SocketAddr::from(beadle_common::net::Endpoint::from(address).as_dialled());
+                    (Subject::address(dialled), dialled.to_string())
+                }
+                (_, Some((host, port))) => (
+                    Subject::host(
+                        &name(host)?,
+                        Some(port.parse().with_context(|| format!("bad port {port:?}"))?),
+                    ),
+                    bare.into(),
                 ),
-                bare.into(),
-            ),
-            _ => anyhow::bail!("{target:?} has no port; write HOST:PORT or ADDRESS:PORT"),
-        },
+                _ => anyhow::bail!("{target:?} has no port; write HOST:PORT or ADDRESS:PORT"),
+            }
+        }
         rights::TOOL => (
-            target
-                .split_once('/')
-                .map_or_else(|| Subject::tool("", target), |(server, tool)| Subject::tool(server, tool)),
+            target.split_once('/').map_or_else(
+                || Subject::tool("", target),
+                |(server, tool)| Subject::tool(server, tool),
+            ),
             target.into(),
         ),
         rights::INFER => (Subject::model(target), target.into()),
         rights::SECRET => (Subject::secret(target), target.into()),
-        rights::UNIX if target.starts_with('@') => (Subject::path(target.as_bytes()), target.into()),
+        rights::UNIX if target.starts_with('@') => {
+            (Subject::path(target.as_bytes()), target.into())
+        }
         _ => (Subject::path(context.locate(target).as_bytes()), context.locate(target)),
     })
 }
@@ -127,7 +139,7 @@ fn subject(right: Rights, target: &str, context: &Context) -> Result<(Subject, S
 /// The reason if it is denied, and the rule that decides.
 fn judge(
     scope: &Scope,
-    moment: &Moment,
+    context: &CheckContext,
     subject: &Subject,
     right: Rights,
     path: &Path,
@@ -139,7 +151,7 @@ fn judge(
         .ok()
         .filter(|_| right & (rights::READ | rights::WRITE) != 0)
         .map(|about| about.file_type());
-    match scope.check(moment, subject, right, would_be_own) {
+    match scope.check(context, subject, right, would_be_own) {
         Ok(_) if kind.is_some_and(|kind| kind.is_block_device()) => {
             (Some(Reason::Denied), "no policy can open a block device".into())
         }
@@ -161,7 +173,8 @@ fn judge(
                 (!authorised.metered.is_empty(), ", at a limited rate"),
                 (grant.limits.ttl_ms.is_some(), ", until it expires"),
             ];
-            let notes: String = notes.iter().filter(|(holds, _)| *holds).map(|(_, note)| *note).collect();
+            let notes: String =
+                notes.iter().filter(|(holds, _)| *holds).map(|(_, note)| *note).collect();
             (
                 None,
                 format!(
@@ -175,8 +188,9 @@ fn judge(
                 .restrictions
                 .iter()
                 .filter(|one| one.rule.rights & right != 0 && refusal.reason == Reason::Denied);
-            let deny = denies
-                .find_map(|one| Some(format!("{} \"{}\"", one.key, one.rule.matching(subject)?.written())));
+            let deny = denies.find_map(|one| {
+                Some(format!("{} \"{}\"", one.key, one.rule.matching(subject)?.written()))
+            });
             let only_own = if owned & right != 0 { ", unless the run creates it" } else { "" };
             (
                 Some(refusal.reason),
@@ -193,7 +207,10 @@ pub fn run(state: &Path, command: Command) -> Result<u8> {
     let (file, op, target, format) = match command {
         Command::Init { file, force } => return super::learn::init(&file, force).map(|()| 0),
         Command::Schema => {
-            return include_str!("../../../policies/schema.json").lines().try_for_each(say).map(|()| 0);
+            return include_str!("../../../policies/schema.json")
+                .lines()
+                .try_for_each(say)
+                .map(|()| 0);
         }
         Command::Check { file, format } => return check(state, &file, format),
         Command::Explain { file, op, target, format } => (file, op, target, format),
@@ -201,8 +218,8 @@ pub fn run(state: &Path, command: Command) -> Result<u8> {
     let (policy, setting) = load(state, &file)?;
     let right = operation::right(&op).map_err(anyhow::Error::msg)?;
     let (subject, target) = subject(right, &target, &setting.context())?;
-    let (reason, rule) =
-        policy.rehearse(|scope, moment| judge(scope, moment, &subject, right, Path::new(&target)))?;
+    let (reason, rule) = policy
+        .rehearse(|scope, context| judge(scope, context, &subject, right, Path::new(&target)))?;
     let verdict = if reason.is_some() { "deny" } else { "allow" };
     if format.json {
         output::json(

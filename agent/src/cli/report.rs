@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::audit::Source;
 use super::destination::Destination;
+use super::log::Source;
 use super::verify;
-use crate::client::Client;
-use crate::report::{self, Facts};
+use crate::inspect::report::{self, Facts};
+use crate::ipc::client::Client;
+use crate::launch::connect_to_broker;
 use crate::store::rows::Filter;
 use crate::store::runs;
 
@@ -43,7 +44,7 @@ pub fn run(state: &Path, options: &Options) -> Result<()> {
     let id = source.find(&options.run)?;
     let status = match (Client::running(state)?, &source) {
         (None, Source::File(database)) => runs::status(database, id)?,
-        _ => Client::control(state)?.call("run.status", json!({"run": id}))?,
+        _ => connect_to_broker(state)?.call("run.status", json!({"run": id}))?,
     };
     let facts = Facts {
         status,

@@ -6,11 +6,12 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use super::output::{self, Format, cell, say};
-use crate::client::{self, Client};
-use crate::explain::{self, Denial};
-use crate::kernel;
-use crate::places::Places;
+use crate::enforce;
+use crate::inspect::explain::{self, Denial};
+use crate::ipc::client::Client;
+use crate::launch::{connect_to_broker, own_socket};
 use crate::store::{reader, runs};
+use crate::sys::places::Places;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -42,19 +43,29 @@ pub enum Command {
 }
 
 fn status(row: &Value) -> Result<()> {
-    for field in
-        ["run_id", "name", "parent_run", "state", "status", "ended_by", "user", "pid", "started", "command"]
-    {
+    for field in [
+        "run_id",
+        "name",
+        "parent_run",
+        "state",
+        "status",
+        "ended_by",
+        "user",
+        "pid",
+        "started",
+        "command",
+    ] {
         if !row[field].is_null() {
             say(format!("{field:10}  {}", cell(&row[field])))?;
         }
     }
     let budgets = row["budgets"].as_object().into_iter().flatten();
-    let shown = budgets.filter(|(_, budget)| !budget["limit"].is_null() || budget["used"].as_u64() > Some(0));
+    let shown = budgets
+        .filter(|(_, budget)| !budget["limit"].is_null() || budget["used"].as_u64() > Some(0));
     say("")?;
-    let rows = Vec::from_iter(
-        shown.map(|(name, budget)| json!({"budget": name, "used": budget["used"], "limit": budget["limit"]})),
-    );
+    let rows = Vec::from_iter(shown.map(
+        |(name, budget)| json!({"budget": name, "used": budget["used"], "limit": budget["limit"]}),
+    ));
     Format { json: false }.list(&rows, &["budget", "used", "limit"])
 }
 
@@ -68,19 +79,22 @@ pub fn denials(state: &Path, run: &str) -> Result<Vec<Denial>> {
 
 /// A listing of what is live needs no broker if nothing is.
 pub fn list_live(state: &Path, method: &str) -> Result<Vec<Value>> {
-    let has_runs = Places::find(state)?.map_or(Ok(false), |places| kernel::has_runs(&places.instance))?;
-    if has_runs || client::own_socket().is_some() {
-        Client::control(state)?.call(method, json!({}))
+    let has_runs =
+        Places::find(state)?.map_or(Ok(false), |places| enforce::has_runs(&places.instance))?;
+    if has_runs || own_socket().is_some() {
+        connect_to_broker(state)?.call(method, json!({}))
     } else {
         Ok(Vec::new())
     }
 }
 
 pub fn run(state: &Path, command: Command) -> Result<()> {
-    let call = |method, params| Client::control(state)?.call::<Value>(method, params);
+    let call = |method, params| connect_to_broker(state)?.call::<Value>(method, params);
     match command {
-        Command::Ps(format) => format
-            .list(&list_live(state, "run.list")?, &["run_id", "name", "user", "pid", "state", "command"]),
+        Command::Ps(format) => format.list(
+            &list_live(state, "run.list")?,
+            &["run_id", "name", "user", "pid", "state", "command"],
+        ),
         Command::Status { run, format } => {
             let row = call("run.status", json!({"run": run}))?;
             if format.json { output::json(&row) } else { status(&row) }

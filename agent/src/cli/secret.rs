@@ -9,11 +9,11 @@ use serde_json::json;
 use zeroize::Zeroizing;
 
 use super::output::{self, Format, say};
-use crate::client::{self, Client};
-use crate::launch::Account;
-use crate::places::Places;
-use crate::secrets::Change;
+use crate::launch::{Account, connect_to_broker, own_socket};
+use crate::services::secrets::Change;
 use crate::store::secrets::{MAX_BYTES, Vault};
+use crate::sys::os;
+use crate::sys::places::Places;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -41,7 +41,8 @@ fn read_value() -> Result<String> {
     let read = if io::stdin().is_terminal() {
         let shown = tcgetattr(io::stdin())?;
         let mut hidden = shown.clone();
-        hidden.local_modes = hidden.local_modes.difference(LocalModes::ECHO).union(LocalModes::ECHONL);
+        hidden.local_modes =
+            hidden.local_modes.difference(LocalModes::ECHO).union(LocalModes::ECHONL);
         eprint!("value: ");
         tcsetattr(io::stdin(), OptionalActions::Flush, &hidden)?;
         let read = input.read_line(&mut text);
@@ -57,15 +58,19 @@ fn read_value() -> Result<String> {
 pub fn run(state: &Path, options: Options) -> Result<()> {
     let owner = Account::choose(options.user.as_deref())?.uid.as_raw();
     let (method, change) = match &options.command {
-        Command::Set { name } => ("secret.set", Change { name: name.clone(), value: read_value()? }),
+        Command::Set { name } => {
+            ("secret.set", Change { name: name.clone(), value: read_value()? })
+        }
         Command::List(_) => ("secret.list", Change::default()),
-        Command::Remove { name } => ("secret.remove", Change { name: name.clone(), value: String::new() }),
+        Command::Remove { name } => {
+            ("secret.remove", Change { name: name.clone(), value: String::new() })
+        }
     };
     // Root needs no broker, and so no host that can enforce.
-    let names: Vec<String> = if client::is_root() && client::own_socket().is_none() {
+    let names: Vec<String> = if os::is_root() && own_socket().is_none() {
         change.apply(method, &Vault::of(&Places::create(state)?, owner))?
     } else {
-        Client::control(state)?.call(method, change)?
+        connect_to_broker(state)?.call(method, change)?
     };
     match options.command {
         Command::List(Format { json: true }) => {

@@ -10,14 +10,15 @@ use beadle_authority::audit::{Break, MAX_FIELDS_BYTES, SignedAnchor, Summary, Ve
 use hex::FromHex;
 use serde_json::{Value, json};
 
-use super::audit;
+use super::log;
 use super::output::{self, Format, say};
-use crate::places::Places;
 use crate::store::checker::{self, Line};
 use crate::store::keys::public_key_file;
 use crate::store::reader;
+use crate::sys::places::Places;
 
-/// Over twice the largest entry: a run's 2 MiB of waiting records, with every byte of every path escaped.
+/// Over twice the largest entry: a run's 2 MiB of waiting records, with every byte of every path
+/// escaped.
 const MAX_LINE_BYTES: usize = 128 << 20;
 /// About 170,000 anchors.
 const MAX_ANCHORS_BYTES: usize = 64 << 20;
@@ -109,7 +110,8 @@ fn verifier(state: &Path, options: &Options) -> Result<Verifier> {
             )
         };
         let file = File::open(path).with_context(unusable)?;
-        let text = io::read_to_string(file.take(MAX_ANCHORS_BYTES as u64 + 1)).with_context(unusable)?;
+        let text =
+            io::read_to_string(file.take(MAX_ANCHORS_BYTES as u64 + 1)).with_context(unusable)?;
         ensure!(
             text.len() <= MAX_ANCHORS_BYTES,
             "cannot read anchors from {}: it is larger than {} MiB; give only the latest ones",
@@ -133,14 +135,16 @@ fn feed(path: &Path, verifier: &mut Verifier) -> Result<()> {
     let (mut reader, mut line) = (BufReader::with_capacity(1 << 18, file), Vec::new());
     let mut turns = (0..3).cycle();
     let fed = checker::feed(verifier, |check| {
-        while let length @ 1.. =
-            (&mut reader).take(MAX_LINE_BYTES as u64).read_until(b'\n', &mut line).with_context(unreadable)?
+        while let length @ 1.. = (&mut reader)
+            .take(MAX_LINE_BYTES as u64)
+            .read_until(b'\n', &mut line)
+            .with_context(unreadable)?
         {
             ensure!(length < MAX_LINE_BYTES || line.ends_with(b"\n"), BadLine::TooLong);
             let text = str::from_utf8(&line).map_err(|_| BadLine::NotUtf8)?;
             let text = if done == 0 { text.trim_start_matches('\u{feff}') } else { text };
-            // Parsing takes longer than hashing, so the verifier's thread does a third of it. It also
-            // gets the long lines, which it checks before it parses them.
+            // Parsing takes longer than hashing, so the verifier's thread does a third of it. It
+            // also gets the long lines, which it checks before it parses them.
             let parses_here = turns.next() != Some(0) && length <= MAX_FIELDS_BYTES;
             let entry = parses_here.then(|| serde_json::from_str(text).ok()).flatten();
             check(entry.as_ref().map_or(Line::Text(text), Line::Entry))?;
@@ -150,7 +154,9 @@ fn feed(path: &Path, verifier: &mut Verifier) -> Result<()> {
         }
         Ok(())
     });
-    fed.map_err(|error| if error.is::<BadLine>() { verifier.unreadable(error).into() } else { error })
+    fed.map_err(
+        |error| if error.is::<BadLine>() { verifier.unreadable(error).into() } else { error },
+    )
 }
 
 /// Also gives how many entries were left out because they are archived.
@@ -160,7 +166,7 @@ fn check(state: &Path, options: &Options) -> Result<(Summary, u64)> {
     if options.file.is_some() || !options.archive.is_empty() && verifier.position().0.size() == 0 {
         return Ok((verifier.finish()?, 0));
     }
-    let (database, mut progress) = (audit::open(state)?, Progress::new());
+    let (database, mut progress) = (log::open(state)?, Progress::new());
     let total = reader::length(&database).unwrap_or(0);
     let summary = reader::verify(&database, verifier, |seq| progress.at(seq, total))?;
     Ok((summary, if options.archive.is_empty() { reader::first_kept(&database)? } else { 0 }))
@@ -184,14 +190,16 @@ pub fn verdict(state: &Path, options: &Options) -> Result<(String, Value)> {
                 json!({"ok": true, "authenticated": authenticated, "entries": entries, "anchors": anchors, "unanchored": unanchored, "archived": archived}),
             )
         }
-        Err(Ok(found)) => {
-            (format!("broken: {found}"), json!({"ok": false, "seq": found.seq, "cause": found.cause}))
-        }
+        Err(Ok(found)) => (
+            format!("broken: {found}"),
+            json!({"ok": false, "seq": found.seq, "cause": found.cause}),
+        ),
         Err(Err(error)) => return Err(error),
     })
 }
 
 pub fn run(state: &Path, options: &Options) -> Result<u8> {
     let (line, row) = verdict(state, options)?;
-    if options.format.json { output::json(&row) } else { say(line) }.map(|()| u8::from(row["ok"] != true))
+    if options.format.json { output::json(&row) } else { say(line) }
+        .map(|()| u8::from(row["ok"] != true))
 }

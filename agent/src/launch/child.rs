@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{ErrorKind, Read, Write};
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -10,17 +10,17 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::{ForkResult, Pid, fork, setgroups, setresgid, setresuid};
+use nix::unistd::{Pid, setgroups, setresgid, setresuid};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use rustix::thread::{self, CapabilitiesSecureBits as Secure, CapabilitySet, CapabilitySets};
 
 use super::environment::Variables;
-use super::supervise::Signals;
+use super::signals::Signals;
 use super::{Account, FAILED, Job, trust};
-use crate::broker::syscalls;
-use crate::kernel::{filter, os, privileges, seccomp};
-use crate::protocol::{self, Inbox, Started};
-use crate::text;
+use crate::enforce::{self, notify};
+use crate::events::requests::Started;
+use crate::ipc::wire::Inbox;
+use crate::sys::{filter, os, privileges, seccomp, text, unix};
 
 const CANNOT_EXECUTE: u8 = 126;
 const NOT_FOUND: u8 = 127;
@@ -50,7 +50,10 @@ fn drop_privileges(account: &Account) -> Result<()> {
     setresgid(account.gid, account.gid, account.gid)?;
     setresuid(account.uid, account.uid, account.uid)?;
     let none = CapabilitySet::empty();
-    thread::set_capabilities(None, CapabilitySets { effective: none, permitted: none, inheritable: none })?;
+    thread::set_capabilities(
+        None,
+        CapabilitySets { effective: none, permitted: none, inheritable: none },
+    )?;
     Ok(thread::set_no_new_privs(true)?)
 }
 
@@ -60,7 +63,8 @@ fn locate(program: &OsString, environment: &Variables) -> Option<PathBuf> {
     if program.as_encoded_bytes().contains(&b'/') {
         return Some(program.into());
     }
-    let path = environment.get(std::ffi::OsStr::new("PATH")).cloned().or_else(|| std::env::var_os("PATH"));
+    let path =
+        environment.get(std::ffi::OsStr::new("PATH")).cloned().or_else(|| std::env::var_os("PATH"));
     let found = Vec::from_iter(
         std::env::split_paths(&path.unwrap_or("/usr/bin:/bin".into()))
             .map(|folder| Path::new(".").join(folder).join(program))
@@ -77,7 +81,8 @@ fn prepare(job: &Job) -> Result<()> {
     // Raising it from 0 takes a capability. The broker does that for a launcher that has none.
     let _ = setrlimit(Resource::Core, privileges::NO_CORE);
     drop_privileges(&job.account).context("cannot drop privileges")?;
-    filter::install().context("cannot filter system calls; the kernel needs CONFIG_SECCOMP_FILTER")?;
+    filter::install()
+        .context("cannot filter system calls; the kernel needs CONFIG_SECCOMP_FILTER")?;
     if job.start.serves.is_some() {
         // Only now, so that it gets no further than its user could.
         let cwd = &job.start.surroundings.cwd;
@@ -86,15 +91,23 @@ fn prepare(job: &Job) -> Result<()> {
     os::close_from(3, true).context("cannot close descriptors")
 }
 
-/// Waits until the broker has moved this process into its run. `None` if the launcher failed, which has said why.
+/// Waits until the broker has moved this process into its run. `None` if the launcher failed, which
+/// has said why.
 fn await_confinement(mut channel: UnixStream, job: &Job) -> Result<Option<Started>> {
-    let listener =
-        match job.start.policy.is_mediated().then(|| seccomp::park(&syscalls::parked())).transpose() {
-            // A parent run's listener serves this one too. The broker checks that it is one.
-            Err(error) if error.raw_os_error() == Some(libc::EBUSY) => None,
-            other => other.context("cannot set up mediation; the kernel needs CONFIG_SECCOMP_FILTER")?,
-        };
-    protocol::send(&channel, b"\n", listener.as_ref().map(AsFd::as_fd))?;
+    let listener = match job
+        .start
+        .policy
+        .is_mediated()
+        .then(|| seccomp::park(&notify::parked()))
+        .transpose()
+    {
+        // A parent run's listener serves this one too. The broker checks that it is one.
+        Err(error) if error.raw_os_error() == Some(libc::EBUSY) => None,
+        other => {
+            other.context("cannot set up mediation; the kernel needs CONFIG_SECCOMP_FILTER")?
+        }
+    };
+    unix::send(&channel, b"\n", listener.as_ref().map(AsFd::as_fd))?;
     drop(listener);
 
     let mut word = Vec::new();
@@ -112,7 +125,8 @@ fn execute(job: &Job, started: Started, signals: &Signals) -> Result<u8> {
     if let Some(certificate) = &started.certificate {
         trust::install(certificate, job.tmpdir.path(), &mut environment)?;
     }
-    environment.extend(started.environment.into_iter().map(|(name, value)| (name.into(), value.into())));
+    environment
+        .extend(started.environment.into_iter().map(|(name, value)| (name.into(), value.into())));
 
     let name = text::safe(&command[0].to_string_lossy()).into_owned();
     let Some(program) = locate(&command[0], &environment) else {
@@ -132,38 +146,28 @@ fn leave(outcome: Result<u8>) -> ! {
         eprintln!("beadle: {error:#}");
         FAILED
     });
-    // SAFETY: it leaves without running the destructors of what the launcher still owns.
-    unsafe { libc::_exit(status.into()) }
+    os::exit_at_once(status)
 }
 
 impl Child {
-    /// Starts the command inside its cgroup. Only root may; it saves the 10 ms or so that a move waits for.
+    /// Starts the command inside its run. Only root may; it saves the 10 ms or so that a move waits
+    /// for.
     pub fn spawn(job: &Job, started: Started, signals: &Signals) -> Result<Self> {
-        const CLONE_INTO_CGROUP: u64 = 1 << 33;
-        let failed = || format!("cannot start a process in {}", started.cgroup.display());
-        let cgroup = std::fs::File::open(&started.cgroup).with_context(failed)?;
-        // `struct clone_args`: the flags, the signal at its exit, and the cgroup.
-        let arguments =
-            [CLONE_INTO_CGROUP, 0, 0, 0, libc::SIGCHLD as u64, 0, 0, 0, 0, 0, cgroup.as_raw_fd() as u64];
-        // SAFETY: with no other flag this is `fork`, and the launcher has one thread.
-        match unsafe { libc::syscall(libc::SYS_clone3, &raw const arguments, size_of_val(&arguments)) } {
-            0 => leave(prepare(job).and_then(|()| execute(job, started, signals))),
-            pid @ 1.. => Ok(Self { pid: Pid::from_raw(pid as i32), listener: None, channel: None }),
-            _ => Err(std::io::Error::last_os_error()).with_context(failed),
+        match enforce::fork_into(&started.entry_point)? {
+            None => leave(prepare(job).and_then(|()| execute(job, started, signals))),
+            Some(pid) => Ok(Self { pid: Pid::from_raw(pid), listener: None, channel: None }),
         }
     }
 
     /// Starts a process that waits for [`Self::release`].
     pub fn fork(job: &Job, signals: &Signals) -> Result<Self> {
         let (ours, theirs) = UnixStream::pair()?;
-        // SAFETY: the launcher has one thread, so the child inherits no lock that another holds.
-        let ForkResult::Parent { child: pid } = unsafe { fork() }.context("cannot fork")? else {
+        let Some(pid) = os::fork().context("cannot fork")?.map(Pid::from_raw) else {
             drop(ours);
             let started = prepare(job).and_then(|()| await_confinement(theirs, job));
-            leave(
-                started
-                    .and_then(|started| started.map_or(Ok(FAILED), |started| execute(job, started, signals))),
-            )
+            leave(started.and_then(|started| {
+                started.map_or(Ok(FAILED), |started| execute(job, started, signals))
+            }))
         };
         drop(theirs);
         let mut inbox = Inbox::default();

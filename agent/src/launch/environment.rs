@@ -9,7 +9,7 @@ use beadle_authority::pattern::matches_name;
 use beadle_authority::policy::Environment;
 
 use super::Account;
-use crate::protocol::Surroundings;
+use crate::events::run::Surroundings;
 
 pub type Variables = BTreeMap<OsString, OsString>;
 
@@ -22,9 +22,11 @@ pub fn build(
     around: &Surroundings,
 ) -> Result<Variables> {
     let is_passed = |name: &OsStr| {
-        name.to_str().is_some_and(|name| policy.pass.iter().any(|pattern| matches_name(pattern, name)))
+        name.to_str()
+            .is_some_and(|name| policy.pass.iter().any(|pattern| matches_name(pattern, name)))
     };
-    let mut variables: Variables = outer.clone().into_iter().filter(|(name, _)| is_passed(name)).collect();
+    let mut variables: Variables =
+        outer.clone().into_iter().filter(|(name, _)| is_passed(name)).collect();
     let own = [
         ("USER", &account.name),
         ("LOGNAME", &account.name),

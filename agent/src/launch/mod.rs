@@ -2,16 +2,17 @@
 //!
 //! 1. Work out the user and the surroundings, and resolve the policy in them.
 //! 2. Reach the broker, starting one if need be.
-//! 3. The broker commits the run, makes its cgroup, and leases its capabilities.
-//! 4. A child drops its privileges. Root starts it in that cgroup; anyone else starts it before
+//! 3. The broker commits the run, makes room for it in the kernel, and leases its capabilities.
+//! 4. A child drops its privileges. Root starts it in the run; anyone else starts it before
 //!    step 3, and the broker moves it there.
 //! 5. The child executes the command. This process stays its parent, and passes signals on.
-//! 6. When the command ends, the broker ends the cgroup and commits the last records.
-#![allow(unsafe_code)]
+//! 6. When the command ends, the broker kills what is left of the run and commits the last records.
 
+mod broker;
 mod child;
 mod environment;
 pub mod servers;
+mod signals;
 mod supervise;
 mod surroundings;
 mod trust;
@@ -26,13 +27,15 @@ use beadle_authority::budget::Budget;
 use beadle_authority::id::Id;
 use beadle_authority::policy::Effective;
 
+pub use self::broker::{connect_to_broker, own_socket};
 use self::child::Child;
-use self::supervise::{Line, Signals};
+use self::signals::Signals;
+use self::supervise::Line;
+pub use self::surroundings::Setting;
 use self::surroundings::Tmpdir;
-pub use self::surroundings::{HostFiles, Setting};
 pub use self::user::Account;
-use crate::protocol::{Finished, Start, Started};
-use crate::{client, text};
+use crate::events::requests::{Finished, Start, Started};
+use crate::sys::{os, text};
 
 /// A time budget ended the command.
 const TIMED_OUT: u8 = 124;
@@ -97,16 +100,18 @@ impl Job {
     /// run that has no process yet.
     fn can_start_inside(&self) -> bool {
         let policy = &self.start.policy;
-        let is_timed =
-            [Budget::WallTimeMs, Budget::CpuNs].iter().any(|budget| policy.budgets.contains_key(budget));
-        client::is_root() && client::own_socket().is_none() && !policy.is_mediated() && !is_timed
+        let is_timed = [Budget::WallTimeMs, Budget::CpuNs]
+            .iter()
+            .any(|budget| policy.budgets.contains_key(budget));
+        os::is_root() && own_socket().is_none() && !policy.is_mediated() && !is_timed
     }
 
     fn launch(mut self, state: &Path, quiet: bool) -> Result<Ran> {
         let mut line = Line::open(state)?;
         let signals = Signals::block()?;
         let _tmpdir = self.tmpdir.create(&self.account)?;
-        let mut waiting = (!self.can_start_inside()).then(|| Child::fork(&self, &signals)).transpose()?;
+        let mut waiting =
+            (!self.can_start_inside()).then(|| Child::fork(&self, &signals)).transpose()?;
         match &waiting {
             Some(child) => self.start.pid = child.pid.as_raw() as u32,
             None => self.start.user = Some(self.account.user()?),
@@ -115,8 +120,9 @@ impl Job {
         self.start.command =
             self.command.iter().map(|word| text::of_bytes(word.as_encoded_bytes()).0).collect();
         let listener = waiting.as_mut().and_then(|child| child.listener.take());
-        let started: Started =
-            line.start(&self.start, listener.as_ref().map(AsFd::as_fd)).context("cannot start the run")?;
+        let started: Started = line
+            .start(&self.start, listener.as_ref().map(AsFd::as_fd))
+            .context("cannot start the run")?;
         let id = started.run_id;
         let child = match waiting {
             Some(mut child) => child.release(&started).map(|()| child)?,
@@ -127,7 +133,8 @@ impl Job {
         }
 
         let wall_time_ms = self.start.policy.budgets.get(&Budget::WallTimeMs).copied();
-        let (status, finished) = line.supervise(&child, id, listener.as_ref(), &signals, wall_time_ms)?;
+        let (status, finished) =
+            line.supervise(&child, id, listener.as_ref(), &signals, wall_time_ms)?;
         Ok(Ran { id, status: report(&finished, status, quiet) })
     }
 }
@@ -147,19 +154,25 @@ pub fn run_under(
     let setting = Setting::new(&account, tmpdir.path(), options.policy.as_deref())?;
     let mut policy = policy(&setting)?;
     // A sub-run has its parent's servers.
-    if client::own_socket().is_none() {
+    if own_socket().is_none() {
         setting.resolve_servers(&mut policy)?;
     }
     if options.strict {
         policy.mediate_all();
     }
     let outer = std::env::vars_os().collect();
-    let environment =
-        environment::build(&outer, &policy.environment, &options.env, &account, &setting.surroundings)?;
+    let environment = environment::build(
+        &outer,
+        &policy.environment,
+        &options.env,
+        &account,
+        &setting.surroundings,
+    )?;
     let start = Start {
         name: options.name.clone(),
         strict: options.strict,
         ..Start::new(setting.surroundings, policy)
     };
-    Job { account, tmpdir, command: options.command.clone(), environment, start }.launch(state, options.quiet)
+    Job { account, tmpdir, command: options.command.clone(), environment, start }
+        .launch(state, options.quiet)
 }

@@ -1,4 +1,5 @@
-//! Tool servers: their policies are read when their run starts, and each later gets a run of its own.
+//! Tool servers: their policies are read when their run starts, and each later gets a run of its
+//! own.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
@@ -13,9 +14,10 @@ use serde_json::json;
 
 use super::surroundings::Tmpdir;
 use super::{Account, Job, Setting, environment};
-use crate::client::Client;
-use crate::places::TMPDIR_PREFIX;
-use crate::protocol::{ServerPlan, Start, Surroundings};
+use crate::events::requests::{ServerPlan, Start};
+use crate::events::run::Surroundings;
+use crate::ipc::client::Client;
+use crate::sys::places::TMPDIR_PREFIX;
 
 /// Stands in a server's policy for the `TMPDIR` that each start of it gets.
 fn stand_in_tmpdir() -> String {
@@ -26,7 +28,8 @@ fn stand_in_tmpdir() -> String {
 fn wasm_policy(directory: &str, wasm: &Wasm) -> Result<Policy> {
     let workspace =
         |call: &str| wasm.hostcalls.iter().any(|name| name == call).then(|| "${CWD}/**".to_owned());
-    let read = Vec::from_iter([path::escape(directory) + "/**"].into_iter().chain(workspace("fs_read")));
+    let read =
+        Vec::from_iter([path::escape(directory) + "/**"].into_iter().chain(workspace("fs_read")));
     let rules = json!({"fs": {"read": read, "write": Vec::from_iter(workspace("fs_write"))}});
     Ok(Policy::parse("the policy of a WASM server", rules.to_string().as_bytes())?)
 }
@@ -41,11 +44,18 @@ impl Setting {
     }
 
     /// A server acts for the agent, so none may change what any of them is.
-    fn protect_servers<'a>(&self, servers: impl Iterator<Item = &'a Server>, policy: &mut Effective) {
+    fn protect_servers<'a>(
+        &self,
+        servers: impl Iterator<Item = &'a Server>,
+        policy: &mut Effective,
+    ) {
         let context = self.context();
         for (file, modules) in servers.map(|server| self.files_of(server)) {
-            file.iter().for_each(|file| policy.protect("a tool server's policy", file, false, &context));
-            modules.iter().for_each(|modules| policy.protect("WASM tools", modules, true, &context));
+            file.iter()
+                .for_each(|file| policy.protect("a tool server's policy", file, false, &context));
+            modules
+                .iter()
+                .for_each(|modules| policy.protect("WASM tools", modules, true, &context));
         }
     }
 
@@ -56,10 +66,15 @@ impl Setting {
             file: file.clone().map(Into::into),
         };
         let mut effective = match (&modules, &file) {
-            (Some(modules), None) => wasm_policy(modules, &policy.services.wasm)?.resolve(&own.context())?,
+            (Some(modules), None) => {
+                wasm_policy(modules, &policy.services.wasm)?.resolve(&own.context())?
+            }
             _ => own.policy()?,
         };
-        ensure!(effective.services.servers.is_empty(), "a server's policy cannot have servers of its own");
+        ensure!(
+            effective.services.servers.is_empty(),
+            "a server's policy cannot have servers of its own"
+        );
 
         let context = self.context();
         self.protect_servers(policy.services.servers.values(), &mut effective);
@@ -98,7 +113,8 @@ impl Setting {
     }
 }
 
-/// The broker must see the end of a server's output when the server ends, not when its launcher does.
+/// The broker must see the end of a server's output when the server ends, not when its launcher
+/// does.
 pub(super) fn let_go_of_streams() -> Result<()> {
     let null = File::options().read(true).write(true).open("/dev/null")?;
     rustix::stdio::dup2_stdin(&null)?;
@@ -118,17 +134,22 @@ pub fn run(state: &Path, run: Id, server: String) -> Result<u8> {
     let surroundings = Surroundings { tmpdir: tmpdir.path().into(), ..plan.surroundings };
     let (user, home) = (plan.user, surroundings.home.clone());
     let groups = Some(user.groups.into_iter().map(Into::into).collect());
-    let account = Account { uid: user.uid.into(), gid: user.gid.into(), groups, name: user.name, home };
+    let account =
+        Account { uid: user.uid.into(), gid: user.gid.into(), groups, name: user.name, home };
 
     // The values stay out of the log, so they come from the process that still has them.
     let listed = fs::read(format!("/proc/{}/environ", plan.launcher))
         .context("cannot read the launcher's environment")?;
     let variable = |entry: &[u8]| {
         let at = entry.iter().position(|&byte| byte == b'=')?;
-        Some((OsStr::from_bytes(&entry[..at]).to_owned(), OsStr::from_bytes(&entry[at + 1..]).to_owned()))
+        Some((
+            OsStr::from_bytes(&entry[..at]).to_owned(),
+            OsStr::from_bytes(&entry[at + 1..]).to_owned(),
+        ))
     };
     let outer = listed.split(|&byte| byte == 0).filter_map(variable).collect();
-    let environment = environment::build(&outer, &policy.environment, &[], &account, &surroundings)?;
+    let environment =
+        environment::build(&outer, &policy.environment, &[], &account, &surroundings)?;
     let start = Start { serves: Some((run, server)), ..Start::new(surroundings, policy) };
     Job {
         account,

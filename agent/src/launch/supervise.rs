@@ -7,64 +7,21 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use beadle_authority::id::Id;
 use beadle_authority::operation::Refusal;
-use nix::sys::signal::{self, SigHandler, SigSet, SigmaskHow, Signal, kill};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::sys::signal::{self, SigSet, Signal, kill};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, WaitOptions, waitpid};
 use serde_json::{Value, json};
 
+use super::broker::{connect_to_broker, own_socket};
 use super::child::Child;
-use crate::client::{self, Client};
-use crate::clock;
-use crate::protocol::{Finished, Start, Started};
+use super::signals::Signals;
+use crate::events::requests::{Finished, Start, Started};
+use crate::ipc::client::Client;
+use crate::sys::{clock, os};
 
 /// How long a dead broker's place is left free, for systemd or an operator to fill.
 const RESTART_AFTER_MS: u64 = 10_000;
 const RETRY: Duration = Duration::from_millis(100);
-
-const PASSED_ON: [Signal; 12] = {
-    use Signal::*;
-    [
-        SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM, SIGTSTP, SIGTTIN, SIGTTOU, SIGCONT,
-        SIGWINCH,
-    ]
-};
-
-pub struct Signals {
-    queue: SignalFd,
-    before: SigSet,
-}
-
-impl Signals {
-    pub fn block() -> Result<Self> {
-        // SAFETY: no handler is installed. If SIGCHLD were ignored, the command's status would be lost.
-        unsafe { signal::signal(Signal::SIGCHLD, SigHandler::SigDfl) }?;
-        let blocked = SigSet::from_iter(PASSED_ON.into_iter().chain([Signal::SIGCHLD]));
-        let before = blocked.thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
-        Ok(Self {
-            queue: SignalFd::with_flags(&blocked, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)?,
-            before,
-        })
-    }
-
-    pub fn restore(&self) -> Result<()> {
-        Ok(self.before.thread_set_mask()?)
-    }
-
-    /// The terminal signals the whole process group, so its signals have reached the command already.
-    fn pass_on(&self, child: &Child) -> Result<()> {
-        while let Some(received) = self.queue.read_signal()? {
-            let signal = Signal::try_from(received.ssi_signo as i32)?;
-            if signal != Signal::SIGCHLD
-                && (received.ssi_code != libc::SI_KERNEL
-                    || matches!(signal, Signal::SIGHUP | Signal::SIGCONT))
-            {
-                let _ = kill(child.pid, signal);
-            }
-        }
-        Ok(())
-    }
-}
 
 /// Stops as the command has, so that the shell sees its job stop.
 fn stop_too(number: i32) -> Result<()> {
@@ -100,8 +57,8 @@ pub struct Line {
 
 impl Line {
     pub fn open(state: &Path) -> Result<Self> {
-        let client =
-            client::own_socket().map_or_else(|| Client::control(state), |socket| Client::inside(&socket))?;
+        let client = own_socket()
+            .map_or_else(|| connect_to_broker(state), |socket| Client::inside(&socket))?;
         Ok(Self { state: state.into(), client: Some(client) })
     }
 
@@ -115,9 +72,9 @@ impl Line {
 
     /// Looks for a new broker, and hands it the listener. Root starts one if `insist`.
     fn reconnect(&mut self, run: Id, listener: Option<&OwnedFd>, insist: bool) -> Result<()> {
-        self.client = match client::own_socket() {
+        self.client = match own_socket() {
             Some(socket) => Client::connect(&socket)?,
-            None if insist && client::is_root() => Some(Client::control(&self.state)?),
+            None if insist && os::is_root() => Some(connect_to_broker(&self.state)?),
             None => Client::running(&self.state)?,
         };
         if let Some(client) = self.client.as_mut().filter(|_| listener.is_some()) {
@@ -133,10 +90,9 @@ impl Line {
     fn finish(&mut self, run: Id, status: u8) -> Result<Finished> {
         let deadline = clock::boot_ms() + RESTART_AFTER_MS;
         loop {
-            let answer = self
-                .client
-                .take()
-                .map(|mut client| client.call("run.finish", json!({"run_id": run, "status": status})));
+            let answer = self.client.take().map(|mut client| {
+                client.call("run.finish", json!({"run_id": run, "status": status}))
+            });
             match answer {
                 Some(Err(error)) if !error.is::<Refusal>() && clock::boot_ms() < deadline => {}
                 Some(answer) => return answer,
@@ -161,10 +117,11 @@ impl Line {
         signals: &Signals,
         wall_time_ms: Option<u64>,
     ) -> Result<(u8, Finished)> {
-        let deadline = wall_time_ms.map_or(u64::MAX, |limit| clock::boot_ms().saturating_add(limit));
+        let deadline =
+            wall_time_ms.map_or(u64::MAX, |limit| clock::boot_ms().saturating_add(limit));
         let mut restart_at = u64::MAX;
         let status = loop {
-            signals.pass_on(child)?;
+            signals.pass_on(child.pid)?;
             if let Some(status) = reap(child)? {
                 break status;
             }
@@ -187,12 +144,13 @@ impl Line {
             let mut sources =
                 [PollFd::new(&signals.queue, PollFlags::IN), PollFd::new(client, PollFlags::IN)];
             if poll(&mut sources, None).is_ok() && !sources[1].revents().is_empty() {
-                (self.client, restart_at) = (None, deadline.min(clock::boot_ms() + RESTART_AFTER_MS));
+                (self.client, restart_at) =
+                    (None, deadline.min(clock::boot_ms() + RESTART_AFTER_MS));
             }
         };
-        let finished = self
-            .finish(run, status)
-            .with_context(|| format!("the command exited with {status}, but its run could not be closed"))?;
+        let finished = self.finish(run, status).with_context(|| {
+            format!("the command exited with {status}, but its run could not be closed")
+        })?;
         Ok((status, finished))
     }
 }

@@ -1,30 +1,20 @@
 //! Where a run starts, and its policy resolved there.
 
+use std::env;
 use std::fs::{self, DirBuilder, File};
-use std::io::Read;
+use std::io::{self, Read};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::{env, io};
 
 use anyhow::{Context as _, Result};
-use beadle_authority::policy::{self, Context, Effective, Files, Policy, Repository};
+use beadle_authority::policy::{self, Context, Effective, Policy, Repository};
 
 use super::Account;
-use crate::places::TMPDIR_PREFIX;
-use crate::protocol::Surroundings;
-use crate::{client, clock};
-
-pub struct HostFiles;
-
-impl Files for HostFiles {
-    fn link(&self, path: &str) -> Option<String> {
-        fs::read_link(path).ok()?.into_os_string().into_string().ok()
-    }
-
-    fn is_directory(&self, path: &str) -> bool {
-        Path::new(path).is_dir()
-    }
-}
+use super::broker::own_socket;
+use crate::events::run::Surroundings;
+use crate::sys::host_files::HostFiles;
+use crate::sys::places::TMPDIR_PREFIX;
+use crate::sys::{clock, os};
 
 fn as_text(path: PathBuf) -> Result<String> {
     path.into_os_string()
@@ -43,7 +33,8 @@ fn first_line(path: &Path) -> Option<String> {
     text.lines().next().map(String::from)
 }
 
-/// An earlier run could have written the `.git` file, so the repository must name this work tree too.
+/// An earlier run could have written the `.git` file, so the repository must name this work tree
+/// too.
 fn repository(cwd: &str) -> Option<Repository> {
     let dot_git = Path::new(cwd).join(".git");
     let about = fs::symlink_metadata(&dot_git).ok()?;
@@ -59,9 +50,10 @@ fn repository(cwd: &str) -> Option<Repository> {
         .canonicalize()
         .ok()?;
     let points_back = own.join(first_line(&own.join("gitdir"))?).canonicalize().ok()? == dot_git;
-    let common = own.parent().filter(|parent| points_back && parent.ends_with("worktrees"))?.parent()?;
     let common =
-        resolved(common).filter(|_| common.join("HEAD").is_file() && common.join("objects").is_dir())?;
+        own.parent().filter(|parent| points_back && parent.ends_with("worktrees"))?.parent()?;
+    let common = resolved(common)
+        .filter(|_| common.join("HEAD").is_file() && common.join("objects").is_dir())?;
     Some(Repository { own: as_text(own).ok()?, common, pointer: as_text(dot_git).ok() })
 }
 
@@ -74,8 +66,8 @@ pub struct Setting {
 
 impl Setting {
     pub fn new(account: &Account, tmpdir: &str, file: Option<&Path>) -> Result<Self> {
-        let cwd =
-            env::current_dir().context("cannot find the current directory; change to one that exists")?;
+        let cwd = env::current_dir()
+            .context("cannot find the current directory; change to one that exists")?;
         let home = account.home.as_ref().map(|home| resolved(home).unwrap_or(home.clone()));
         Ok(Self {
             surroundings: Surroundings { cwd: as_text(cwd)?, home, tmpdir: tmpdir.into() },
@@ -102,7 +94,8 @@ impl Setting {
 
     pub fn written(&self) -> Result<Policy> {
         let Some(file) = &self.file else {
-            let below_home = fs::read_dir("/home").into_iter().flatten().flatten().map(|entry| entry.path());
+            let below_home =
+                fs::read_dir("/home").into_iter().flatten().flatten().map(|entry| entry.path());
             let homes = Vec::from_iter(
                 below_home
                     .chain(["/root".into(), "/home/*".into()])
@@ -131,8 +124,11 @@ pub struct Created(String);
 impl Tmpdir {
     pub fn choose() -> Result<Self> {
         let name = hex::encode(clock::random::<8>());
-        Ok(Self(match client::own_socket() {
-            Some(_) => format!("{}/run-{name}", resolved(env::temp_dir()).context("TMPDIR does not exist")?),
+        Ok(Self(match own_socket() {
+            Some(_) => format!(
+                "{}/run-{name}",
+                resolved(env::temp_dir()).context("TMPDIR does not exist")?
+            ),
             None => format!("{TMPDIR_PREFIX}{name}"),
         }))
     }
@@ -148,7 +144,11 @@ impl Tmpdir {
             .with_context(|| format!("cannot create the run's TMPDIR {}", self.0))?;
         let created = Created(self.0.clone());
         if account.groups.is_some() {
-            std::os::unix::fs::lchown(&self.0, Some(account.uid.as_raw()), Some(account.gid.as_raw()))?;
+            std::os::unix::fs::lchown(
+                &self.0,
+                Some(account.uid.as_raw()),
+                Some(account.gid.as_raw()),
+            )?;
         }
         Ok(created)
     }
@@ -166,7 +166,10 @@ fn unlock(directory: &Path) -> io::Result<()> {
 impl Drop for Created {
     fn drop(&mut self) {
         // Root needs no unlocking, and must not follow names that another user controls.
-        if fs::remove_dir_all(&self.0).is_err() && !client::is_root() && unlock(Path::new(&self.0)).is_ok() {
+        if fs::remove_dir_all(&self.0).is_err()
+            && !os::is_root()
+            && unlock(Path::new(&self.0)).is_ok()
+        {
             let _ = fs::remove_dir_all(&self.0);
         }
     }

@@ -21,8 +21,9 @@ const VARIABLES: [&str; 7] = [
 
 /// Writes a bundle of what was trusted anyway and `certificate`. The caller is confined by now.
 pub fn install(certificate: &str, tmpdir: &str, environment: &mut Variables) -> Result<()> {
-    let mut chosen =
-        Vec::from_iter(VARIABLES.iter().filter_map(|name| environment.get(std::ffi::OsStr::new(name))));
+    let mut chosen = Vec::from_iter(
+        VARIABLES.iter().filter_map(|name| environment.get(std::ffi::OsStr::new(name))),
+    );
     chosen.dedup();
     let mut bundle = SYSTEM_BUNDLES.iter().find_map(|file| fs::read(file).ok()).unwrap_or_default();
     chosen
@@ -31,8 +32,9 @@ pub fn install(certificate: &str, tmpdir: &str, environment: &mut Variables) -> 
         .for_each(|more| bundle.extend([b"\n", &more[..]].concat()));
     bundle.extend([b"\n", certificate.as_bytes()].concat());
     let file = format!("{tmpdir}/.beadle-certificates.pem");
-    fs::write(&file, bundle)
-        .with_context(|| format!("cannot write {file}; secrets with hosts need the `base` profile"))?;
+    fs::write(&file, bundle).with_context(|| {
+        format!("cannot write {file}; secrets with hosts need the `base` profile")
+    })?;
     environment.extend(VARIABLES.map(|name| (name.into(), file.as_str().into())));
     Ok(())
 }

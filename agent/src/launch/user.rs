@@ -6,6 +6,8 @@ use std::ffi::CString;
 use anyhow::{Context, Result, ensure};
 use nix::unistd::{Gid, Uid, User, getegid, geteuid, getgrouplist};
 
+use super::broker::own_socket;
+
 pub struct Account {
     pub uid: Uid,
     pub gid: Gid,
@@ -20,7 +22,7 @@ fn number(variable: &str) -> Option<u32> {
 }
 
 impl Account {
-    pub fn user(&self) -> Result<crate::protocol::User> {
+    pub fn user(&self) -> Result<crate::sys::os::User> {
         let groups = self
             .groups
             .clone()
@@ -28,7 +30,7 @@ impl Account {
             .into_iter()
             .map(Gid::as_raw)
             .collect();
-        Ok(crate::protocol::User {
+        Ok(crate::sys::os::User {
             uid: self.uid.as_raw(),
             gid: self.gid.as_raw(),
             groups,
@@ -38,15 +40,23 @@ impl Account {
 
     /// `asked` is a name, a uid, or `UID:GID`.
     pub fn choose(asked: Option<&str>) -> Result<Self> {
-        let (uid, gid) = match asked
-            .map(|asked| asked.split_once(':').map_or((asked, None), |(user, group)| (user, Some(group))))
-        {
+        let (uid, gid) = match asked.map(|asked| {
+            asked.split_once(':').map_or((asked, None), |(user, group)| (user, Some(group)))
+        }) {
             Some((user, group)) => {
                 let named = User::from_name(user).ok().flatten().map(|user| user.uid.as_raw());
                 let uid = named.or(user.parse().ok()).with_context(|| {
-                    format!("--user: there is no user {user:?}; give a name from /etc/passwd, or a uid")
+                    format!(
+                        "--user: there is no user {user:?}; give a name from /etc/passwd, or a uid"
+                    )
                 })?;
-                (uid, group.map(str::parse).transpose().context("--user: the group must be a number")?)
+                (
+                    uid,
+                    group
+                        .map(str::parse)
+                        .transpose()
+                        .context("--user: the group must be a number")?,
+                )
             }
             None => number("SUDO_UID")
                 .filter(|_| geteuid().is_root())
@@ -63,11 +73,13 @@ impl Account {
             return Ok(Self { uid, gid: getegid(), groups: None, name, home });
         }
         ensure!(
-            geteuid().is_root() && crate::client::own_socket().is_none(),
+            geteuid().is_root() && own_socket().is_none(),
             "--user: only root, outside any run, can choose another user"
         );
-        let gid =
-            gid.map(Gid::from_raw).or(entry.map(|entry| entry.gid)).unwrap_or(Gid::from_raw(uid.as_raw()));
+        let gid = gid
+            .map(Gid::from_raw)
+            .or(entry.map(|entry| entry.gid))
+            .unwrap_or(Gid::from_raw(uid.as_raw()));
         let groups = getgrouplist(&CString::new(name.as_str())?, gid)
             .with_context(|| format!("cannot list the groups of {name}"))?;
         Ok(Self { uid, gid, groups: Some(groups), name, home })

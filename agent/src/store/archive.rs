@@ -18,12 +18,16 @@ use super::writer::{Log, SideEffect, note};
 /// Rows that one commit deletes, or pages that it gives back, so that others need not wait long.
 const STEP: u32 = 500;
 
-/// The last anchor that is before entry `before`, before any live run, and no later than `until_ns`.
+/// The last anchor that is before entry `before`, before any live run, and no later than
+/// `until_ns`.
 pub fn boundary(database: &Connection, before: u64, until_ns: u64) -> Result<Option<u64>> {
     let query = "SELECT seq FROM anchors JOIN entries USING (seq) WHERE seq > 0 AND seq < ?1 AND timestamp_ns <= ?2 \
 AND seq < coalesce((SELECT min(seq) FROM runs WHERE ending IS NULL), ?1) ORDER BY seq DESC LIMIT 1";
     let bounds = [before, until_ns].map(|bound| bound.min(i64::MAX as u64) as i64);
-    Ok(database.query_one(query, bounds, |row| row.get::<_, i64>(0)).optional()?.map(|seq| seq as u64))
+    Ok(database
+        .query_one(query, bounds, |row| row.get::<_, i64>(0))
+        .optional()?
+        .map(|seq| seq as u64))
 }
 
 /// Commits `step` again and again, until it finds nothing to do.
@@ -74,7 +78,8 @@ fn release_pages(database: &Connection) -> rusqlite::Result<usize> {
 /// For entries that are safe in their file. The runs that are left with no entry go with them.
 pub async fn remove(log: &Log, archived: Archived) -> Result<(), Refusal> {
     let entry = Draft::new(Author::default(), Op::Archive, &archived, &json!({})).anchored();
-    let remember: SideEffect = Box::new(|database, seq| note(LATEST_ARCHIVE, seq.to_string())(database, seq));
+    let remember: SideEffect =
+        Box::new(|database, seq| note(LATEST_ARCHIVE, seq.to_string())(database, seq));
     log.commit_with(vec![entry], Some(remember)).await?;
     let last = archived.last as i64;
     repeat(log, move |database| delete_entries(database, last)).await?;

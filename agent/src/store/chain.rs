@@ -10,7 +10,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::schema::{LAYOUT, TABLES};
-use crate::clock;
+use crate::sys::clock;
 
 /// Whose entry it is. The default is the broker's own.
 #[derive(Clone, Copy, Debug, Default)]
@@ -30,12 +30,22 @@ pub struct Draft {
 }
 
 impl Draft {
-    pub fn new(author: Author, op: Op, request: &impl Serialize, response: &impl Serialize) -> Self {
+    pub fn new(
+        author: Author,
+        op: Op,
+        request: &impl Serialize,
+        response: &impl Serialize,
+    ) -> Self {
         // Only a map with keys that are not strings can fail, and we have none.
         let text = |result: serde_json::Result<String>| {
             result.unwrap_or_else(|error| json!({"unserialisable": error.to_string()}).to_string())
         };
-        Self::canonical(author, op, text(canonical::of_finite(request)), text(canonical::of_finite(response)))
+        Self::canonical(
+            author,
+            op,
+            text(canonical::of_finite(request)),
+            text(canonical::of_finite(response)),
+        )
     }
 
     /// From JSON that is canonical already.
@@ -80,8 +90,9 @@ impl Chain {
             response: draft.response.as_str().into(),
         };
         entry.seal();
-        database.prepare_cached("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(
-            (
+        database
+            .prepare_cached("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?
+            .execute((
                 entry.seq as i64,
                 entry.agent_id.0,
                 entry.run_id.0,
@@ -93,8 +104,7 @@ impl Chain {
                 entry.this_hash,
                 &draft.request,
                 &draft.response,
-            ),
-        )?;
+            ))?;
         self.head.frontier.push(&entry.this_hash);
         self.head.hash = entry.this_hash;
         if draft.anchored || self.head.frontier.size().is_multiple_of(ANCHOR_EVERY) {
@@ -128,13 +138,18 @@ impl Chain {
 
 /// Makes the tables and entry 0.
 pub fn create(database: &mut Connection, key: &SigningKey) -> Result<()> {
-    let genesis =
-        Genesis { format: FORMAT, log_id: clock::random_id(), public_key: key.verifying_key().to_bytes() };
+    let genesis = Genesis {
+        format: FORMAT,
+        log_id: clock::random_id(),
+        public_key: key.verifying_key().to_bytes(),
+    };
     let transaction = database.transaction()?;
     transaction.execute_batch(TABLES)?;
     transaction.pragma_update(None, "user_version", LAYOUT)?;
     let mut chain = Chain { key: key.clone(), log_id: genesis.log_id, head: Head::default() };
-    chain
-        .append(&transaction, &Draft::new(Author::default(), Op::Genesis, &genesis, &json!({})).anchored())?;
+    chain.append(
+        &transaction,
+        &Draft::new(Author::default(), Op::Genesis, &genesis, &json!({})).anchored(),
+    )?;
     Ok(transaction.commit()?)
 }

@@ -24,16 +24,18 @@ impl Line<'_> {
     /// As an export has it.
     pub fn text(&self) -> Result<String> {
         match self {
-            Self::Entry(entry) => {
-                serde_json::to_string(entry).with_context(|| format!("entry {} is damaged", entry.seq))
-            }
+            Self::Entry(entry) => serde_json::to_string(entry)
+                .with_context(|| format!("entry {} is damaged", entry.seq)),
             Self::Text(line) => Ok((*line).into()),
         }
     }
 }
 
 /// A line whose text lies in its batch.
-#[expect(clippy::large_enum_variant, reason = "most are entries, and a box would cost each an allocation")]
+#[expect(
+    clippy::large_enum_variant,
+    reason = "most are entries, and a box would cost each an allocation"
+)]
 enum Piece {
     Entry { fields: Entry<'static>, request: usize, response: usize },
     Text(usize),
@@ -103,7 +105,9 @@ pub fn feed(
                 // More empty batches than the queue holds get in only once the large one is done.
                 let empty = if batch.text.len() >= LARGE_BYTES { QUEUE + 1 } else { 0 };
                 for _ in 0..=empty {
-                    sender.send(mem::take(&mut batch)).map_err(|_| anyhow!("the verifier has stopped"))?;
+                    sender
+                        .send(mem::take(&mut batch))
+                        .map_err(|_| anyhow!("the verifier has stopped"))?;
                 }
             }
             Ok(())

@@ -14,8 +14,8 @@ use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
 use super::file::replace_file;
-use crate::clock;
-use crate::places::Places;
+use crate::sys::clock;
+use crate::sys::places::Places;
 
 const VERSION: u32 = 1;
 
@@ -52,8 +52,11 @@ impl Keys {
                     "{} is missing, but its log is there; restore it, or move the log away",
                     path.display()
                 );
-                let mut keys =
-                    Self { path, signing: SigningKey::from_bytes(&clock::random()), mac: Keyring::default() };
+                let mut keys = Self {
+                    path,
+                    signing: SigningKey::from_bytes(&clock::random()),
+                    mac: Keyring::default(),
+                };
                 keys.mac.rotate(clock::random());
                 keys.save()?;
                 keys

@@ -4,7 +4,9 @@ use std::ops::ControlFlow;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use beadle_authority::audit::{Break, Entry, Frontier, Genesis, Op, SignedAnchor, Summary, Verifier};
+use beadle_authority::audit::{
+    Break, Entry, Frontier, Genesis, Op, SignedAnchor, Summary, Verifier,
+};
 use beadle_authority::canonical::Hash;
 use beadle_authority::id::Id;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, Params, Row};
@@ -21,7 +23,8 @@ pub fn open(path: &Path) -> Result<Connection> {
     let database = Connection::open_with_flags(path, flags).or_else(|error| {
         // SQLite does not say why. Ask only now: closing the file drops this process's locks on it.
         let Err(cause) = std::fs::File::open(path) else { bail!(error) };
-        let advice = if path.exists() { "use sudo" } else { "nothing has run yet, or it needs --state-dir" };
+        let advice =
+            if path.exists() { "use sudo" } else { "nothing has run yet, or it needs --state-dir" };
         bail!("cannot read the log {}: {cause}; {advice}", path.display())
     })?;
     if layout(&database, path)? == 0 {
@@ -53,8 +56,8 @@ pub fn entries(
     values: impl Params,
     mut visit: impl FnMut(&Entry) -> Result<ControlFlow<()>>,
 ) -> Result<()> {
-    let mut statement =
-        database.prepare_cached(&format!("SELECT * FROM entries WHERE {condition} ORDER BY seq"))?;
+    let mut statement = database
+        .prepare_cached(&format!("SELECT * FROM entries WHERE {condition} ORDER BY seq"))?;
     let mut rows = statement.query(values)?;
     while let Some(row) = rows.next()? {
         if visit(&entry(row)?)?.is_break() {
@@ -75,12 +78,13 @@ pub fn lines(
     let mut statement =
         database.prepare("SELECT seq, line FROM anchors WHERE seq BETWEEN ? AND ? ORDER BY seq")?;
     let _moment = database.is_autocommit().then(|| database.unchecked_transaction()).transpose()?;
-    let mut anchors =
-        statement.query_map(range, |row| Ok((row.get::<_, i64>(0)?, row.get::<_, String>(1)?)))?.peekable();
+    let mut anchors = statement
+        .query_map(range, |row| Ok((row.get::<_, i64>(0)?, row.get::<_, String>(1)?)))?
+        .peekable();
     entries(database, "seq BETWEEN ? AND ?", range, |entry| {
         visit(Line::Entry(entry))?;
-        while let Some(anchor) =
-            anchors.next_if(|anchor| anchor.as_ref().map_or(true, |(seq, _)| *seq <= entry.seq as i64))
+        while let Some(anchor) = anchors
+            .next_if(|anchor| anchor.as_ref().map_or(true, |(seq, _)| *seq <= entry.seq as i64))
         {
             visit(Line::Text(&anchor?.1))?;
         }
@@ -111,22 +115,34 @@ fn feed(
         })
     });
     fed.map_err(|error| {
-        if error.downcast_ref().is_some_and(is_damage) { verifier.unreadable(error).into() } else { error }
+        if error.downcast_ref().is_some_and(is_damage) {
+            verifier.unreadable(error).into()
+        } else {
+            error
+        }
     })
 }
 
 /// A log that is wrong gives an error that holds a [`Break`].
-pub fn verify(database: &Connection, mut verifier: Verifier, progress: impl FnMut(u64)) -> Result<Summary> {
+pub fn verify(
+    database: &Connection,
+    mut verifier: Verifier,
+    progress: impl FnMut(u64),
+) -> Result<Summary> {
     let _moment = database.is_autocommit().then(|| database.unchecked_transaction()).transpose()?;
     // A verifier that has seen the archives goes on from them.
     let (mut from, first_kept) = (verifier.position().0.size(), first_kept(database)?);
     if from > 0 && from >= first_kept {
-        // `audit show` prints the log's own copy of what it has not archived, so that must be the same.
+        // `audit show` prints the log's own copy of what it has not archived, so that must be the
+        // same.
         if from > first_kept {
             verify(database, Verifier::new(), drop as fn(u64))?;
         }
-        if sound_entry(database, from - 1, |entry| Some(entry.this_hash))? != verifier.position().1 {
-            return Err(Break::new(from - 1, "it is not the entry that the archive ends with").into());
+        if sound_entry(database, from - 1, |entry| Some(entry.this_hash))? != verifier.position().1
+        {
+            return Err(
+                Break::new(from - 1, "it is not the entry that the archive ends with").into()
+            );
         }
     }
     if let Some(last) = first_kept.checked_sub(1) {
@@ -135,8 +151,10 @@ pub fn verify(database: &Connection, mut verifier: Verifier, progress: impl FnMu
                 !verifier.needs_entries_to(last),
                 "entries 0 to {last} are archived; name their files with --archive"
             );
-            let ((anchor, frontier), head) =
-                (anchor_at(database, last)?, sound_entry(database, last, |entry| Some(entry.this_hash))?);
+            let ((anchor, frontier), head) = (
+                anchor_at(database, last)?,
+                sound_entry(database, last, |entry| Some(entry.this_hash))?,
+            );
             sound_entry(database, 0, |first| Some(verifier.skip(first, &anchor, frontier, head)))??;
         }
         from = from.max(last + 1);
@@ -161,17 +179,23 @@ fn sound_entry<T>(
     read: impl FnOnce(&Entry) -> Option<T>,
 ) -> Result<T, Break> {
     let found = database.query_one("SELECT * FROM entries WHERE seq = ?", [seq as i64], |row| {
-        entry(row)
-            .map(|entry| entry.flaw().map_or_else(|| read(&entry).ok_or("it has the wrong content"), Err))
+        entry(row).map(|entry| {
+            entry.flaw().map_or_else(|| read(&entry).ok_or("it has the wrong content"), Err)
+        })
     });
-    found.map_err(|_| "it is missing or unreadable").flatten().map_err(|cause| Break::new(seq, cause))
+    found
+        .map_err(|_| "it is missing or unreadable")
+        .flatten()
+        .map_err(|cause| Break::new(seq, cause))
 }
 
 /// An anchor, and the tree as it was there.
 pub fn anchor_at(database: &Connection, seq: u64) -> Result<(SignedAnchor, Frontier), Break> {
-    let found = database.query_one("SELECT line, frontier FROM anchors WHERE seq = ?", [seq as i64], |row| {
-        Ok((row.get::<_, String>(0)?, row.get::<_, Vec<u8>>(1)?))
-    });
+    let found = database.query_one(
+        "SELECT line, frontier FROM anchors WHERE seq = ?",
+        [seq as i64],
+        |row| Ok((row.get::<_, String>(0)?, row.get::<_, Vec<u8>>(1)?)),
+    );
     let parse = |(line, frontier): (String, Vec<u8>)| {
         serde_json::from_str(&line).ok().zip(Frontier::from_bytes(seq.checked_add(1)?, &frontier))
     };
@@ -179,15 +203,17 @@ pub fn anchor_at(database: &Connection, seq: u64) -> Result<(SignedAnchor, Front
 }
 
 pub fn last_anchor(database: &Connection) -> Result<Option<(String, Vec<u8>)>> {
-    let last =
-        database.query_one("SELECT line, frontier FROM anchors ORDER BY seq DESC LIMIT 1", [], |row| {
-            Ok((row.get(0)?, row.get(1)?))
-        });
+    let last = database.query_one(
+        "SELECT line, frontier FROM anchors ORDER BY seq DESC LIMIT 1",
+        [],
+        |row| Ok((row.get(0)?, row.get(1)?)),
+    );
     last.optional().context("cannot read the anchors")
 }
 
 pub fn verify_tail(database: &Connection) -> Result<Tail> {
-    let genesis: Genesis = sound_entry(database, 0, |entry| serde_json::from_str(&entry.request).ok())?;
+    let genesis: Genesis =
+        sound_entry(database, 0, |entry| serde_json::from_str(&entry.request).ok())?;
     let last = last_anchor(database).ok().flatten().and_then(|(line, frontier)| {
         let anchor: SignedAnchor = serde_json::from_str(&line).ok()?;
         Some((Frontier::from_bytes(anchor.anchor.seq.checked_add(1)?, &frontier)?, anchor))
@@ -204,8 +230,9 @@ pub fn verify_tail(database: &Connection) -> Result<Tail> {
 
 /// How many entries there are.
 pub fn length(database: &Connection) -> Result<u64> {
-    Ok(database.query_one("SELECT coalesce(max(seq) + 1, 0) FROM entries", [], |row| row.get::<_, i64>(0))?
-        as u64)
+    Ok(database.query_one("SELECT coalesce(max(seq) + 1, 0) FROM entries", [], |row| {
+        row.get::<_, i64>(0)
+    })? as u64)
 }
 
 pub fn note(database: &Connection, name: &str) -> Option<String> {
@@ -221,9 +248,12 @@ pub struct Archived {
     pub sha256: String,
 }
 
-/// The last entry that is archived. Only the chain itself can say so, or entries could go unnoticed.
+/// The last entry that is archived. Only the chain itself can say so, or entries could go
+/// unnoticed.
 fn last_archived(database: &Connection) -> Result<Option<u64>> {
-    let Some(seq) = note(database, LATEST_ARCHIVE).and_then(|seq| seq.parse().ok()) else { return Ok(None) };
+    let Some(seq) = note(database, LATEST_ARCHIVE).and_then(|seq| seq.parse().ok()) else {
+        return Ok(None);
+    };
     // A real one is signed at once.
     anchor_at(database, seq)?;
     Ok(Some(sound_entry(database, seq, |entry| {

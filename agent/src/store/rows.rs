@@ -12,13 +12,21 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::{reader, runs};
-use crate::clock;
+use crate::sys::clock;
 
 /// Has at least `seq`, `time`, `run_id`, `pid`, `op`, `target`, `verdict` and `reason`.
 pub type Row = Map<String, Value>;
 
 pub fn text<'a>(row: &'a Row, field: &str) -> &'a str {
     row.get(field).and_then(Value::as_str).unwrap_or_default()
+}
+
+/// One row with the fields of both objects.
+pub fn of_parts(parts: [Value; 2]) -> Row {
+    parts
+        .into_iter()
+        .flat_map(|part| if let Value::Object(fields) = part { fields } else { Row::new() })
+        .collect()
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -49,7 +57,10 @@ fn unfold(mut row: Row) -> Vec<Row> {
         time_ns = time_ns.saturating_add(step.as_u64().unwrap_or(0).saturating_mul(1000));
         let (mut one, target) =
             (row.clone(), [text(&row, "target"), name.as_str().unwrap_or_default()].concat());
-        one.extend([("target".into(), target.into()), ("time_ns".into(), time_ns.to_string().into())]);
+        one.extend([
+            ("target".into(), target.into()),
+            ("time_ns".into(), time_ns.to_string().into()),
+        ]);
         one
     };
     names.iter().zip(&steps).map(one).collect()
@@ -57,15 +68,21 @@ fn unfold(mut row: Row) -> Vec<Row> {
 
 fn of_entry(entry: &Entry) -> Result<Vec<Row>> {
     let mut rows = if entry.op == Op::KernelRecords as u16 {
-        serde_json::from_str::<Batch>(&entry.request)?.records.into_iter().flat_map(unfold).collect()
+        serde_json::from_str::<Batch>(&entry.request)?
+            .records
+            .into_iter()
+            .flat_map(unfold)
+            .collect()
     } else {
         let mut row: Row = serde_json::from_str(&entry.request)?;
         row.extend(serde_json::from_str::<Row>(&entry.response)?);
         vec![row]
     };
     for row in &mut rows {
-        let time =
-            row.remove("time_ns").and_then(|time| time.as_str()?.parse().ok()).unwrap_or(entry.timestamp_ns);
+        let time = row
+            .remove("time_ns")
+            .and_then(|time| time.as_str()?.parse().ok())
+            .unwrap_or(entry.timestamp_ns);
         row.insert("seq".into(), entry.seq.into());
         row.insert("time".into(), clock::format(time).into());
         row.insert("run_id".into(), entry.run_id.to_string().into());
@@ -94,7 +111,8 @@ impl Page<'_> {
         self.rows.len() >= self.enough
     }
 
-    /// Adds the rows in `range`, until the page is full. Moves the filter past all that it looked at.
+    /// Adds the rows in `range`, until the page is full. Moves the filter past all that it looked
+    /// at.
     fn read(&mut self, range: Range<i64>, which_runs: &str, run: Option<Id>) -> Result<()> {
         let Filter { denied, uid, .. } = *self.filter;
         let mut condition = format!(
@@ -107,12 +125,14 @@ impl Page<'_> {
         if denied {
             condition += " AND (response ->> 'denied' > 0 OR response ->> 'verdict' = 'deny')";
         }
-        let (values, mut next) = ((range.start, range.end, run.map(|id| id.0), uid), range.end as u64);
+        let (values, mut next) =
+            ((range.start, range.end, run.map(|id| id.0), uid), range.end as u64);
         reader::entries(self.database, &condition, values, |entry| {
             let parsed = of_entry(entry).map_err(|error| {
                 error.context(format!("entry {} is damaged; run `beadle audit verify`", entry.seq))
             })?;
-            self.rows.extend(parsed.into_iter().filter(|row| !denied || text(row, "verdict") == "deny"));
+            self.rows
+                .extend(parsed.into_iter().filter(|row| !denied || text(row, "verdict") == "deny"));
             if !self.is_full() {
                 return Ok(ControlFlow::Continue(()));
             }
@@ -128,7 +148,9 @@ impl Page<'_> {
         let query = "SELECT seq FROM entries WHERE run_id = ? AND seq >= ? ORDER BY seq LIMIT 1";
         let mut statement = self.database.prepare_cached(query)?;
         let mut next_of = |run: Id, from: i64| {
-            statement.query_one((run.0, from), |row| Ok(Reverse((row.get::<_, i64>(0)?, run.0)))).optional()
+            statement
+                .query_one((run.0, from), |row| Ok(Reverse((row.get::<_, i64>(0)?, run.0))))
+                .optional()
         };
         let mut due = BinaryHeap::new();
         for run in family {
@@ -149,7 +171,8 @@ impl Page<'_> {
 /// The rows of whole entries, until there are `enough`. Moves the filter past the entries that it
 /// looked at, whether they matched or not.
 pub fn next(database: &Connection, filter: &mut Filter, enough: usize) -> Result<Vec<Row>> {
-    let _snapshot = database.is_autocommit().then(|| database.unchecked_transaction()).transpose()?;
+    let _snapshot =
+        database.is_autocommit().then(|| database.unchecked_transaction()).transpose()?;
     // `verify` does not look at what an archive has left behind.
     let from = filter.from.max(reader::first_kept(database).unwrap_or(0));
     let end = reader::length(database)?;

@@ -6,12 +6,10 @@ use anyhow::{Context, Result};
 use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
 use rusqlite::{Connection, OptionalExtension};
-
 use serde_json::{Value, json};
 
 use super::writer::{Log, SideEffect};
-use crate::broker::run::Charter;
-use crate::protocol::Ending;
+use crate::events::run::{Ending, RunSpec};
 
 /// What is kept of a run outside the chain.
 pub struct Listed {
@@ -27,7 +25,8 @@ pub struct Listed {
 pub fn add(run: Listed, salt: [u8; 16]) -> SideEffect {
     Box::new(move |database, seq| {
         let command = json!(run.command).to_string();
-        let values = (seq as i64, run.id.0, run.name, run.uid, run.parent.map(|id| id.0), command, salt);
+        let values =
+            (seq as i64, run.id.0, run.name, run.uid, run.parent.map(|id| id.0), command, salt);
         database
             .prepare_cached("INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, NULL)")?
             .execute(values)
@@ -39,7 +38,9 @@ pub fn add(run: Listed, salt: [u8; 16]) -> SideEffect {
 pub fn end(id: Id, ending: &Ending) -> SideEffect {
     let ending = json!(ending).to_string();
     Box::new(move |database, _| {
-        database.prepare_cached("UPDATE runs SET ending = ? WHERE id = ?")?.execute((ending, id.0))?;
+        database
+            .prepare_cached("UPDATE runs SET ending = ? WHERE id = ?")?
+            .execute((ending, id.0))?;
         database.prepare_cached("DELETE FROM nonces WHERE run = ?")?.execute([id.0])?;
         database.prepare_cached("DELETE FROM heap WHERE family = ?")?.execute([id.0]).map(drop)
     })
@@ -51,7 +52,9 @@ pub const ERASE_PATIENCE: Duration = Duration::from_secs(10);
 /// Erases a run's command line. Succeeds only once no file of the log holds it.
 pub async fn erase(log: &Log, id: Id, patience: Duration) -> Result<(), Refusal> {
     let erase: SideEffect = Box::new(move |database, _| {
-        database.execute("UPDATE runs SET command = NULL, salt = NULL WHERE id = ?", [id.0]).map(drop)
+        database
+            .execute("UPDATE runs SET command = NULL, salt = NULL WHERE id = ?", [id.0])
+            .map(drop)
     });
     log.commit_with(Vec::new(), Some(erase)).await?;
     log.checkpoint().await?;
@@ -83,24 +86,33 @@ pub fn get(database: &Connection, id: Id) -> Result<Option<Listed>> {
     fn json<T: serde::de::DeserializeOwned>(text: Option<String>) -> Option<T> {
         serde_json::from_str(&text?).ok()
     }
-    let mut statement =
-        database.prepare_cached("SELECT name, uid, parent, command, ending FROM runs WHERE id = ?")?;
+    let mut statement = database
+        .prepare_cached("SELECT name, uid, parent, command, ending FROM runs WHERE id = ?")?;
     let listed = statement.query_one([id.0], |row| {
-        let (parent, command) = (row.get::<_, Option<_>>(2)?.map(Id), json(row.get(3)?).unwrap_or_default());
-        Ok(Listed { id, name: row.get(0)?, uid: row.get(1)?, parent, command, ending: json(row.get(4)?) })
+        let (parent, command) =
+            (row.get::<_, Option<_>>(2)?.map(Id), json(row.get(3)?).unwrap_or_default());
+        Ok(Listed {
+            id,
+            name: row.get(0)?,
+            uid: row.get(1)?,
+            parent,
+            command,
+            ending: json(row.get(4)?),
+        })
     });
     Ok(listed.optional()?)
 }
 
 /// The request of a run's first entry.
-pub fn charter(database: &Connection, id: Id) -> Result<Charter> {
+pub fn spec(database: &Connection, id: Id) -> Result<RunSpec> {
     let query = "SELECT request FROM entries WHERE seq = (SELECT seq FROM runs WHERE id = ?)";
     let request: Option<String> = database.query_one(query, [id.0], |row| row.get(0)).optional()?;
     let request = request.with_context(|| {
         format!("run {} began before the log's first entry; it is in an archive", id.short())
     })?;
-    serde_json::from_str(&request)
-        .with_context(|| format!("the first entry of run {id} is damaged; run `beadle audit verify`"))
+    serde_json::from_str(&request).with_context(|| {
+        format!("the first entry of run {id} is damaged; run `beadle audit verify`")
+    })
 }
 
 /// The fields of `beadle status` that every run has, and how it ended.
@@ -115,16 +127,16 @@ pub fn outline(database: &Connection, id: Id) -> Result<(Value, Option<Ending>)>
 
 /// `beadle status` of a run that no broker holds.
 pub fn status(database: &Connection, id: Id) -> Result<Value> {
-    let ((mut row, ending), charter) = (outline(database, id)?, charter(database, id).ok());
+    let ((mut row, ending), spec) = (outline(database, id)?, spec(database, id).ok());
     row["state"] = json!(if ending.is_some() { "ended" } else { "without a broker" });
     let Ending { status, ended_by, used } = ending.unwrap_or_default();
     (row["status"], row["ended_by"], row["budgets"]) = (json!(status), json!(ended_by), json!({}));
     for (name, used) in used {
         row["budgets"][name] = json!({"limit": null, "used": used});
     }
-    if let Some(charter) = charter {
-        (row["user"], row["started"]) = (json!(charter.user.name), json!(charter.started()));
-        for (budget, limit) in charter.policy.budgets {
+    if let Some(spec) = spec {
+        (row["user"], row["started"]) = (json!(spec.user.name), json!(spec.started()));
+        for (budget, limit) in spec.policy.budgets {
             row["budgets"][budget.name()]["limit"] = json!(limit);
         }
     }
@@ -133,7 +145,8 @@ pub fn status(database: &Connection, id: Id) -> Result<Value> {
 
 /// Parents come before their sub-runs.
 pub fn live(database: &Connection) -> Result<Vec<Id>> {
-    let mut statement = database.prepare("SELECT id FROM runs WHERE ending IS NULL ORDER BY seq")?;
+    let mut statement =
+        database.prepare("SELECT id FROM runs WHERE ending IS NULL ORDER BY seq")?;
     Ok(statement.query_map([], |row| row.get(0).map(Id))?.collect::<Result<_, _>>()?)
 }
 
@@ -147,11 +160,16 @@ pub fn find(database: &Connection, reference: &str, uid: Option<u32>) -> Result<
         let found = database.prepare(&query).and_then(|mut query| {
             query.query_map(values, |row| row.get(0).map(Id))?.collect::<Result<Vec<_>, _>>()
         });
-        found.map_err(|error| Reason::Failed.because(format!("cannot read the table of runs: {error}")))
+        found.map_err(|error| {
+            Reason::Failed.because(format!("cannot read the table of runs: {error}"))
+        })
     };
     let bound = |fill: char| {
-        format!("{reference}{}", String::from(fill).repeat(32_usize.saturating_sub(reference.len())))
-            .parse::<Id>()
+        format!(
+            "{reference}{}",
+            String::from(fill).repeat(32_usize.saturating_sub(reference.len()))
+        )
+        .parse::<Id>()
     };
     let by_id = match (bound('0'), bound('f')) {
         (Ok(low), Ok(high)) if !reference.is_empty() => {
@@ -179,9 +197,7 @@ pub fn find(database: &Connection, reference: &str, uid: Option<u32>) -> Result<
         [] => Err(Reason::NotFound.because(format!(
             "there is no run {reference:?}; give an id, a prefix of one, a --name, or `last`"
         ))),
-        _ => {
-            Err(Reason::Conflict
-                .because(format!("several runs start with {reference:?}; give more of the id")))
-        }
+        _ => Err(Reason::Conflict
+            .because(format!("several runs start with {reference:?}; give more of the id"))),
     }
 }

@@ -42,7 +42,9 @@ pub fn layout(connection: &Connection, path: &Path) -> Result<u32> {
     let version = connection.pragma_query_value(None, "user_version", |row| row.get(0));
     match version.with_context(|| format!("cannot read the log {}", path.display()))? {
         version @ 0..=LAYOUT => Ok(version),
-        version => bail!("the log {} has layout {version}, which needs a newer Beadle", path.display()),
+        version => {
+            bail!("the log {} has layout {version}, which needs a newer Beadle", path.display())
+        }
     }
 }
 

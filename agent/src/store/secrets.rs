@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::places::Places;
+use crate::sys::places::Places;
 
 const VERSION: u32 = 1;
 pub const MAX_BYTES: usize = 64 << 10;
@@ -65,21 +65,28 @@ impl Vault {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 bail!("this user has no secret {name:?}; store it with `beadle secret set {name}`")
             }
-            other => Zeroizing::new(other.with_context(|| format!("cannot read the secret {name:?}"))?),
+            other => {
+                Zeroizing::new(other.with_context(|| format!("cannot read the secret {name:?}"))?)
+            }
         };
         // The parser's message could quote the value.
-        let stored = serde_json::from_slice::<Stored>(&bytes).ok().filter(|stored| stored.version <= VERSION);
+        let stored = serde_json::from_slice::<Stored>(&bytes)
+            .ok()
+            .filter(|stored| stored.version <= VERSION);
         Ok(stored
-            .with_context(|| format!("the secret {name:?} is damaged or needs a newer Beadle; set it again"))?
+            .with_context(|| {
+                format!("the secret {name:?} is damaged or needs a newer Beadle; set it again")
+            })?
             .value
             .into())
     }
 
     pub fn names(&self) -> Vec<String> {
         let files = fs::read_dir(&self.0).into_iter().flatten().flatten();
-        let mut names = Vec::from_iter(
-            files.filter_map(|file| Some(file.file_name().to_str()?.strip_suffix(".json")?.to_owned())),
-        );
+        let mut names =
+            Vec::from_iter(files.filter_map(|file| {
+                Some(file.file_name().to_str()?.strip_suffix(".json")?.to_owned())
+            }));
         names.sort();
         names
     }

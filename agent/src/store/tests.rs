@@ -78,7 +78,10 @@ impl Store {
 
     async fn end(&self, run: u32) {
         let ended = runs::end(id(run), &Default::default());
-        self.log.commit_with(vec![draft(run, Op::RunEnd, "").anchored()], Some(ended)).await.unwrap();
+        self.log
+            .commit_with(vec![draft(run, Op::RunEnd, "").anchored()], Some(ended))
+            .await
+            .unwrap();
     }
 
     /// Logs one decision for each of `runs`, and gives their numbers.
@@ -92,7 +95,9 @@ impl Store {
     /// Archives all that can be, and checks that the rest verifies.
     async fn archive(&self) {
         let last = archive::boundary(&self.reader(), u64::MAX, u64::MAX).unwrap().unwrap();
-        archive::remove(&self.log, Archived { first: 0, last, sha256: String::new() }).await.unwrap();
+        archive::remove(&self.log, Archived { first: 0, last, sha256: String::new() })
+            .await
+            .unwrap();
         reader::verify(&self.reader(), Verifier::new(), drop).unwrap();
     }
 
@@ -108,14 +113,20 @@ impl Store {
     }
 
     fn size(&self) -> u64 {
-        fs::read_dir(&self.folder).unwrap().map(|file| file.unwrap().metadata().unwrap().len()).sum()
+        fs::read_dir(&self.folder)
+            .unwrap()
+            .map(|file| file.unwrap().metadata().unwrap().len())
+            .sum()
     }
 
     /// Reads to the end in pages of 20. Gives the rows' numbers, and SQLite's count of steps.
     fn read(&self, filter: &mut Filter) -> (Vec<u64>, u64) {
-        let (mut database, steps, mut numbers) = (self.reader(), Arc::new(AtomicU64::new(0)), Vec::new());
+        let (mut database, steps, mut numbers) =
+            (self.reader(), Arc::new(AtomicU64::new(0)), Vec::new());
         let counter = steps.clone();
-        database.progress_handler(1, Some(move || counter.fetch_add(1, Relaxed) == u64::MAX)).unwrap();
+        database
+            .progress_handler(1, Some(move || counter.fetch_add(1, Relaxed) == u64::MAX))
+            .unwrap();
         while let page = rows::next(&database, filter, 20).unwrap()
             && !page.is_empty()
         {
@@ -137,7 +148,10 @@ async fn erase_fails_while_a_reader_keeps_the_text_on_disk() {
     let _reader = store.busy_reader();
     let refusal = runs::erase(&store.log, id(1), Duration::ZERO).await.unwrap_err();
     assert!(store.holds("password-of-1"));
-    assert!(refusal.reason == Reason::Conflict && refusal.detail.contains("reading the log"), "{refusal}");
+    assert!(
+        refusal.reason == Reason::Conflict && refusal.detail.contains("reading the log"),
+        "{refusal}"
+    );
 }
 
 #[tokio::test]
@@ -178,7 +192,10 @@ async fn steps_per_row(sub_runs: u32, turns: usize) -> u64 {
 async fn a_row_costs_the_same_however_long_the_run_and_however_many_its_sub_runs() {
     for (few, many) in [(0, 0), (4, 4), (100, 800)] {
         let (short, long) = (steps_per_row(few, 200).await, steps_per_row(many, 1600).await);
-        assert!(long <= short + short / 4, "{short} steps a row became {long}, with {many} sub-runs");
+        assert!(
+            long <= short + short / 4,
+            "{short} steps a row became {long}, with {many} sub-runs"
+        );
     }
 }
 
@@ -283,11 +300,13 @@ async fn every_thousandth_entry_is_anchored() {
     assert_eq!([998, 999, 1999].map(is_anchored), [false, true, true]);
 }
 
-/// Without the lock, the next `sqlite3 audit.db` to exit would delete the write-ahead log under the writer.
+/// Without the lock, the next `sqlite3 audit.db` to exit would delete the write-ahead log under the
+/// writer.
 #[test]
 fn opening_a_reader_leaves_the_writer_its_lock() {
     let store = Store::new();
-    let inode = format!(":{} ", std::os::unix::fs::MetadataExt::ino(&store.path.metadata().unwrap()));
+    let inode =
+        format!(":{} ", std::os::unix::fs::MetadataExt::ino(&store.path.metadata().unwrap()));
     let is_locked = || {
         let descriptors = fs::read_dir("/proc/self/fdinfo").unwrap().flatten();
         descriptors.flat_map(|one| fs::read_to_string(one.path())).any(|info| info.contains(&inode))

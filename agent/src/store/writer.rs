@@ -29,7 +29,10 @@ pub type SideEffect = Box<dyn FnOnce(&Connection, u64) -> rusqlite::Result<()> +
 /// Remembers a value in the same commit as the entries.
 pub fn note(name: &'static str, value: String) -> SideEffect {
     Box::new(move |database, _| {
-        database.prepare_cached("REPLACE INTO notes VALUES (?, ?)")?.execute((name, value)).map(drop)
+        database
+            .prepare_cached("REPLACE INTO notes VALUES (?, ?)")?
+            .execute((name, value))
+            .map(drop)
     })
 }
 
@@ -88,7 +91,8 @@ fn data_version(database: &Connection) -> rusqlite::Result<i64> {
 impl Writer {
     /// All of the jobs, or none.
     fn commit(&mut self, jobs: &mut [Job]) -> Result<Vec<Committed>> {
-        let transaction = self.database.transaction_with_behavior(TransactionBehavior::Immediate)?;
+        let transaction =
+            self.database.transaction_with_behavior(TransactionBehavior::Immediate)?;
         // Nobody else has a reason to write, so look closely if somebody did.
         let version = data_version(&transaction)?;
         let (seq, hash) = if version == self.data_version {
@@ -102,7 +106,9 @@ impl Writer {
         if (seq, hash) != (head.frontier.size(), head.hash) {
             let first_wrong =
                 if seq == head.frontier.size() { seq - 1 } else { seq.min(head.frontier.size()) };
-            return Err(Break::new(first_wrong, "the log's end is not what the broker wrote").into());
+            return Err(
+                Break::new(first_wrong, "the log's end is not what the broker wrote").into()
+            );
         }
 
         let (mut chain, mut proofs) = (self.chain.clone(), Vec::new());
@@ -117,15 +123,17 @@ impl Writer {
         }
         let began = Instant::now();
         transaction.commit()?;
-        crate::metrics::committed(began.elapsed());
+        crate::events::metrics::committed(began.elapsed());
         (self.chain, self.data_version) = (chain, version);
         Ok(proofs)
     }
 
-    /// Gives false if a reader still needs the old pages. Waiting for it would hold up every commit.
+    /// Gives false if a reader still needs the old pages. Waiting for it would hold up every
+    /// commit.
     fn empty_wal(&self) -> rusqlite::Result<bool> {
         self.database.busy_timeout(Duration::ZERO)?;
-        let is_busy = self.database.query_one("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0));
+        let is_busy =
+            self.database.query_one("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0));
         self.database.busy_timeout(BUSY_TIMEOUT)?;
         is_busy.map(|is_busy: bool| !is_busy)
     }
@@ -144,7 +152,8 @@ impl Writer {
 
     /// Nothing commits while the file is copied, so it is left as it is while a run is live.
     fn rebuild_if_idle(&self) -> rusqlite::Result<()> {
-        let is_idle = !self.database.prepare("SELECT 1 FROM runs WHERE ending IS NULL")?.exists([])?;
+        let is_idle =
+            !self.database.prepare("SELECT 1 FROM runs WHERE ending IS NULL")?.exists([])?;
         if is_idle && !can_shrink(&self.database)? {
             self.database.execute_batch("PRAGMA auto_vacuum = INCREMENTAL; VACUUM")?;
         }
@@ -154,7 +163,10 @@ impl Writer {
     /// Waits for a job, and meanwhile retries a checkpoint that could not finish.
     fn next_job(&mut self, queue: &mpsc::Receiver<Job>) -> Option<Job> {
         while let Some(retry_at) = self.retry_at {
-            match retry_at.checked_duration_since(Instant::now()).map(|left| queue.recv_timeout(left)) {
+            match retry_at
+                .checked_duration_since(Instant::now())
+                .map(|left| queue.recv_timeout(left))
+            {
                 Some(Ok(job)) => return Some(job),
                 Some(Err(RecvTimeoutError::Disconnected)) => return None,
                 _ if matches!(*self.health.borrow(), Health::Broken(_)) => break,
@@ -168,8 +180,11 @@ impl Writer {
         while let Some(first) = self.next_job(queue) {
             let mut jobs = Vec::from_iter([first].into_iter().chain(queue.try_iter().take(1024)));
             let known = self.health.borrow().clone();
-            let outcome =
-                if let Health::Broken(known) = known { Err(known.into()) } else { self.commit(&mut jobs) };
+            let outcome = if let Health::Broken(known) = known {
+                Err(known.into())
+            } else {
+                self.commit(&mut jobs)
+            };
             let health = match &outcome {
                 Ok(_) => Health::Sound,
                 Err(error) => error
@@ -192,12 +207,13 @@ impl Writer {
                 }
             }
             self.health.send_if_modified(|known| {
-                !matches!(known, Health::Broken(_)) && std::mem::replace(known, health.clone()) != health
+                !matches!(known, Health::Broken(_))
+                    && std::mem::replace(known, health.clone()) != health
             });
             for (index, job) in jobs.into_iter().enumerate() {
-                let _ = job
-                    .reply
-                    .send(outcome.as_ref().map(|proofs| proofs[index]).map_err(|_| health.refusal()));
+                let _ = job.reply.send(
+                    outcome.as_ref().map(|proofs| proofs[index]).map_err(|_| health.refusal()),
+                );
             }
         }
     }
@@ -230,7 +246,12 @@ impl Log {
         let failed = || format!("cannot open the log {}", path.display());
         // Only if it is new: closing the file would drop the locks of this process's readers.
         if !path.exists() {
-            File::options().create(true).append(true).mode(0o600).open(path).with_context(failed)?;
+            File::options()
+                .create(true)
+                .append(true)
+                .mode(0o600)
+                .open(path)
+                .with_context(failed)?;
         }
         let mut database = Connection::open(path).with_context(failed)?;
         let is_new = layout(&database, path)? == 0;
@@ -240,7 +261,9 @@ impl Log {
         }
         // Erased arguments must not linger in free pages.
         database
-            .execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON")
+            .execute_batch(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON",
+            )
             .with_context(failed)?;
         if is_new {
             create(&mut database, key).with_context(failed)?;
@@ -256,18 +279,25 @@ impl Log {
                     path.display()
                 );
                 chain.log_id = tail.genesis.log_id;
-                chain.head = Head { frontier: tail.frontier, hash: tail.head, anchored: tail.anchored };
+                chain.head =
+                    Head { frontier: tail.frontier, hash: tail.head, anchored: tail.anchored };
                 Health::Sound
             }
             Err(error) => Health::Broken(error.downcast().with_context(failed)?),
         });
         let (queue, jobs) = mpsc::channel();
         let checkpoint_failure = watch::Sender::new(None);
-        let log = Self { queue, health: health.clone(), checkpoint_failure: checkpoint_failure.clone() };
+        let log =
+            Self { queue, health: health.clone(), checkpoint_failure: checkpoint_failure.clone() };
         let data_version = data_version(&database)?;
-        let writer = Writer { database, chain, data_version, health, checkpoint_failure, retry_at: None };
+        let writer =
+            Writer { database, chain, data_version, health, checkpoint_failure, retry_at: None };
         thread::Builder::new().name("log".into()).spawn(move || writer.serve(&jobs))?;
         Ok(log)
+    }
+
+    pub fn is_broken(&self) -> bool {
+        matches!(*self.health.borrow(), Health::Broken(_))
     }
 
     /// Takes its place in the queue at once, even if the answer is never awaited.
@@ -298,13 +328,14 @@ impl Log {
         self.submit(Vec::new(), None, Extra::Anchor)
     }
 
-    /// Empties the write-ahead log into `audit.db`. If a reader is in the way, this does not wait for
-    /// it, and the writer tries again later.
+    /// Empties the write-ahead log into `audit.db`. If a reader is in the way, this does not wait
+    /// for it, and the writer tries again later.
     pub fn checkpoint(&self) -> impl Future<Output = Result<Committed, Refusal>> + use<> {
         self.submit(Vec::new(), None, Extra::Checkpoint)
     }
 
-    /// Waits until the last checkpoint has finished. Then nothing that was erased before it is on disk.
+    /// Waits until the last checkpoint has finished. Then nothing that was erased before it is on
+    /// disk.
     pub(super) async fn checkpoint_finished(&self, patience: Duration) -> Result<(), Refusal> {
         let mut failure = self.checkpoint_failure.subscribe();
         let _ = tokio::time::timeout(patience, failure.wait_for(Option::is_none)).await;
@@ -312,7 +343,9 @@ impl Log {
     }
 
     /// A checkpoint that first makes a log from 0.1.0 able to shrink, unless a run is live.
-    pub(super) fn rebuild_if_idle(&self) -> impl Future<Output = Result<Committed, Refusal>> + use<> {
+    pub(super) fn rebuild_if_idle(
+        &self,
+    ) -> impl Future<Output = Result<Committed, Refusal>> + use<> {
         self.submit(Vec::new(), None, Extra::Rebuild)
     }
 }

@@ -48,6 +48,7 @@ impl SignedAnchor {
 
     /// Is this an anchor of a known schema, signed with the Ed25519 key `public_key`?
     pub fn is_signed_by(&self, public_key: &[u8; 32]) -> bool {
-        self.anchor.schema == SCHEMA && canonical::is_signed(public_key, &self.anchor, &self.signature)
+        self.anchor.schema == SCHEMA
+            && canonical::is_signed(public_key, &self.anchor, &self.signature)
     }
 }

@@ -92,8 +92,10 @@ fn check_hash(json: &str, expected: &Hash, mismatch: &'static str) -> Result<(),
         return Ok(());
     }
     if !fits_as_tree(json) {
-        return Err("it does not match its hash as it stands, and is too large to put in canonical form; \
-                    check the export as Beadle wrote it");
+        return Err(
+            "it does not match its hash as it stands, and is too large to put in canonical form; \
+                    check the export as Beadle wrote it",
+        );
     }
     let hash = canonical::parse_exact(json).and_then(|value| canonical::hash(&value));
     if hash.is_ok_and(|hash| hash == *expected) { Ok(()) } else { Err(mismatch) }
@@ -123,9 +125,13 @@ impl Entry<'_> {
     /// How the entry contradicts its own hashes, if it does.
     pub fn flaw(&self) -> Option<&'static str> {
         check_hash(&self.request, &self.req_hash, "its request does not match req_hash")
-            .and_then(|()| check_hash(&self.response, &self.res_hash, "its response does not match res_hash"))
+            .and_then(|()| {
+                check_hash(&self.response, &self.res_hash, "its response does not match res_hash")
+            })
             .err()
-            .or_else(|| (self.link_hash() != self.this_hash).then_some("its fields do not match this_hash"))
+            .or_else(|| {
+                (self.link_hash() != self.this_hash).then_some("its fields do not match this_hash")
+            })
     }
 }
 
@@ -139,7 +145,9 @@ mod verbatim {
         serde_json::from_str::<&RawValue>(json).map_err(ser::Error::custom)?.serialize(serializer)
     }
 
-    pub fn deserialize<'de: 'a, 'a, D: Deserializer<'de>>(deserializer: D) -> Result<Cow<'a, str>, D::Error> {
+    pub fn deserialize<'de: 'a, 'a, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Cow<'a, str>, D::Error> {
         <&RawValue>::deserialize(deserializer).map(|json| json.get().into())
     }
 }

@@ -70,7 +70,13 @@ fn siblings(index: u64, size: u64) -> Vec<Range<u64>> {
 }
 
 /// Does `proof` show that `leaf_hash` is leaf `index` of the tree of `size` leaves with `root`?
-pub fn verify_inclusion(leaf_hash: &Hash, index: u64, size: u64, proof: &[Hash], root: &Hash) -> bool {
+pub fn verify_inclusion(
+    leaf_hash: &Hash,
+    index: u64,
+    size: u64,
+    proof: &[Hash],
+    root: &Hash,
+) -> bool {
     let siblings = siblings(index, size);
     let climb = |hash: Hash, (span, sibling): (&Range<u64>, &Hash)| {
         if span.start > index { node_hash(&hash, sibling) } else { node_hash(sibling, &hash) }

@@ -11,7 +11,8 @@ use super::merkle::Frontier;
 use crate::canonical::Hash;
 
 /// Only an entry's request and response may be longer than this. The parser's errors quote the text
-/// that is wrong, at up to six times its length, so no longer text may be given to it as another type.
+/// that is wrong, at up to six times its length, so no longer text may be given to it as another
+/// type.
 pub const MAX_FIELDS_BYTES: usize = 1 << 20;
 
 /// Whether all of a long line, but for `MAX_FIELDS_BYTES`, is an entry's request and response.
@@ -180,18 +181,24 @@ impl Verifier {
         match serde_json::from_str(line) {
             Ok(entry) => self.entry(&entry),
             Err(_) if line.trim().is_empty() => Ok(()),
-            Err(error) => self.anchor(&serde_json::from_str(line).map_err(|_| self.unreadable(error))?),
+            Err(error) => {
+                self.anchor(&serde_json::from_str(line).map_err(|_| self.unreadable(error))?)
+            }
         }
     }
 
     fn begin(&mut self, entry: &Entry) -> Result<(), Break> {
         let request = Some(&entry.request).filter(|request| request.len() <= MAX_FIELDS_BYTES);
-        let genesis = match request.and_then(|request| serde_json::from_str::<Genesis>(request).ok()) {
-            Some(genesis) if entry.op == Op::Genesis as u16 => genesis,
-            _ => return self.fail("it does not open a log"),
-        };
+        let genesis =
+            match request.and_then(|request| serde_json::from_str::<Genesis>(request).ok()) {
+                Some(genesis) if entry.op == Op::Genesis as u16 => genesis,
+                _ => return self.fail("it does not open a log"),
+            };
         if genesis.format > FORMAT {
-            return self.fail(format!("the log has format {}, which needs a newer Beadle", genesis.format));
+            return self.fail(format!(
+                "the log has format {}, which needs a newer Beadle",
+                genesis.format
+            ));
         }
         if self.key.is_some_and(|key| key != genesis.public_key) {
             return self.fail("the log is signed with another key");

@@ -1,8 +1,8 @@
 //! From an NFA to a DFA, by the subset construction.
 //!
 //! The builder in `regex-automata` has no limit on states, and tries in each state every byte that
-//! any pattern tells apart. This one stops at the first state too many, and tries only the bytes that
-//! the state itself tells apart, which are usually one or two.
+//! any pattern tells apart. This one stops at the first state too many, and tries only the bytes
+//! that the state itself tells apart, which are usually one or two.
 
 use std::collections::HashMap;
 use std::mem;
@@ -157,7 +157,9 @@ impl<'a> Builder<'a> {
             let set = self.read(rows.len(), &mut transitions);
             let follow = |byte: u8, targets: &mut Vec<StateID>| {
                 targets.clear();
-                targets.extend(transitions.iter().filter(|one| one.matches_byte(byte)).map(|one| one.next));
+                targets.extend(
+                    transitions.iter().filter(|one| one.matches_byte(byte)).map(|one| one.next),
+                );
             };
             // No pattern names the zero byte, so its transition is that of "any other byte".
             follow(0, &mut others);
@@ -166,7 +168,9 @@ impl<'a> Builder<'a> {
             // All bytes from one cut up to the next lead to the same state.
             cuts.clear();
             cuts.push(256);
-            cuts.extend(transitions.iter().flat_map(|one| [u16::from(one.start), u16::from(one.end) + 1]));
+            cuts.extend(
+                transitions.iter().flat_map(|one| [u16::from(one.start), u16::from(one.end) + 1]),
+            );
             cuts.sort_unstable();
             cuts.dedup();
             for pair in cuts.windows(2) {

@@ -37,7 +37,9 @@ fn regex(group: &[Expression]) -> String {
         for expression in group.iter().filter(|expression| expression.and_below == below) {
             by_head.entry(&expression.head).or_default().push(&expression.body);
         }
-        Vec::from_iter(by_head.iter().map(|(head, bodies)| format!("{head}(?:{})", bodies.join("|"))))
+        Vec::from_iter(
+            by_head.iter().map(|(head, bodies)| format!("{head}(?:{})", bodies.join("|"))),
+        )
     };
     let (trees, mut branches) = (either(true), either(false));
     branches.extend((!trees.is_empty()).then(|| format!("(?:{})(?:/.*)?", trees.join("|"))));
@@ -72,7 +74,8 @@ fn place(rows: &[Row]) -> Vec<u32> {
     let (mut taken, mut last) = (Vec::<bool>::new(), 0_usize);
     let place_one = |row: &Row| {
         // A blank leaves room for whichever digit fills it.
-        let spare = if row.exceptions.iter().any(|(byte, _)| *byte == BLANK) { &DIGITS[..] } else { &[] };
+        let spare =
+            if row.exceptions.iter().any(|(byte, _)| *byte == BLANK) { &DIGITS[..] } else { &[] };
         let offsets = || {
             [0].into_iter()
                 .chain(CLASS_CELL..ROW_CELLS)
@@ -113,7 +116,8 @@ impl Automaton {
         for (from, (row, &base)) in rows.iter().zip(&bases).enumerate() {
             cells[(base + CLASS_CELL) as usize] = row.set << 8;
             for &(byte, to) in [(0, row.default)].iter().chain(&row.exceptions) {
-                cells[base as usize + usize::from(byte)] = bases[to as usize] << 8 | u32::from(byte);
+                cells[base as usize + usize::from(byte)] =
+                    bases[to as usize] << 8 | u32::from(byte);
                 edges.push((to, from as u32));
             }
         }
@@ -126,7 +130,8 @@ impl Automaton {
     /// The groups that match `subject`.
     pub fn matches(&self, subject: &[u8]) -> &[u32] {
         let cell = |index: u32| self.cells[index as usize];
-        &self.sets[self.set_of(subject.iter().fold(START, |state, &byte| lease::step(cell, state, byte)))]
+        &self.sets
+            [self.set_of(subject.iter().fold(START, |state, &byte| lease::step(cell, state, byte)))]
     }
 
     /// Every set of groups that some subject matches.
@@ -172,8 +177,9 @@ mod tests {
 
     /// globset, with our one addition: `/app/**` includes `/app`.
     fn reference(glob: &str) -> impl Fn(&[u8]) -> bool + use<> {
-        let compile =
-            |glob| GlobBuilder::new(glob).literal_separator(true).build().unwrap().compile_matcher();
+        let compile = |glob| {
+            GlobBuilder::new(glob).literal_separator(true).build().unwrap().compile_matcher()
+        };
         let (whole, head) = (compile(glob), compile(glob.trim_end_matches("/**")));
         move |path| {
             let path: &std::ffi::OsStr = std::os::unix::ffi::OsStrExt::from_bytes(path);
@@ -229,7 +235,11 @@ mod tests {
                 !is_local(address) && address.is_ipv4(),
                 "{text}"
             );
-            assert_eq!(matches("ip:[::]/0:*", &subject), !is_local(address) && address.is_ipv6(), "{text}");
+            assert_eq!(
+                matches("ip:[::]/0:*", &subject),
+                !is_local(address) && address.is_ipv6(),
+                "{text}"
+            );
         }
     }
 
@@ -251,8 +261,9 @@ mod tests {
     #[test]
     fn floating_patterns_of_one_group_do_not_multiply() {
         let states = |count| {
-            let group =
-                (0..count).map(|n| path::expression(&format!("/w/**/secret{n}/**")).unwrap()).collect();
+            let group = (0..count)
+                .map(|n| path::expression(&format!("/w/**/secret{n}/**")).unwrap())
+                .collect();
             Automaton::new(&[group]).unwrap().rows.len()
         };
         assert!(states(80) < 3 * states(40), "{} and {}", states(40), states(80));

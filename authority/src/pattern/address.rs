@@ -104,8 +104,11 @@ impl Block {
         let (shift, mut branches) = (124 - digit * 4, Vec::<(String, String)>::new());
         for value in 0..16_u128 {
             let part = Self(self.0 >> shift >> 4 << 4 << shift | value << shift, digit * 4 + 4);
-            let overlap = if part.covers(self) { Some(self) } else { self.covers(part).then_some(part) };
-            let Some(rest) = overlap.and_then(|block| block.expression(holes, digit + 1)) else { continue };
+            let overlap =
+                if part.covers(self) { Some(self) } else { self.covers(part).then_some(part) };
+            let Some(rest) = overlap.and_then(|block| block.expression(holes, digit + 1)) else {
+                continue;
+            };
             match branches.iter_mut().find(|(_, other)| *other == rest) {
                 Some((digits, _)) => *digits += &format!("{value:x}"),
                 None => branches.push((format!("{value:x}"), rest)),
@@ -152,8 +155,11 @@ impl Addresses {
 
     /// For a listener, the unspecified address is any address, as it is to `bind`.
     pub(super) fn expression(self, listening: bool) -> String {
-        let mut holes =
-            if self.is_broad() && !listening && self != Self::All { LOCAL.to_vec() } else { Vec::new() };
+        let mut holes = if self.is_broad() && !listening && self != Self::All {
+            LOCAL.to_vec()
+        } else {
+            Vec::new()
+        };
         let block = match self {
             Self::Net(IpNet::V4(net)) if listening && net.addr().is_unspecified() => ALL_V4,
             Self::Net(IpNet::V4(net)) => Block(bits(net.network().into()), 96 + net.prefix_len()),
@@ -164,7 +170,11 @@ impl Addresses {
             _ => Block(0, 0),
         };
         // A class with no member matches nothing.
-        format!("{}{}", char::from(ADDRESS_MARK), block.expression(&holes, 0).unwrap_or("[a&&b]".into()))
+        format!(
+            "{}{}",
+            char::from(ADDRESS_MARK),
+            block.expression(&holes, 0).unwrap_or("[a&&b]".into())
+        )
     }
 }
 
@@ -190,13 +200,15 @@ impl fmt::Display for Addresses {
 /// Parses what follows `ip:`.
 pub(super) fn parse(text: &str) -> Result<(Addresses, Port), String> {
     let split = text.rsplit_once(':').filter(|(_, port)| !port.contains(']'));
-    let (host, port) = split.ok_or_else(|| format!("it has no port; did you mean \"ip:{text}:*\"?"))?;
+    let (host, port) =
+        split.ok_or_else(|| format!("it has no port; did you mean \"ip:{text}:*\"?"))?;
     match host {
         "*" => return Ok((Addresses::Any, port.parse()?)),
         "**" => return Ok((Addresses::All, port.parse()?)),
         _ if host.contains(':') && !host.starts_with('[') => {
             return Err(
-                "an IPv6 address needs brackets, as in \"ip:[::1]:443\" or \"ip:[fd00::]/8:*\"".into()
+                "an IPv6 address needs brackets, as in \"ip:[::1]:443\" or \"ip:[fd00::]/8:*\""
+                    .into(),
             );
         }
         _ => {}
@@ -217,7 +229,8 @@ pub(super) fn parse(text: &str) -> Result<(Addresses, Port), String> {
     let net = length
         .map_or(Some(most), |length| length.parse().ok())
         .and_then(|length| IpNet::new(address, length).ok());
-    let net = net.ok_or_else(|| format!("bad CIDR {host:?}; the prefix length must be from 0 to {most}"))?;
+    let net = net
+        .ok_or_else(|| format!("bad CIDR {host:?}; the prefix length must be from 0 to {most}"))?;
     if net != net.trunc() {
         return Err(format!(
             "bad CIDR {host:?}: it has host bits set; did you mean \"ip:{}:{port}\"?",
@@ -228,8 +241,9 @@ pub(super) fn parse(text: &str) -> Result<(Addresses, Port), String> {
 }
 
 fn unmap(net: IpNet) -> IpNet {
-    let mapped =
-        |net: Ipv6Net| Ipv4Net::new(net.addr().to_ipv4_mapped()?, net.prefix_len().checked_sub(96)?).ok();
+    let mapped = |net: Ipv6Net| {
+        Ipv4Net::new(net.addr().to_ipv4_mapped()?, net.prefix_len().checked_sub(96)?).ok()
+    };
     if let IpNet::V6(v6) = net { mapped(v6).map_or(net, IpNet::V4) } else { net }
 }
 
@@ -274,8 +288,14 @@ mod tests {
             "::ffff:10.0.0.1",
             "64:ff9b::a00:1",
         ];
-        let public =
-            ["172.32.0.1", "172.15.0.1", "198.51.100.7", "100.128.0.1", "2001:db8::1", "64:ff9b::c633:6407"];
+        let public = [
+            "172.32.0.1",
+            "172.15.0.1",
+            "198.51.100.7",
+            "100.128.0.1",
+            "2001:db8::1",
+            "64:ff9b::c633:6407",
+        ];
         for (addresses, expected) in
             [(&local[..], (true, false)), (&private, (false, false)), (&public, (false, true))]
         {

@@ -38,7 +38,9 @@ impl Hosts {
             Self::Exact(name) => literal(name),
         };
         match port {
-            Some(port) if rights & rights::DNS != 0 => format!("N{name}(?::{})?", port.expression()),
+            Some(port) if rights & rights::DNS != 0 => {
+                format!("N{name}(?::{})?", port.expression())
+            }
             Some(port) => format!("N{name}:{}", port.expression()),
             None => format!("N{name}"),
         }
@@ -59,7 +61,9 @@ impl FromStr for Hosts {
         let name = normalise(below.unwrap_or(text)).ok_or_else(|| {
             let advice = match text {
                 _ if !text.is_ascii() => "write an international name in its xn-- form",
-                _ if text.contains('*') => "a wildcard must be the whole first label, as in *.example.com",
+                _ if text.contains('*') => {
+                    "a wildcard must be the whole first label, as in *.example.com"
+                }
                 _ => "write it like api.example.com, with no scheme or path",
             };
             format!("bad host name {text:?}; {advice}")

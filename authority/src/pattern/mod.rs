@@ -37,7 +37,9 @@ pub enum Pattern {
 /// Does `text` match `pattern`, in which `*` is any run of characters?
 pub fn matches_name(pattern: &str, text: &str) -> bool {
     let mut parts = pattern.split('*');
-    let Some(mut rest) = parts.next().and_then(|first| text.strip_prefix(first)) else { return false };
+    let Some(mut rest) = parts.next().and_then(|first| text.strip_prefix(first)) else {
+        return false;
+    };
     let Some(last) = parts.next_back() else { return rest.is_empty() };
     for part in parts {
         let Some((_, after)) = rest.split_once(part) else { return false };
@@ -84,7 +86,10 @@ impl Pattern {
     }
 }
 
-pub(crate) fn expressions(patterns: &[Pattern], rights: Rights) -> Result<Vec<Expression>, Refusal> {
+pub(crate) fn expressions(
+    patterns: &[Pattern],
+    rights: Rights,
+) -> Result<Vec<Expression>, Refusal> {
     if patterns.is_empty() {
         return Err(Reason::Malformed.because("a rule has no pattern"));
     }
@@ -145,7 +150,10 @@ fn guess_endpoint(text: &str) -> String {
         .filter(|(kind, _)| matches!(*kind, "tcp" | "host" | "dsn"))
         .map_or(rest, |(_, rest)| rest);
     let numeric = rest.starts_with('[')
-        || rest.split([':', '/']).next().is_some_and(|host| host.parse::<std::net::Ipv4Addr>().is_ok());
+        || rest
+            .split([':', '/'])
+            .next()
+            .is_some_and(|host| host.parse::<std::net::Ipv4Addr>().is_ok());
     let rest = if scheme.is_empty() { rest } else { rest.split('/').next().unwrap_or(rest) };
     let port = match scheme {
         _ if rest.contains(':') && !rest.ends_with(']') => "",
@@ -184,7 +192,10 @@ impl Subject {
 
     /// `name` must have been through [`host::normalise`].
     pub fn host(name: &str, port: Option<u16>) -> Self {
-        Self(port.map_or_else(|| format!("N{name}"), |port| format!("N{name}:{port:04x}")).into_bytes())
+        Self(
+            port.map_or_else(|| format!("N{name}"), |port| format!("N{name}:{port:04x}"))
+                .into_bytes(),
+        )
     }
 
     pub fn tool(server: &str, tool: &str) -> Self {

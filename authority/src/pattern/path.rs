@@ -42,7 +42,8 @@ pub fn as_literal(glob: &str) -> Option<String> {
     Some(text)
 }
 
-/// Splits a glob into its fixed directories, as text, and the rest, which is empty or starts with `/`.
+/// Splits a glob into its fixed directories, as text, and the rest, which is empty or starts with
+/// `/`.
 pub fn split_fixed(glob: &str) -> (String, &str) {
     let plain = first_special(glob).map_or(glob.len(), |at| glob[..at].rfind('/').unwrap_or(0));
     let (fixed, mut rest) = glob.split_at(if glob.starts_with('/') { plain } else { 0 });
@@ -94,15 +95,19 @@ pub fn alternatives(glob: &str) -> Result<Vec<String>, String> {
         }
         match (cuts.first(), cuts.last(), depth) {
             (None, _, 0) => done.push(glob),
-            (Some(&open), Some(&close), 0) if cuts.len() == 2 && glob[open..close].contains("..") => {
+            (Some(&open), Some(&close), 0)
+                if cuts.len() == 2 && glob[open..close].contains("..") =>
+            {
                 return Err("braces hold no ranges; list each, as in {1,2,3}, or use [1-3]".into());
             }
-            (Some(&open), Some(&close), 0) => waiting.extend(
-                cuts.windows(2)
-                    .rev()
-                    .map(|cut| [&glob[..open], &glob[cut[0] + 1..cut[1]], &glob[close + 1..]].concat()),
-            ),
-            _ => return Err("its braces do not match; write \\\\{ or \\\\} for a literal one".into()),
+            (Some(&open), Some(&close), 0) => waiting.extend(cuts.windows(2).rev().map(|cut| {
+                [&glob[..open], &glob[cut[0] + 1..cut[1]], &glob[close + 1..]].concat()
+            })),
+            _ => {
+                return Err(
+                    "its braces do not match; write \\\\{ or \\\\} for a literal one".into()
+                );
+            }
         }
         if done.len() + waiting.len() > MAX_ALTERNATIVES {
             return Err(format!(
@@ -140,7 +145,9 @@ pub fn expression(glob: &str) -> Result<Expression, String> {
     for at in stars.windows(2).filter(|pair| pair[0] + 1 == pair[1]).map(|pair| pair[0]) {
         let (before, after) = (&glob[..at], &glob[at + 2..]);
         if !before.ends_with('/') {
-            return Err(format!("\"**\" must be a whole component; did you mean \"{before}*/**{after}\"?"));
+            return Err(format!(
+                "\"**\" must be a whole component; did you mean \"{before}*/**{after}\"?"
+            ));
         } else if !after.is_empty() && !after.starts_with('/') {
             return Err(format!(
                 "\"**\" must be a whole component; did you mean \"{before}**/*{}\"?",
@@ -148,7 +155,9 @@ pub fn expression(glob: &str) -> Result<Expression, String> {
             ));
         }
     }
-    if glob.chars().filter(|c| !c.is_ascii()).count() != syntax(glob).filter(|(_, c)| !c.is_ascii()).count() {
+    if glob.chars().filter(|c| !c.is_ascii()).count()
+        != syntax(glob).filter(|(_, c)| !c.is_ascii()).count()
+    {
         return Err("[…] and \\ work on ASCII only; write {é,è} instead".into());
     }
     let mut head = glob;

@@ -11,7 +11,7 @@ use crate::capability::{Capability, Grant, Keyring, Limits, Token};
 use crate::id::Id;
 use crate::operation::Refusal;
 use crate::pattern::{Pattern, Subject, path};
-use crate::scope::{Moment, Scope};
+use crate::scope::{CheckContext, Scope};
 
 /// Grants that let a run act outside itself, with what each leads to.
 const WAYS_OUT: [(&str, Rights, &str); 20] = [
@@ -38,8 +38,12 @@ const WAYS_OUT: [(&str, Rights, &str); 20] = [
 ];
 
 impl Effective {
-    /// The scope that a run would get, with tokens under a throw-away key, for `check` and `explain`.
-    pub fn rehearse<T>(&self, examine: impl FnOnce(&Scope, &Moment) -> T) -> Result<T, Refusal> {
+    /// The scope that a run would get, with tokens under a throw-away key, for `check` and
+    /// `explain`.
+    pub fn rehearse<T>(
+        &self,
+        examine: impl FnOnce(&Scope, &CheckContext) -> T,
+    ) -> Result<T, Refusal> {
         let mut keys = Keyring::default();
         let key_id = keys.rotate([0; 32]);
         let mint = |(index, grant): (usize, &Grant)| {
@@ -54,7 +58,13 @@ impl Effective {
         let scope = Scope::new(Id::default(), held, Vec::new(), self.restrictions.clone(), None)?;
         Ok(examine(
             &scope,
-            &Moment { keys: &keys, revoked: &HashSet::new(), counters: &[], boot_ms: 0, epoch_ms: 0 },
+            &CheckContext {
+                keys: &keys,
+                revoked: &HashSet::new(),
+                counters: &[],
+                boot_ms: 0,
+                epoch_ms: 0,
+            },
         ))
     }
 }
@@ -65,10 +75,12 @@ fn label(grant: &Grant) -> String {
 
 fn unreadable_writes(scope: &Scope, warnings: &mut Vec<String>) {
     for set in scope.automaton.sets() {
-        let granted = scope.rules_in(set).filter(|&(_, _, own, _)| !own).fold(0, |all, rule| all | rule.1);
+        let granted =
+            scope.rules_in(set).filter(|&(_, _, own, _)| !own).fold(0, |all, rule| all | rule.1);
         if (granted | scope.denied_in(set)) & rights::READ == 0 {
-            let writers =
-                scope.rules_in(set).filter(|rule| rule.1 & rights::WRITE != 0 && !rule.0.grant.is_profile());
+            let writers = scope
+                .rules_in(set)
+                .filter(|rule| rule.1 & rights::WRITE != 0 && !rule.0.grant.is_profile());
             warnings.extend(writers.map(|rule| {
                 format!("{} is not all readable: write does not imply read", label(&rule.0.grant))
             }));
@@ -78,8 +90,10 @@ fn unreadable_writes(scope: &Scope, warnings: &mut Vec<String>) {
 
 /// The rule that was written, and its patterns, for each rule of the policy's own.
 fn written(effective: &Effective) -> impl Iterator<Item = (&str, &Pattern)> {
-    let grants =
-        effective.grants.iter().flat_map(|grant| grant.rules.iter().map(|rule| (grant.key.as_str(), rule)));
+    let grants = effective
+        .grants
+        .iter()
+        .flat_map(|grant| grant.rules.iter().map(|rule| (grant.key.as_str(), rule)));
     let all = grants.chain(effective.restrictions.iter().map(|one| (one.key.as_str(), &one.rule)));
     all.filter(|(key, _)| !key.starts_with("profile"))
         .flat_map(|(key, rule)| rule.patterns.iter().map(move |pattern| (key, pattern)))
@@ -114,19 +128,25 @@ pub fn warnings(effective: &Effective, context: &Context) -> Result<Vec<String>,
             _ => {}
         }
     }
-    effective.rehearse(|scope, moment| {
+    effective.rehearse(|scope, now| {
         unreadable_writes(scope, &mut warnings);
         for capability in scope.held.iter().filter(|one| one.grant.limits.ttl_ms.is_some()) {
-            let lasting = scope.overlapping(moment, capability.token.id);
-            let lasting =
-                lasting.iter().filter(|other| matches!(other.grant.limits, Limits { ttl_ms: None, .. }));
+            let lasting = scope.overlapping(now, capability.token.id);
+            let lasting = lasting
+                .iter()
+                .filter(|other| matches!(other.grant.limits, Limits { ttl_ms: None, .. }));
             warnings.extend(lasting.map(|other| {
-                format!("when {} expires, {} still covers it", label(&capability.grant), label(&other.grant))
+                format!(
+                    "when {} expires, {} still covers it",
+                    label(&capability.grant),
+                    label(&other.grant)
+                )
             }));
         }
         for (name, secret) in &effective.services.secrets {
             let is_open = |host: &&String| {
-                scope.reach(&Subject::host(&host.replace('*', "any"), Some(443))) & rights::CONNECT != 0
+                scope.reach(&Subject::host(&host.replace('*', "any"), Some(443))) & rights::CONNECT
+                    != 0
             };
             let closed = secret.hosts.iter().filter(|host| !is_open(host));
             warnings.extend(closed.map(|host| {
@@ -135,7 +155,7 @@ pub fn warnings(effective: &Effective, context: &Context) -> Result<Vec<String>,
         }
         for (path, right, what) in WAYS_OUT {
             let path = context.locate(path);
-            if let Ok(allowed) = scope.check(moment, &Subject::path(path.as_bytes()), right, false) {
+            if let Ok(allowed) = scope.check(now, &Subject::path(path.as_bytes()), right, false) {
                 warnings.push(format!(
                     "{} is a way out of the run: it opens {what} ({path})",
                     label(&allowed.capability.grant)

@@ -46,7 +46,11 @@ impl Context<'_> {
     }
 
     /// Replaces variables with their `quote`d values. `None` if one of them has no value here.
-    pub(super) fn expand(&self, text: &str, quote: fn(&str) -> String) -> Result<Option<String>, String> {
+    pub(super) fn expand(
+        &self,
+        text: &str,
+        quote: fn(&str) -> String,
+    ) -> Result<Option<String>, String> {
         if !text.starts_with('~') && !text.contains('$') {
             return Ok(Some(text.into()));
         }
@@ -65,8 +69,15 @@ impl Context<'_> {
                 "BEADLE" => self.binary.as_ref(),
                 "GIT_DIR" => self.repository.as_ref().map(|repository| &repository.own),
                 "GIT_COMMON_DIR" => self.repository.as_ref().map(|repository| &repository.common),
-                "GIT_POINTER" => self.repository.as_ref().and_then(|repository| repository.pointer.as_ref()),
-                _ => return Err(format!("unknown variable ${{{name:.40}}}; {}", advise(name, VARIABLES))),
+                "GIT_POINTER" => {
+                    self.repository.as_ref().and_then(|repository| repository.pointer.as_ref())
+                }
+                _ => {
+                    return Err(format!(
+                        "unknown variable ${{{name:.40}}}; {}",
+                        advise(name, VARIABLES)
+                    ));
+                }
             };
             let Some(value) = value else { return Ok(None) };
             expanded = expanded + &quote(value) + rest;
@@ -78,7 +89,9 @@ impl Context<'_> {
     pub fn locate(&self, path: &str) -> String {
         let path = self.expand(path, str::to_owned).ok().flatten().unwrap_or_else(|| path.into());
         let absolute = if path.starts_with('/') { path } else { format!("{}/{path}", self.cwd) };
-        Some(follow(self.files, &absolute).target).filter(|path| !path.is_empty()).unwrap_or("/".into())
+        Some(follow(self.files, &absolute).target)
+            .filter(|path| !path.is_empty())
+            .unwrap_or("/".into())
     }
 
     /// Could a run have made this name by taking a free one in `/tmp` or `/dev/shm`? Not if the

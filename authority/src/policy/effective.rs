@@ -32,7 +32,10 @@ impl Effective {
 
     /// `run --strict`.
     pub fn mediate_all(&mut self) {
-        self.grants.iter_mut().filter(|grant| !grant.base).for_each(|grant| grant.limits.mediate = true);
+        self.grants
+            .iter_mut()
+            .filter(|grant| !grant.base)
+            .for_each(|grant| grant.limits.mediate = true);
     }
 }
 
@@ -113,7 +116,10 @@ impl Api {
     }
 
     pub fn usual_provider(self) -> Provider {
-        Provider { url: format!("https://api.{}.com", self.name()), secret: Some(self.name().into()) }
+        Provider {
+            url: format!("https://api.{}.com", self.name()),
+            secret: Some(self.name().into()),
+        }
     }
 }
 
@@ -159,7 +165,11 @@ pub struct Inference {
 impl Inference {
     /// A policy that names no provider means the usual ones.
     pub fn provider(&self, api: Api) -> Option<Provider> {
-        if self.providers.is_empty() { Some(api.usual_provider()) } else { self.providers.get(&api).cloned() }
+        if self.providers.is_empty() {
+            Some(api.usual_provider())
+        } else {
+            self.providers.get(&api).cloned()
+        }
     }
 }
 
@@ -184,7 +194,10 @@ impl Services {
             own.iter().all(|(name, value)| parent.get(name) == Some(value))
         }
         let is_parents = |(name, own): (&String, &Server)| {
-            parent.servers.get(name).is_some_and(|server| Server { resolved: None, ..server.clone() } == *own)
+            parent
+                .servers
+                .get(name)
+                .is_some_and(|server| Server { resolved: None, ..server.clone() } == *own)
         };
         let checks = [
             ("tools.servers", self.servers.iter().all(is_parents)),
@@ -197,8 +210,10 @@ impl Services {
             return Err(format!("{key}: a sub-run inherits this and cannot add to it; remove it"));
         }
         let mut services = parent.clone();
-        services.nonce_ttl_secs = Some(self.nonce_ttl_secs.unwrap_or(u64::MAX).min(parent.nonce_ttl_secs()));
-        services.infer.max_tokens = self.infer.max_tokens.into_iter().chain(parent.infer.max_tokens).min();
+        services.nonce_ttl_secs =
+            Some(self.nonce_ttl_secs.unwrap_or(u64::MAX).min(parent.nonce_ttl_secs()));
+        services.infer.max_tokens =
+            self.infer.max_tokens.into_iter().chain(parent.infer.max_tokens).min();
         services.infer.allow_unbounded = self.infer.allow_unbounded;
         Ok(services)
     }

@@ -31,30 +31,45 @@ fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, (usize, &'static str)> {
         [0xfe, 0xff, ..] | [0, _, ..] => u16::from_be_bytes,
         _ => {
             let line = |end: usize| 1 + bytes[..end].iter().filter(|&&byte| byte == b'\n').count();
-            let cause = "it is neither UTF-8 nor UTF-16, so its letters could be misread; save it as UTF-8";
-            return str::from_utf8(bytes).map(Cow::from).map_err(|error| (line(error.valid_up_to()), cause));
+            let cause =
+                "it is neither UTF-8 nor UTF-16, so its letters could be misread; save it as UTF-8";
+            return str::from_utf8(bytes)
+                .map(Cow::from)
+                .map_err(|error| (line(error.valid_up_to()), cause));
         }
     };
     let (units, rest) = bytes.as_chunks();
-    let text =
-        String::from_utf16(&Vec::from_iter(units.iter().copied().map(unit))).ok().filter(|_| rest.is_empty());
+    let text = String::from_utf16(&Vec::from_iter(units.iter().copied().map(unit)))
+        .ok()
+        .filter(|_| rest.is_empty());
     text.map(Cow::from).ok_or((0, "it is broken UTF-16; save it as UTF-8"))
 }
 
 impl<'a> Source<'a> {
     pub fn new(file: &'a str, bytes: &'a [u8]) -> Result<Self, Fault> {
-        let fault =
-            |line, cause: &str| Fault { file: file.into(), line, key: String::new(), cause: cause.into() };
+        let fault = |line, cause: &str| Fault {
+            file: file.into(),
+            line,
+            key: String::new(),
+            cause: cause.into(),
+        };
         if bytes.len() > MAX_BYTES {
             return Err(fault(
                 0,
-                &format!("it is larger than {} MiB; use globs in place of long lists", MAX_BYTES >> 20),
+                &format!(
+                    "it is larger than {} MiB; use globs in place of long lists",
+                    MAX_BYTES >> 20
+                ),
             ));
         }
         let mut text = decode(bytes).map_err(|(line, cause)| fault(line, cause))?;
         // A lone carriage return must end a comment, or the comment would swallow rules.
         if text.starts_with('\u{feff}') || text.contains('\r') {
-            text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n").into();
+            text = text
+                .trim_start_matches('\u{feff}')
+                .replace("\r\n", "\n")
+                .replace('\r', "\n")
+                .into();
         }
         let line_starts = text.match_indices('\n').map(|(at, _)| at + 1).collect();
         Ok(Self { file, text, line_starts })
@@ -71,7 +86,8 @@ impl<'a> Source<'a> {
     /// The parser recurses, so depth is checked on its tokens first.
     fn check_nesting(&self) -> Result<(), Fault> {
         use jsonc_parser::tokens::Token::{CloseBrace, CloseBracket, OpenBrace, OpenBracket};
-        let (mut scanner, mut depth) = (jsonc_parser::Scanner::new(&self.text, &Default::default()), 0_usize);
+        let (mut scanner, mut depth) =
+            (jsonc_parser::Scanner::new(&self.text, &Default::default()), 0_usize);
         while let Ok(Some(token)) = scanner.scan() {
             depth += usize::from(matches!(token, OpenBrace | OpenBracket));
             depth = depth.saturating_sub(usize::from(matches!(token, CloseBrace | CloseBracket)));
@@ -100,19 +116,23 @@ impl<'a> Source<'a> {
             allow_non_finite_numbers: false,
             allow_extended_string_escapes: false,
         };
-        let parsed = parse_to_ast(&self.text, &CollectOptions::default(), &options).map_err(|error| {
-            let at = error.range().start;
-            let advice = match self.text.get(at..).and_then(|rest| rest.lines().next()).unwrap_or("") {
-                "" => String::new(),
-                rest if rest.starts_with(['“', '”', '„']) => {
-                    "; replace the curly quotes with straight ones".into()
-                }
-                rest if rest.starts_with("```") => "; remove the Markdown fence".into(),
-                rest => format!(", at {:?}", String::from_iter(rest.chars().take(20))),
-            };
-            self.fault(at, "", format!("bad JSON: {}{advice}", error.kind()))
-        })?;
-        parsed.value.ok_or_else(|| self.fault(0, "", "it is empty; the smallest policy is {}".into()))
+        let parsed =
+            parse_to_ast(&self.text, &CollectOptions::default(), &options).map_err(|error| {
+                let at = error.range().start;
+                let advice =
+                    match self.text.get(at..).and_then(|rest| rest.lines().next()).unwrap_or("") {
+                        "" => String::new(),
+                        rest if rest.starts_with(['“', '”', '„']) => {
+                            "; replace the curly quotes with straight ones".into()
+                        }
+                        rest if rest.starts_with("```") => "; remove the Markdown fence".into(),
+                        rest => format!(", at {:?}", String::from_iter(rest.chars().take(20))),
+                    };
+                self.fault(at, "", format!("bad JSON: {}{advice}", error.kind()))
+            })?;
+        parsed
+            .value
+            .ok_or_else(|| self.fault(0, "", "it is empty; the smallest policy is {}".into()))
     }
 }
 
@@ -161,12 +181,16 @@ impl<'a> Node<'a> {
             let name = property.name.as_str();
             let fault = |cause| Err(self.source.fault(property.start(), &self.key, cause));
             if let Some(known) = known.filter(|known| !known.contains(&name)) {
-                return fault(format!("unknown key {name:.80?}; {}", advise(name, known.iter().copied())));
+                return fault(format!(
+                    "unknown key {name:.80?}; {}",
+                    advise(name, known.iter().copied())
+                ));
             }
             if !seen.insert(name) {
                 return fault(format!("duplicate key {name:.80?}; merge the two"));
             }
-            let key = if self.key.is_empty() { name.into() } else { format!("{}.{name}", self.key) };
+            let key =
+                if self.key.is_empty() { name.into() } else { format!("{}.{name}", self.key) };
             Ok((name, Self { source: self.source, value: &property.value, key }))
         };
         object.properties.iter().map(member).collect()
@@ -211,7 +235,11 @@ impl<'a> Node<'a> {
     }
 
     pub fn flag(&self) -> Result<bool, Fault> {
-        if let Value::BooleanLit(flag) = self.value { Ok(flag.value) } else { self.expected("true or false") }
+        if let Value::BooleanLit(flag) = self.value {
+            Ok(flag.value)
+        } else {
+            self.expected("true or false")
+        }
     }
 
     /// Takes `1e6` and `5.0` too. `range` must lie within what a double holds exactly.
@@ -219,7 +247,8 @@ impl<'a> Node<'a> {
         let Value::NumberLit(number) = self.value else {
             return self.expected("a whole number, without quotes");
         };
-        let value = number.value.parse::<f64>().ok().filter(|value| value.fract() == 0.0 && *value >= 0.0);
+        let value =
+            number.value.parse::<f64>().ok().filter(|value| value.fract() == 0.0 && *value >= 0.0);
         value.map(|value| value as u64).filter(|value| range.contains(value)).ok_or_else(|| {
             self.fault(format!(
                 "{:.40} is not a whole number from {} to {}",

@@ -26,7 +26,9 @@ impl<'a> Remembered<'a> {
 impl Files for Remembered<'_> {
     fn link(&self, path: &str) -> Option<String> {
         let known = self.1.borrow().get(path).cloned();
-        known.unwrap_or_else(|| self.1.borrow_mut().entry(path.into()).or_insert(self.0.link(path)).clone())
+        known.unwrap_or_else(|| {
+            self.1.borrow_mut().entry(path.into()).or_insert(self.0.link(path)).clone()
+        })
     }
 
     fn is_directory(&self, path: &str) -> bool {
@@ -59,8 +61,9 @@ pub(super) fn follow(files: Option<&dyn Files>, path: &str) -> Followed {
         done.push_str(name);
         // `/proc/self` means the run's own processes, not this one.
         let is_own_process = done == "/proc/self" || done.starts_with("/proc/self/");
-        if let Some(target) =
-            files.filter(|_| !is_own_process && links.len() < MAX_LINKS).and_then(|files| files.link(&done))
+        if let Some(target) = files
+            .filter(|_| !is_own_process && links.len() < MAX_LINKS)
+            .and_then(|files| files.link(&done))
         {
             let below = &rest[name.len()..];
             links.push((done.clone(), follow(None, &[&done, below].concat()).target));

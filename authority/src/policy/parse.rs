@@ -60,8 +60,12 @@ pub(super) fn rule<'a>(node: &Node<'a>, list: List) -> Result<(&'a str, Limits),
             "pattern" => pattern = Some(value.text()?),
             _ if list.denies() => return Err(value.fault("a deny always holds; remove this key")),
             "ttl_ms" => limits.ttl_ms = Some(value.whole(1..=MAX_NUMBER)?),
-            "rate_limit" => limits.rate_limit = Some(value.whole(0..=rate::MAX_LIMIT.into())? as u32),
-            "rate_window_ms" => limits.rate_window_ms = Some(value.whole(1..=u32::MAX.into())? as u32),
+            "rate_limit" => {
+                limits.rate_limit = Some(value.whole(0..=rate::MAX_LIMIT.into())? as u32)
+            }
+            "rate_window_ms" => {
+                limits.rate_window_ms = Some(value.whole(1..=u32::MAX.into())? as u32)
+            }
             "mediate" => limits.mediate = value.flag()?,
             _ => limits.approve = value.flag()?,
         }
@@ -91,9 +95,9 @@ impl Policy {
         {
             match section {
                 "version" if !matches!(node.text()?, "1" | "1.0") => {
-                    return Err(
-                        node.fault("this Beadle reads version \"1.0\"; a later one needs a newer Beadle")
-                    );
+                    return Err(node.fault(
+                        "this Beadle reads version \"1.0\"; a later one needs a newer Beadle",
+                    ));
                 }
                 "description" => policy.description = node.text()?.into(),
                 "profiles" => policy.read_profiles(&node)?,
@@ -162,17 +166,18 @@ impl Policy {
     fn read_environment(&mut self, node: &Node) -> Result<(), Fault> {
         for (key, value) in node.members(&["pass", "set"])? {
             if key == "pass" {
-                if let Some(bad) = value
-                    .items()?
-                    .find(|item| item.text().is_ok_and(|name| name.is_empty() || name.contains('=')))
-                {
+                if let Some(bad) = value.items()?.find(|item| {
+                    item.text().is_ok_and(|name| name.is_empty() || name.contains('='))
+                }) {
                     return Err(bad.fault("this lists names only; to give a value, use env.set"));
                 }
                 self.environment.pass = value.texts()?;
                 continue;
             }
             for (name, text) in value.named()? {
-                Context::example().expand(text.text()?, str::to_owned).map_err(|cause| text.fault(cause))?;
+                Context::example()
+                    .expand(text.text()?, str::to_owned)
+                    .map_err(|cause| text.fault(cause))?;
                 self.environment.set.insert(name.into(), text.text()?.into());
             }
         }
@@ -180,10 +185,15 @@ impl Policy {
     }
 
     fn read_budgets(&mut self, node: &Node) -> Result<(), Fault> {
-        for (key, value) in node.members(&Vec::from_iter(Budget::ALL.iter().map(|budget| budget.name())))? {
+        for (key, value) in
+            node.members(&Vec::from_iter(Budget::ALL.iter().map(|budget| budget.name())))?
+        {
             let limit = value.whole(0..=MAX_NUMBER)?;
             self.budgets.extend(
-                Budget::ALL.iter().filter(|budget| budget.name() == key).map(|budget| (*budget, limit)),
+                Budget::ALL
+                    .iter()
+                    .filter(|budget| budget.name() == key)
+                    .map(|budget| (*budget, limit)),
             );
         }
         Ok(())
@@ -217,12 +227,15 @@ impl Policy {
                 "memory_bytes" => wasm.memory_bytes = Some(value.whole(0..=MAX_NUMBER)?),
                 _ => {
                     wasm.hostcalls = value.texts()?;
-                    if let Some((item, name)) =
-                        value.items()?.zip(&wasm.hostcalls).find(|(_, name)| !known.contains(&name.as_str()))
+                    if let Some((item, name)) = value
+                        .items()?
+                        .zip(&wasm.hostcalls)
+                        .find(|(_, name)| !known.contains(&name.as_str()))
                     {
-                        return Err(
-                            item.fault(format!("unknown host call {name:.80?}; {}", advise(name, known)))
-                        );
+                        return Err(item.fault(format!(
+                            "unknown host call {name:.80?}; {}",
+                            advise(name, known)
+                        )));
                     }
                 }
             }
@@ -231,14 +244,20 @@ impl Policy {
     }
 
     fn read_inference(&mut self, node: &Node) -> Result<(), Fault> {
-        for (key, value) in node.members(&["models", "max_tokens", "providers", "allow_unbounded"])? {
+        for (key, value) in
+            node.members(&["models", "max_tokens", "providers", "allow_unbounded"])?
+        {
             match key {
                 "models" => self.read_rules(&value, List::Models)?,
                 "max_tokens" => self.services.infer.max_tokens = Some(value.whole(0..=MAX_NUMBER)?),
                 "allow_unbounded" => self.services.infer.allow_unbounded = value.flag()?,
                 _ => {
                     for (name, provider) in value.members(&Api::ALL.map(Api::name))? {
-                        let api = if name == Api::Anthropic.name() { Api::Anthropic } else { Api::OpenAi };
+                        let api = if name == Api::Anthropic.name() {
+                            Api::Anthropic
+                        } else {
+                            Api::OpenAi
+                        };
                         self.services.infer.providers.insert(api, read_provider(&provider, api)?);
                     }
                 }
@@ -254,15 +273,20 @@ impl Policy {
                 if key == "env" {
                     let variable = value.text()?;
                     if variable.is_empty() || variable.contains('=') {
-                        return Err(value.fault("this is the name of a variable, such as GITHUB_TOKEN"));
+                        return Err(
+                            value.fault("this is the name of a variable, such as GITHUB_TOKEN")
+                        );
                     }
                     secret.env = Some(variable.into());
                     continue;
                 }
                 for host in value.items()? {
-                    secret
-                        .hosts
-                        .push(host.text()?.parse::<Hosts>().map_err(|cause| host.fault(cause))?.to_string());
+                    secret.hosts.push(
+                        host.text()?
+                            .parse::<Hosts>()
+                            .map_err(|cause| host.fault(cause))?
+                            .to_string(),
+                    );
                 }
             }
             self.services.secrets.insert(name.into(), secret);
@@ -299,10 +323,16 @@ fn read_provider(node: &Node, api: Api) -> Result<Provider, Fault> {
         let text = value.text()?;
         match text.split_once("://") {
             _ if key == "secret" => secret = Some(text.into()),
-            Some(("http" | "https", rest)) if !rest.is_empty() && !rest.contains(['@', '?', '#', ' ']) => {
+            Some(("http" | "https", rest))
+                if !rest.is_empty() && !rest.contains(['@', '?', '#', ' ']) =>
+            {
                 url = Some(text.trim_end_matches('/').into())
             }
-            _ => return Err(value.fault(format!("bad URL {text:.80?}; write it like {}", usual.url))),
+            _ => {
+                return Err(
+                    value.fault(format!("bad URL {text:.80?}; write it like {}", usual.url))
+                );
+            }
         }
     }
     // The usual key goes only to the usual address.

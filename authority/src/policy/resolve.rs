@@ -15,7 +15,11 @@ use crate::pattern::{Pattern, Subject, path};
 const LOADERS: &str = "{,/usr}/lib*/{,*/}{ld-linux*.so*,ld-musl*.so*,ld-[0-9]*.so,ld.so*,libc.so}";
 
 fn join(fixed: &str, rest: &str) -> Pattern {
-    Pattern::Path(if fixed.is_empty() && rest.is_empty() { "/".into() } else { path::escape(fixed) + rest })
+    Pattern::Path(if fixed.is_empty() && rest.is_empty() {
+        "/".into()
+    } else {
+        path::escape(fixed) + rest
+    })
 }
 
 struct Resolver<'a> {
@@ -29,7 +33,9 @@ struct Resolver<'a> {
 impl Resolver<'_> {
     fn is_writable(&self, path: &str) -> bool {
         let subject = Subject::path(path.as_bytes());
-        self.writable.iter().any(|(fixed, rule)| path.starts_with(fixed) && rule.matching(&subject).is_some())
+        self.writable
+            .iter()
+            .any(|(fixed, rule)| path.starts_with(fixed) && rule.matching(&subject).is_some())
     }
 
     /// An allow follows links up to one that a run could have planted. A deny covers every step.
@@ -40,7 +46,8 @@ impl Resolver<'_> {
         }
         let (fixed, rest) = path::split_fixed(glob);
         let followed = follow(self.context.files, &fixed);
-        let plantable = |link: &str| self.claims && self.context.is_claimable(link) || self.is_writable(link);
+        let plantable =
+            |link: &str| self.claims && self.context.is_claimable(link) || self.is_writable(link);
         if every_step {
             return followed
                 .links
@@ -63,7 +70,8 @@ impl Resolver<'_> {
     /// `None` if the rule names nothing here.
     fn rule(&self, written: &Written) -> Result<Option<Rule>, String> {
         let patterns = written.patterns(self.context)?;
-        let Some(rights) = patterns.first().map(|first| written.rights(first, self.exec_listed)) else {
+        let Some(rights) = patterns.first().map(|first| written.rights(first, self.exec_listed))
+        else {
             return Ok(None);
         };
         let mut patterns: Vec<Pattern> =
@@ -91,7 +99,14 @@ impl Resolver<'_> {
 }
 
 fn grant(key: &str, resource: String, written: &Written) -> Grant {
-    Grant { key: key.into(), resource, rules: Vec::new(), limits: written.limits, base: false, broad: false }
+    Grant {
+        key: key.into(),
+        resource,
+        rules: Vec::new(),
+        limits: written.limits,
+        base: false,
+        broad: false,
+    }
 }
 
 impl Written {
@@ -108,7 +123,8 @@ impl Policy {
         let profiles: Vec<Policy> =
             self.profiles.iter().map(|name| Policy::of_profile(name)).collect::<Result<_, _>>()?;
         let remembered = context.files.map(Remembered::new);
-        let context = &Context { files: remembered.as_ref().map(|files| files as _), ..context.clone() };
+        let context =
+            &Context { files: remembered.as_ref().map(|files| files as _), ..context.clone() };
         let mut resolver = Resolver {
             context,
             exec_listed: self.exec_listed,
@@ -134,7 +150,9 @@ impl Policy {
             rule.list != List::Write || !rule.text.starts_with("${GIT_") || writes_repository
         };
         let of_profiles = profiles.iter().flat_map(|profile| &profile.rules).filter(applies);
-        of_profiles.filter(|rule| rule.list == List::Write).for_each(|rule| resolver.add_writable(rule));
+        of_profiles
+            .filter(|rule| rule.list == List::Write)
+            .for_each(|rule| resolver.add_writable(rule));
 
         let mut effective = Effective {
             file: self.file.clone(),
@@ -144,7 +162,9 @@ impl Policy {
             budgets: self.budgets.clone(),
             ..Effective::default()
         };
-        for (source, name) in profiles.iter().zip(self.profiles.iter().map(Some)).chain([(self, None)]) {
+        for (source, name) in
+            profiles.iter().zip(self.profiles.iter().map(Some)).chain([(self, None)])
+        {
             let mut of_profile = None;
             for written in source.rules.iter().filter(|rule| name.is_none() || applies(rule)) {
                 let fault = |cause| Fault {
@@ -159,7 +179,8 @@ impl Policy {
                         && (written.text.starts_with('~') || written.text.contains("${HOME}"))
                     {
                         return Err(fault(
-                            "the run's user has no home directory; set HOME, or write the path out".into(),
+                            "the run's user has no home directory; set HOME, or write the path out"
+                                .into(),
                         ));
                     }
                     continue;
@@ -170,7 +191,8 @@ impl Policy {
                     effective.restrictions.push(Restriction { key, rule, except: None });
                     continue;
                 }
-                let resource = || Vec::from_iter(rule.patterns.iter().map(Pattern::written)).join(", ");
+                let resource =
+                    || Vec::from_iter(rule.patterns.iter().map(Pattern::written)).join(", ");
                 let mut own_grant = None;
                 let grant = match name {
                     Some(name) => of_profile.get_or_insert_with(|| Grant {
@@ -187,7 +209,11 @@ impl Policy {
             effective.environment.pass.extend_from_slice(&source.environment.pass);
             for (variable, text) in &source.environment.set {
                 effective.environment.set.extend(
-                    context.expand(text, str::to_owned).ok().flatten().map(|value| (variable.clone(), value)),
+                    context
+                        .expand(text, str::to_owned)
+                        .ok()
+                        .flatten()
+                        .map(|value| (variable.clone(), value)),
                 );
             }
         }
@@ -223,7 +249,8 @@ impl Effective {
     }
 
     fn restrict_loaders(&mut self) {
-        let loaders = path::alternatives(LOADERS).into_iter().flatten().map(Pattern::Path).collect();
+        let loaders =
+            path::alternatives(LOADERS).into_iter().flatten().map(Pattern::Path).collect();
         self.restrict("fs.exec: the loader is no program", rights::EXEC, loaders);
     }
 }
@@ -255,12 +282,20 @@ mod tests {
     ]);
 
     fn resolve(fs: &str, context: &Context) -> Effective {
-        Policy::parse("p", format!(r#"{{"fs": {{{fs}}}}}"#).as_bytes()).unwrap().resolve(context).unwrap()
+        Policy::parse("p", format!(r#"{{"fs": {{{fs}}}}}"#).as_bytes())
+            .unwrap()
+            .resolve(context)
+            .unwrap()
     }
 
     fn resources(fs: &str) -> Vec<String> {
         let effective = resolve(fs, &Context { files: Some(&LINKS), ..context() });
-        effective.grants.into_iter().filter(|grant| !grant.base).map(|grant| grant.resource).collect()
+        effective
+            .grants
+            .into_iter()
+            .filter(|grant| !grant.base)
+            .map(|grant| grant.resource)
+            .collect()
     }
 
     #[test]
@@ -281,8 +316,9 @@ mod tests {
             r#""write": ["/w/**"], "deny": ["/w/{out,x}/**"]"#,
             &Context { files: Some(&LINKS), ..context() },
         );
-        let patterns =
-            Vec::from_iter(effective.restrictions.last().unwrap().rule.patterns.iter().map(Pattern::written));
+        let patterns = Vec::from_iter(
+            effective.restrictions.last().unwrap().rule.patterns.iter().map(Pattern::written),
+        );
         assert_eq!(patterns, ["/w/out/**", "/home/u/.ssh/**", "/w/x/**"]);
     }
 
@@ -290,12 +326,17 @@ mod tests {
     fn a_linked_repository_is_writable_only_if_its_pointer_plainly_is() {
         let (own, common, pointer) =
             ("/repo/.git/worktrees/w".into(), "/repo/.git".into(), Some("/w/.git".into()));
-        let context =
-            Context { repository: Some(crate::policy::Repository { own, common, pointer }), ..context() };
+        let context = Context {
+            repository: Some(crate::policy::Repository { own, common, pointer }),
+            ..context()
+        };
         let is_writable = |rules: &str| {
             let text = format!(r#"{{"profiles": ["git"], "fs": {{{rules}}}}}"#);
             let effective = Policy::parse("p", text.as_bytes()).unwrap().resolve(&context).unwrap();
-            effective.grants.iter().any(|grant| grant.is_profile() && grant.rights() & rights::WRITE != 0)
+            effective
+                .grants
+                .iter()
+                .any(|grant| grant.is_profile() && grant.rights() & rights::WRITE != 0)
         };
         let cases = [
             r#""write": ["/w/**"], "deny": ["/w/**/.env"]"#,
@@ -308,8 +349,10 @@ mod tests {
 
     #[test]
     fn variables_expand_as_literal_text() {
-        let effective =
-            resolve(r#""read": ["${CWD}/*"]"#, &Context { cwd: "/a [b]/{c,*}é".into(), ..context() });
+        let effective = resolve(
+            r#""read": ["${CWD}/*"]"#,
+            &Context { cwd: "/a [b]/{c,*}é".into(), ..context() },
+        );
         let rule = &effective.grants.last().unwrap().rules[0];
         assert!(rule.matching(&Subject::path("/a [b]/{c,*}é/f".as_bytes())).is_some());
         assert!(rule.matching(&Subject::path("/a b/cé/f".as_bytes())).is_none());

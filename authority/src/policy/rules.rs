@@ -23,7 +23,9 @@ fn path_patterns(text: &str, list: List, context: &Context) -> Result<Vec<Patter
     }
     let mut globs = Vec::new();
     for spelling in spellings {
-        let Some(expanded) = context.expand(&spelling, path::escape)? else { return Ok(Vec::new()) };
+        let Some(expanded) = context.expand(&spelling, path::escape)? else {
+            return Ok(Vec::new());
+        };
         globs.extend(path::alternatives(&expanded)?);
     }
     let pattern = |glob: String| {
@@ -31,20 +33,27 @@ fn path_patterns(text: &str, list: List, context: &Context) -> Result<Vec<Patter
             return glob.parse();
         }
         if !glob.starts_with(['/']) && !glob.starts_with("**/") {
-            let guess = VARIABLES
-                .iter()
-                .find_map(|name| Some(format!("${{{name}}}{}", text.strip_prefix('$')?.strip_prefix(name)?)));
-            let guess = guess.unwrap_or_else(|| format!("${{CWD}}/{}", text.trim_start_matches("./")));
+            let guess = VARIABLES.iter().find_map(|name| {
+                Some(format!("${{{name}}}{}", text.strip_prefix('$')?.strip_prefix(name)?))
+            });
+            let guess =
+                guess.unwrap_or_else(|| format!("${{CWD}}/{}", text.trim_start_matches("./")));
             return Err(format!("a path must be absolute; did you mean \"{guess:.200}\"?"));
         }
         let is_untidy = glob.as_bytes().windows(2).any(|pair| matches!(pair, b"//" | b"/."));
         let tidy: String = if is_untidy || glob.ends_with('/') || !glob.starts_with('/') {
-            glob.split('/').filter(|name| !matches!(*name, "" | ".")).flat_map(|name| ["/", name]).collect()
+            glob.split('/')
+                .filter(|name| !matches!(*name, "" | "."))
+                .flat_map(|name| ["/", name])
+                .collect()
         } else {
             glob
         };
         if is_untidy && path::split_fixed(&tidy).1.split('/').any(|name| name == "..") {
-            return Err("\"..\" after a wildcard matches nothing, since rules apply to resolved paths".into());
+            return Err(
+                "\"..\" after a wildcard matches nothing, since rules apply to resolved paths"
+                    .into(),
+            );
         }
         if tidy.len() >= beadle_common::file::PATH_MAX {
             return Err("it is longer than any path".into());
@@ -59,7 +68,11 @@ impl Written {
     pub(super) fn patterns(&self, context: &Context) -> Result<Vec<Pattern>, String> {
         let (text, list) = (self.text.as_str(), self.list);
         if list.holds_paths() || list == List::NetDeny && text.starts_with(['/', '$', '~', '@']) {
-            return path_patterns(text, if list == List::NetDeny { List::Unix } else { list }, context);
+            return path_patterns(
+                text,
+                if list == List::NetDeny { List::Unix } else { list },
+                context,
+            );
         }
         let prefix = match list {
             List::Tools | List::ToolsDeny => "tool:",
@@ -72,16 +85,23 @@ impl Written {
             (List::Dns, Pattern::Host(_, Some(_))) => {
                 Err("net.dns only resolves; put a rule with a port in net.connect".into())
             }
-            (List::NetDeny, Pattern::Host(hosts, None)) => Ok(vec![Pattern::Host(hosts, Some(Port::Any))]),
-            (List::NetDeny, Pattern::Address(addresses, port)) => {
-                Ok(addresses.entire().into_iter().map(|part| Pattern::Address(part, port)).collect())
+            (List::NetDeny, Pattern::Host(hosts, None)) => {
+                Ok(vec![Pattern::Host(hosts, Some(Port::Any))])
             }
+            (List::NetDeny, Pattern::Address(addresses, port)) => Ok(addresses
+                .entire()
+                .into_iter()
+                .map(|part| Pattern::Address(part, port))
+                .collect()),
             (List::Listen, Pattern::Host(..)) => {
                 Err("a listener has an address, as in \"ip:127.0.0.1:8080\"".into())
             }
             (_, pattern @ (Pattern::Host(..) | Pattern::Address(..))) => Ok(vec![pattern]),
             (_, pattern) if !prefix.is_empty() => Ok(vec![pattern]),
-            _ => Err("it must start with \"dns:\" or \"ip:\"; a unix socket belongs in net.unix".into()),
+            _ => {
+                Err("it must start with \"dns:\" or \"ip:\"; a unix socket belongs in net.unix"
+                    .into())
+            }
         }
     }
 

@@ -6,10 +6,13 @@ use super::written::Policy;
 
 /// The policy of a run that names none. `homes` are the host's home directories.
 pub fn workspace(context: &Context, homes: &[String]) -> Result<Policy, Fault> {
-    let policy =
-        Policy::parse("built-in workspace policy", include_bytes!("../../../policies/workspace.json"))?;
+    let policy = Policy::parse(
+        "built-in workspace policy",
+        include_bytes!("../../../policies/workspace.json"),
+    )?;
     let inside = format!("{}/", context.cwd.trim_end_matches('/'));
-    let home = context.home.iter().chain(homes).find(|home| format!("{home}/").starts_with(&inside));
+    let home =
+        context.home.iter().chain(homes).find(|home| format!("{home}/").starts_with(&inside));
     let what = match home {
         _ if context.cwd == "/" => "the root directory",
         Some(home) if *home == context.cwd => "a home directory",

@@ -75,7 +75,13 @@ impl List {
     pub(super) fn holds_paths(self) -> bool {
         matches!(
             self,
-            Self::Read | Self::Write | Self::Exec | Self::Own | Self::Readonly | Self::Deny | Self::Unix
+            Self::Read
+                | Self::Write
+                | Self::Exec
+                | Self::Own
+                | Self::Readonly
+                | Self::Deny
+                | Self::Unix
         )
     }
 }

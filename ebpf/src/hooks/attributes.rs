@@ -20,7 +20,11 @@ use crate::support::syscall::{self, Call};
 #[inline(always)]
 fn alter(run: Run, action: Action, place: &Place) -> i32 {
     // Pipes, sockets and memory files have no path for a rule to speak of.
-    if place.is_internal() { 0 } else { deciding(run, action, |scratch| change(scratch, run, place, WRITE)) }
+    if place.is_internal() {
+        0
+    } else {
+        deciding(run, action, |scratch| change(scratch, run, place, WRITE))
+    }
 }
 
 #[lsm(hook = "path_chmod")]
@@ -179,8 +183,8 @@ fn control(context: &LsmContext) -> i32 {
             command if matches!(command ^ BTRFS, 1 | 14 | 15 | 23 | 24 | 26 | 63) => {
                 return forbid(run, Action::Subvolume, 0);
             }
-            SETFLAGS | SETVERSION | EXT4_SETVERSION | FSSETXATTR | ENABLE_VERITY | SET_ENCRYPTION
-            | FAT_SET_ATTRIBUTES => true,
+            SETFLAGS | SETVERSION | EXT4_SETVERSION | FSSETXATTR | ENABLE_VERITY
+            | SET_ENCRYPTION | FAT_SET_ATTRIBUTES => true,
             command => may_change_a_read_only_file(file, command),
         };
         if changes_the_file { alter(run, Action::Flags, &Place::of_file(file)) } else { 0 }

@@ -110,20 +110,22 @@ fn io_uring(context: LsmContext) -> i32 {
     })
 }
 
-/// Limits and priorities of a process of the same user need no capability. The broker is one, to uid 0.
+/// Limits and priorities of a process of the same user need no capability. The broker is one, to
+/// uid 0.
 #[inline(always)]
 fn adjust(context: &LsmContext) -> i32 {
     guard(|run| only_within(run, Action::Adjust, arguments::<1>(context)[0]))
 }
 
-/// A core dump is written past every budget, or piped to a program outside. Only a limit of exactly 1
-/// stops both: the kernel starts that program even at 0.
+/// A core dump is written past every budget, or piped to a program outside. Only a limit of exactly
+/// 1 stops both: the kernel starts that program even at 0.
 #[lsm(hook = "task_setrlimit")]
 fn set_limit(context: LsmContext) -> i32 {
     const RLIMIT_CORE: u32 = 4;
     guard(|run| {
         let [task, resource, limit] = arguments(&context);
-        let is_one = peek::<u64>(limit, Field::LimitSoft) == 1 && peek::<u64>(limit, Field::LimitHard) == 1;
+        let is_one =
+            peek::<u64>(limit, Field::LimitSoft) == 1 && peek::<u64>(limit, Field::LimitHard) == 1;
         if resource as u32 == RLIMIT_CORE && !is_one && contains(run, task) {
             forbid(run, Action::CoreDump, 0)
         } else {
@@ -132,13 +134,15 @@ fn set_limit(context: LsmContext) -> i32 {
     })
 }
 
-/// Rules speak of paths, so a run may not change what a path leads to, whatever capability it came by.
+/// Rules speak of paths, so a run may not change what a path leads to, whatever capability it came
+/// by.
 #[inline(always)]
 fn mount(_: &LsmContext) -> i32 {
     guard(|run| forbid(run, Action::Mount, 0))
 }
 
-/// System V objects and message queues have no path for a rule to name, and belong to the whole host.
+/// System V objects and message queues have no path for a rule to name, and belong to the whole
+/// host.
 #[inline(always)]
 fn ipc(_: &LsmContext) -> i32 {
     guard(|run| forbid(run, Action::Ipc, 0))
@@ -148,12 +152,17 @@ fn ipc(_: &LsmContext) -> i32 {
 #[inline(always)]
 fn queue(context: &LsmContext) -> i32 {
     const MQUEUE_MAGIC: u64 = 0x1980_0202;
-    guard(
-        |run| if magic(arguments::<1>(context)[0]) == MQUEUE_MAGIC { forbid(run, Action::Ipc, 0) } else { 0 },
-    )
+    guard(|run| {
+        if magic(arguments::<1>(context)[0]) == MQUEUE_MAGIC {
+            forbid(run, Action::Ipc, 0)
+        } else {
+            0
+        }
+    })
 }
 
-/// The kernel itself looks up keys for encrypted and network file systems, so only the key calls count.
+/// The kernel itself looks up keys for encrypted and network file systems, so only the key calls
+/// count.
 #[inline(always)]
 fn keys(_: &LsmContext) -> i32 {
     guard(|run| if syscall::current() == Call::Key { forbid(run, Action::Keyring, 0) } else { 0 })

@@ -1,4 +1,5 @@
-//! Learning about a file without opening it: extended attributes and watches. Both count as reading it.
+//! Learning about a file without opening it: extended attributes and watches. Both count as reading
+//! it.
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::macros::lsm;
@@ -60,7 +61,8 @@ fn list_xattrs(context: LsmContext) -> i32 {
                 return 0;
             }
             let located = locate(scratch, run, &place, READ);
-            let refusal = if located { scratch.standing.refusal(READ) } else { Refusal::Unresolved as u8 };
+            let refusal =
+                if located { scratch.standing.refusal(READ) } else { Refusal::Unresolved as u8 };
             if refusal == ALLOWED {
                 return 0;
             }

@@ -27,7 +27,9 @@ const RENAME_EXCHANGE: u64 = 2;
 fn entry(context: &LsmContext, action: Action, need: Rights) -> i32 {
     guard(|run| {
         let [directory, dentry] = arguments(context);
-        deciding(run, action, |scratch| change(scratch, run, &Place::within(directory, dentry), need))
+        deciding(run, action, |scratch| {
+            change(scratch, run, &Place::within(directory, dentry), need)
+        })
     })
 }
 
@@ -39,8 +41,14 @@ fn mknod(context: LsmContext) -> i32 {
         if peek::<u64>(peek(dentry, Field::DentrySuper), Field::SuperMagic) == PROC_MAGIC {
             return 0;
         }
-        let action = if matches!(mode as u16 & S_IFMT, 0 | S_IFREG) { Action::Create } else { Action::Mknod };
-        deciding(run, action, |scratch| change(scratch, run, &Place::within(directory, dentry), WRITE))
+        let action = if matches!(mode as u16 & S_IFMT, 0 | S_IFREG) {
+            Action::Create
+        } else {
+            Action::Mknod
+        };
+        deciding(run, action, |scratch| {
+            change(scratch, run, &Place::within(directory, dentry), WRITE)
+        })
     })
 }
 
@@ -81,7 +89,9 @@ fn compare(scratch: &Scratch, from: &Standing, to: &Standing, inode: u64) -> u8 
     let kind = kind(inode);
     if !fits(from.state, to.state, NAME_CELL) || kind == S_IFLNK && to.usable() & LINK == 0 {
         WIDENS
-    } else if kind == S_IFDIR && !fits(inside(scratch, from.state), inside(scratch, to.state), SUBTREE_CELL) {
+    } else if kind == S_IFDIR
+        && !fits(inside(scratch, from.state), inside(scratch, to.state), SUBTREE_CELL)
+    {
         CONTENTS_MIGHT_WIDEN
     } else {
         FITS
@@ -91,7 +101,8 @@ fn compare(scratch: &Scratch, from: &Standing, to: &Standing, inode: u64) -> u8 
 /// One of the two names of a move: [`ALLOWED`], [`PERMITTED`] or a refusal.
 #[inline(never)]
 fn admit_name(scratch: &mut Scratch, run: Run, place: &Place) -> u8 {
-    // Asking for `CLAIM` and all else makes `locate` settle whose the file is whenever that matters.
+    // Asking for `CLAIM` and all else makes `locate` settle whose the file is whenever that
+    // matters.
     if locate(scratch, run, place, Rights::MAX) {
         admit(scratch, run, WRITE, WRITE)
     } else {
@@ -137,7 +148,8 @@ fn transfer(run: Run, action: Action, old: &Place, new: &Place, exchange: bool) 
             // `mv` answers EXDEV by copying, and then each file is judged by itself.
             return if fit == CONTENTS_MIGHT_WIDEN { EXDEV } else { errno };
         }
-        let errno = if source & target == PERMITTED { 0 } else { conclude(scratch, run, WRITE, ALLOWED) };
+        let errno =
+            if source & target == PERMITTED { 0 } else { conclude(scratch, run, WRITE, ALLOWED) };
         if errno == 0 {
             keep_own(run, &scratch.standing, old);
             if exchange {
@@ -170,7 +182,13 @@ fn link(context: LsmContext) -> i32 {
     guard(|run| {
         // The kernel has already refused a link across mounts.
         let [old, directory, new] = arguments(&context);
-        transfer(run, Action::Link, &Place::within(directory, old), &Place::within(directory, new), false)
+        transfer(
+            run,
+            Action::Link,
+            &Place::within(directory, old),
+            &Place::within(directory, new),
+            false,
+        )
     })
 }
 
@@ -182,8 +200,8 @@ fn created(context: LsmContext) -> i32 {
     let links: u32 = peek(inode, Field::InodeLinks);
     // A lookup fills in a dentry that is not hashed yet; a creation, one that was found missing.
     // `O_TMPFILE` has no links, and a new hard link to an old file has two.
-    let is_new =
-        links == 0 || peek::<u64>(dentry, Field::DentryHashed) != 0 && (links == 1 || kind(inode) == S_IFDIR);
+    let is_new = links == 0
+        || peek::<u64>(dentry, Field::DentryHashed) != 0 && (links == 1 || kind(inode) == S_IFDIR);
     let directory: u64 = peek(peek(dentry, Field::DentryParent), Field::DentryInode);
     let is_shared = peek::<u16>(directory, Field::InodeMode) & 0o002 != 0;
     if inode != 0 && (is_new && is_shared || magic(inode) == DEVPTS_MAGIC) {

@@ -127,19 +127,20 @@ fn file_open(context: LsmContext) -> i32 {
             need |= WRITE;
         }
         let (dentry, mount) = (file.follow(Field::FileDentry), file.follow(Field::FileMount));
-        let (mut key, mut parent) = (0, Parent { key: 0, sequence: dentry.read(Field::DentrySequence) });
+        let (mut key, mut parent) =
+            (0, Parent { key: 0, sequence: dentry.read(Field::DentrySequence) });
         if need == READ
             && flags & FMODE_EXEC == 0
             && let Some(cache) = Cache::get()
-            && let Some(moment) = cache.moment(run, mount)
+            && let Some(epoch) = cache.epoch(run, mount)
         {
-            key = cache.key(moment, dentry, parent.sequence);
+            key = cache.key(epoch, dentry, parent.sequence);
             if cache.holds(key) {
                 return 0;
             }
             if dentry.distance(cache) != mount.follow(Field::VfsmountRoot).distance(cache) {
                 let above = dentry.follow(Field::DentryParent);
-                parent.key = cache.key(moment, above, above.read(Field::DentrySequence));
+                parent.key = cache.key(epoch, above, above.read(Field::DentrySequence));
             }
         }
 
@@ -153,19 +154,23 @@ fn file_open(context: LsmContext) -> i32 {
         }
         // Creating the file has already counted as this call's write.
         let metered = if mode & FMODE_CREATED != 0 { 0 } else { need };
-        deciding(run, if flags & FMODE_EXEC != 0 { Action::Load } else { Action::Open }, |scratch| {
-            by_current(scratch);
-            if flags & FMODE_EXEC != 0 {
-                open_to_execute(scratch, run, &place)
-            } else {
-                open(scratch, run, &Opening { place, parent, key, need, metered, kind })
-            }
-        })
+        deciding(
+            run,
+            if flags & FMODE_EXEC != 0 { Action::Load } else { Action::Open },
+            |scratch| {
+                by_current(scratch);
+                if flags & FMODE_EXEC != 0 {
+                    open_to_execute(scratch, run, &place)
+                } else {
+                    open(scratch, run, &Opening { place, parent, key, need, metered, kind })
+                }
+            },
+        )
     })
 }
 
-/// Of the other files with no path, those that only carry events or memory. The rest give power over
-/// something outside: a namespace, an eBPF map, an io_uring, another process's page faults.
+/// Of the other files with no path, those that only carry events or memory. The rest give power
+/// over something outside: a namespace, an eBPF map, an io_uring, another process's page faults.
 #[inline(always)]
 fn is_passable(place: &Place) -> bool {
     const ANON_INODE_FS: u64 = 0x0904_1934;
@@ -229,7 +234,8 @@ fn execute(run: Run, program: u64) -> i32 {
         let refusal = if locate(scratch, run, &place, READ | EXEC) {
             // A listed script's interpreter need only be readable, unless a rule denies it.
             let standing = &scratch.standing;
-            let implied = interpreter && Rights::from(standing.live | standing.class.denied) & EXEC == 0;
+            let implied =
+                interpreter && Rights::from(standing.live | standing.class.denied) & EXEC == 0;
             let need = if implied { READ } else { EXEC };
             admit(scratch, run, need, need)
         } else if !is_anonymous(&place) {
@@ -254,12 +260,14 @@ fn exec(context: LsmContext) -> i32 {
     })
 }
 
-/// Since Linux 6.14 an interpreter can ask whether a script may be executed. That call ends before `exec`.
+/// Since Linux 6.14 an interpreter can ask whether a script may be executed. That call ends before
+/// `exec`.
 #[lsm(hook = "bprm_creds_for_exec")]
 fn exec_check(context: LsmContext) -> i32 {
     const AT_EXECVE_CHECK: u64 = 0x1_0000;
     guard(|run| {
-        let only_asks = syscall::current() == Call::ExecAt && syscall::argument::<4>() & AT_EXECVE_CHECK != 0;
+        let only_asks =
+            syscall::current() == Call::ExecAt && syscall::argument::<4>() & AT_EXECVE_CHECK != 0;
         if only_asks { execute(run, arguments::<1>(&context)[0]) } else { 0 }
     })
 }

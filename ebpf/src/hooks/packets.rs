@@ -10,7 +10,9 @@ use aya_ebpf::bindings::{__sk_buff, bpf_sk_lookup, bpf_sock};
 use aya_ebpf::helpers::generated as helper;
 use aya_ebpf::macros::{cgroup_skb, sk_lookup};
 use aya_ebpf::programs::{SkBuffContext, SkLookupContext};
-use beadle_common::net::{Endpoint, HeldSyn, INBOUND, OUTBOUND, Origin, QueryKey, REFUSED, SYN_BYTES};
+use beadle_common::net::{
+    Endpoint, HeldSyn, INBOUND, OUTBOUND, Origin, QueryKey, REFUSED, SYN_BYTES,
+};
 use beadle_common::record::{Action, Refusal};
 use beadle_common::rights::{CONNECT, LISTEN};
 use beadle_common::run::cgroup_of;
@@ -41,8 +43,9 @@ struct Packet {
 fn bytes<T: Plain + Default>(skb: *mut __sk_buff, at: u32) -> Option<T> {
     let mut value = T::default();
     // SAFETY: the helper writes at most the size of `value`.
-    let status =
-        unsafe { helper::bpf_skb_load_bytes(skb.cast(), at, (&raw mut value).cast(), size_of::<T>() as u32) };
+    let status = unsafe {
+        helper::bpf_skb_load_bytes(skb.cast(), at, (&raw mut value).cast(), size_of::<T>() as u32)
+    };
     (status == 0).then_some(value)
 }
 
@@ -84,7 +87,8 @@ fn is_own(skb: *mut __sk_buff, run: Run, protocol: u32, here: &Endpoint, there: 
     // SAFETY: the verifier checks that the argument is a socket.
     let cgroup = |sock: *mut bpf_sock| unsafe { helper::bpf_sk_cgroup_id(sock.cast()) };
     there.is_loopback()
-        && ask_receiver(skb.cast(), protocol, here, there, cgroup) == Some(cgroup_of(load(&run.tag)))
+        && ask_receiver(skb.cast(), protocol, here, there, cgroup)
+            == Some(cgroup_of(load(&run.tag)))
 }
 
 #[inline(always)]
@@ -97,7 +101,8 @@ fn socket_of(skb: *mut __sk_buff) -> Option<&'static mut Socket> {
     }
 }
 
-/// Copies the packet to the broker. If the ring is full, the client's next attempt comes here again.
+/// Copies the packet to the broker. If the ring is full, the client's next attempt comes here
+/// again.
 #[inline(never)]
 fn hold(skb: *mut __sk_buff, origin: &Origin, asked: &Endpoint, kind: u32) {
     let Some(mut held) = HELD.reserve(0) else { return };
@@ -144,7 +149,8 @@ fn egress(context: SkBuffContext) -> i32 {
             return i32::from(QUERIES.insert(key, socket.origin, 0).is_ok());
         }
         // An earlier connection from this port may linger in TIME_WAIT, and hide the listener.
-        let from = if packet.protocol == TCP { Endpoint { port: 0, ..packet.from } } else { packet.from };
+        let from =
+            if packet.protocol == TCP { Endpoint { port: 0, ..packet.from } } else { packet.from };
         if is_own(skb, run, packet.protocol, &from, &packet.to) {
             return PASS;
         }
@@ -162,13 +168,17 @@ fn egress(context: SkBuffContext) -> i32 {
 fn ingress(context: SkBuffContext) -> i32 {
     judge(&context, |skb, run, packet| {
         let opens = packet.protocol == TCP && packet.first as u8 & ACK == 0;
-        if !opens && is_broker(&packet.from) || is_own(skb, run, packet.protocol, &packet.to, &packet.from) {
+        if !opens && is_broker(&packet.from)
+            || is_own(skb, run, packet.protocol, &packet.to, &packet.from)
+        {
             return PASS;
         }
         if !opens {
             return DROP;
         }
-        if entry(RELAYED.get_ptr_mut(packet.from)).is_some_and(|relayed| relayed.tag == load(&run.tag)) {
+        if entry(RELAYED.get_ptr_mut(packet.from))
+            .is_some_and(|relayed| relayed.tag == load(&run.tag))
+        {
             return PASS;
         }
         let Some(socket) = socket_of(skb) else { return DROP };
@@ -176,7 +186,7 @@ fn ingress(context: SkBuffContext) -> i32 {
             scratch.header.pid = socket.origin.pid as u32;
             scratch.header.program = socket.origin.program;
             spell(scratch, &packet.to);
-            lease::weigh(scratch, run);
+            lease::evaluate(scratch, run);
             // Once only, or a stranger could fill the log.
             match scratch.standing.refusal(LISTEN) {
                 ALLOWED => 0,
@@ -201,8 +211,10 @@ fn steer(context: SkLookupContext) -> u32 {
     let port = fresh(&lookup.remote_port).into();
     let words = &lookup.remote_ip6;
     let v4 = Endpoint::v4(fresh(&lookup.remote_ip4), port);
-    let v6 =
-        Endpoint { address: [fresh(&words[0]), fresh(&words[1]), fresh(&words[2]), fresh(&words[3])], port };
+    let v6 = Endpoint {
+        address: [fresh(&words[0]), fresh(&words[1]), fresh(&words[2]), fresh(&words[3])],
+        port,
+    };
     let is_v4 = fresh(&lookup.family) == AF_INET;
     if entry(STEERED.get_ptr_mut(if is_v4 { &v4 } else { &v6 }))
         .is_some_and(|port| *port == fresh(&lookup.local_port))

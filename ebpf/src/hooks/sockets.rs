@@ -93,7 +93,8 @@ fn is_dns(to: &Endpoint) -> bool {
 
 #[cgroup_sock(sock_create)]
 fn socket_made(context: SockContext) -> i32 {
-    let (Some(run), Some(socket)) = (by_cgroup(current_cgroup()), socket(context.as_ptr(), true)) else {
+    let (Some(run), Some(socket)) = (by_cgroup(current_cgroup()), socket(context.as_ptr(), true))
+    else {
         return REFUSE;
     };
     socket.origin.tag = load(&run.tag);
@@ -118,7 +119,7 @@ const NOBODY: u64 = u64::MAX;
 fn screen(run: Run, to: &Endpoint, broker_is_up: bool) -> i32 {
     deciding(run, Action::Connect, |scratch| {
         spell(scratch, to);
-        lease::weigh(scratch, run);
+        lease::evaluate(scratch, run);
         let mut refusal = scratch.standing.refusal(CONNECT);
         if refusal != Refusal::Denied as u8 {
             let mut key = Learned { tag: load(&run.tag), to: *to, zero: 0 };
@@ -143,7 +144,8 @@ fn screen(run: Run, to: &Endpoint, broker_is_up: bool) -> i32 {
 fn connect<const V6: bool>(context: &SockAddrContext) -> i32 {
     let mut address = Address::<V6>::of(context);
     let asked = address.get().as_dialled();
-    let (Some(run), Some(socket)) = (by_cgroup(current_cgroup()), socket(address.sock(), false)) else {
+    let (Some(run), Some(socket)) = (by_cgroup(current_cgroup()), socket(address.sock(), false))
+    else {
         return refuse(EACCES);
     };
     socket.redirected = 0;
@@ -162,14 +164,21 @@ fn connect<const V6: bool>(context: &SockAddrContext) -> i32 {
         let errno = screen(run, &asked, broker_is_up);
         if errno != 0 {
             // A program that waits for its own server to come up expects this error.
-            return refuse(if listener_there == NOBODY && errno == EACCES { ECONNREFUSED } else { errno });
+            return refuse(if listener_there == NOBODY && errno == EACCES {
+                ECONNREFUSED
+            } else {
+                errno
+            });
         }
     }
-    // The handshake waits for the broker, and so for an approval: keep trying for over five minutes.
+    // The handshake waits for the broker, and so for an approval: keep trying for over five
+    // minutes.
     const TCP_SYNCNT: i32 = 7;
     let mut attempts = 12_i32;
     // SAFETY: the value is an `int`, as the option expects.
-    unsafe { bpf_setsockopt(context.as_ptr(), TCP as i32, TCP_SYNCNT, (&raw mut attempts).cast(), 4) };
+    unsafe {
+        bpf_setsockopt(context.as_ptr(), TCP as i32, TCP_SYNCNT, (&raw mut attempts).cast(), 4)
+    };
     address.redirect(&asked)
 }
 
@@ -191,8 +200,8 @@ fn send<const V6: bool>(context: &SockAddrContext) -> i32 {
     }))
 }
 
-/// With `SO_REUSEPORT`, or for UDP `SO_REUSEADDR`, the kernel lets a socket take a share of another's
-/// traffic. A run may share only with itself.
+/// With `SO_REUSEPORT`, or for UDP `SO_REUSEADDR`, the kernel lets a socket take a share of
+/// another's traffic. A run may share only with itself.
 #[inline(always)]
 fn bind<const V6: bool>(context: &SockAddrContext) -> i32 {
     const SOL_SOCKET: i32 = 1;

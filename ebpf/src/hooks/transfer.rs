@@ -1,8 +1,8 @@
 //! Reads, writes and mappings of files that are already open: revocation, expiry and byte budgets.
 //!
-//! The broker attaches these programs only while a run needs them. Under a budget, `permit` reserves
-//! what a call may move. `sized` and `settle` are tracing programs, which the kernel may skip, so they
-//! only save work: see `request` and `budget` for what happens without them.
+//! The broker attaches these programs only while a run needs them. Under a budget, `permit`
+//! reserves what a call may move. `sized` and `settle` are tracing programs, which the kernel may
+//! skip, so they only save work: see `request` and `budget` for what happens without them.
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::macros::{fentry, lsm, raw_tracepoint};
@@ -16,8 +16,8 @@ use super::unix;
 use crate::support::access::locate;
 use crate::support::budget::{Reservation, cover_growth, cover_mapping, has_room, reserve};
 use crate::support::kernel::{
-    EINVAL, EOPNOTSUPP, O_DIRECT, PROC_MAGIC, S_IFREG, S_IFSOCK, arguments, current_task, fresh, kind, load,
-    magic, nested, peek, peek_at,
+    EINVAL, EOPNOTSUPP, O_DIRECT, PROC_MAGIC, S_IFREG, S_IFSOCK, arguments, current_task, fresh,
+    kind, load, magic, nested, peek, peek_at,
 };
 use crate::support::lease::{self, ALLOWED};
 use crate::support::maps::{RESERVATIONS, entry};
@@ -29,8 +29,8 @@ use crate::support::run::{self, Run, by_tag, confined, guard};
 use crate::support::scratch::{Scratch, deciding};
 use crate::support::syscall::{self, Call};
 
-/// The kernel does not count what `splice` moves, so it is charged all that it asks for. One that asks
-/// for more than a usual pipe holds is told to use `read` and `write`.
+/// The kernel does not count what `splice` moves, so it is charged all that it asks for. One that
+/// asks for more than a usual pipe holds is told to use `read` and `write`.
 const MAX_SPLICE_READ: u64 = 64 << 10;
 /// Go fills a pipe of this size, asks for exactly what is in it, and has no way back.
 const MAX_SPLICE_WRITE: u64 = 1 << 20;
@@ -56,19 +56,22 @@ fn review(scratch: &mut Scratch, run: Run, place: &Place, need: Rights) -> u8 {
         && scratch.standing.refusal(need) != ALLOWED
         && let Some(above) = by_tag(answers)
     {
-        lease::weigh(scratch, above);
-        own::weigh(scratch);
+        lease::evaluate(scratch, above);
+        own::evaluate(scratch);
     }
     let refusal = scratch.standing.refusal(need);
     // The kernel itself reads and maps a program that may be executed but not read.
     if refusal != ALLOWED
-        && (need != READ || refusal != Refusal::Missing as u8 || scratch.standing.usable() & EXEC == 0)
+        && (need != READ
+            || refusal != Refusal::Missing as u8
+            || scratch.standing.usable() & EXEC == 0)
     {
         return refusal;
     }
     let inode = place.inode();
     let stores_bytes = kind(inode) == S_IFREG && !matches!(magic(inode), PROC_MAGIC | SYSFS_MAGIC);
-    let charged = load(&run.flags) & COUNTED != 0 && Rights::from(scratch.standing.class.free) & need != need;
+    let charged =
+        load(&run.flags) & COUNTED != 0 && Rights::from(scratch.standing.class.free) & need != need;
     if stores_bytes && charged { ALLOWED } else { FREE }
 }
 
@@ -100,15 +103,16 @@ fn catch_up(file: u64, need: Rights, is_internal: bool) -> bool {
     let task = current_task();
     let Some(reservation) = entry(RESERVATIONS.get_ptr_mut(task)) else { return false };
     let is_noted = core::mem::take(&mut reservation.noted_file) == file;
-    // A copy asks for its source, for its target, and in older kernels again for each piece. One that
-    // failed uncounted moved nothing, so it does no harm to take the next for a part of it.
+    // A copy asks for its source, for its target, and in older kernels again for each piece. One
+    // that failed uncounted moved nothing, so it does no harm to take the next for a part of it.
     let goes_on = is_copy(syscall::current())
         && !reservation.is_over(task)
         && (need == WRITE || reservation.source == file || reservation.source == 0);
     if !nested() && !goes_on {
         reservation.close(task);
     }
-    // Nothing bounds a copy from a memory file, even if it has the address of an earlier call's source.
+    // Nothing bounds a copy from a memory file, even if it has the address of an earlier call's
+    // source.
     if need == READ && is_internal && !nested() {
         reservation.bound = 0;
     }
@@ -120,12 +124,14 @@ fn has_writers(inode: u64) -> bool {
     peek::<u32>(inode, Field::InodeWriters) as i32 > 0
 }
 
-/// The most that the read in hand can give. Its whole buffer, unless that might not fit and the file
-/// cannot grow unseen.
+/// The most that the read in hand can give. Its whole buffer, unless that might not fit and the
+/// file cannot grow unseen.
 #[inline(never)]
 fn readable(scratch: &mut Scratch, reservation: &mut Reservation, counted: &Counted) -> u64 {
-    let (Request { count, position }, inode) = (scratch.request, peek(counted.file, Field::FileInode));
-    let has_end = kind(inode) == S_IFREG && (peek::<u64>(inode, Field::InodeSize) != 0 || !counted.is_free);
+    let (Request { count, position }, inode) =
+        (scratch.request, peek(counted.file, Field::FileInode));
+    let has_end =
+        kind(inode) == S_IFREG && (peek::<u64>(inode, Field::InodeSize) != 0 || !counted.is_free);
     let is_range = syscall::current() == Call::CopyRange;
     // The kernel has cut a noted `copy_file_range` down to the file's end already.
     if !has_end
@@ -144,15 +150,18 @@ fn readable(scratch: &mut Scratch, reservation: &mut Reservation, counted: &Coun
     count.min(if position == UNKNOWN { size } else { size.saturating_sub(position) })
 }
 
-/// Will the task's counts show what this call moved? A direct transfer can move bytes and then fail.
+/// Will the task's counts show what this call moved? A direct transfer can move bytes and then
+/// fail.
 #[inline(always)]
 fn is_counted_by_kernel(file: u64) -> bool {
     let call = syscall::current();
-    call != Call::Splice && call != Call::Submit && peek::<u32>(file, Field::FileFlags) & O_DIRECT == 0
+    call != Call::Splice
+        && call != Call::Submit
+        && peek::<u32>(file, Field::FileFlags) & O_DIRECT == 0
 }
 
-/// Programs ask a copy for gigabytes and mean "all". From another file that may grow, that has no bound
-/// that fits, so they are told to use `read` and `write`.
+/// Programs ask a copy for gigabytes and mean "all". From another file that may grow, that has no
+/// bound that fits, so they are told to use `read` and `write`.
 #[inline(never)]
 fn is_unbounded_copy(scratch: &mut Scratch, file: u64) -> bool {
     let (inode, count) = (peek(file, Field::FileInode), scratch.request.count);
@@ -166,7 +175,12 @@ fn is_unbounded_copy(scratch: &mut Scratch, file: u64) -> bool {
 
 /// Reserves for the request in hand. False if the budget has no room.
 #[inline(always)]
-fn charge(scratch: &mut Scratch, run: Run, reservation: &mut Reservation, counted: &Counted) -> bool {
+fn charge(
+    scratch: &mut Scratch,
+    run: Run,
+    reservation: &mut Reservation,
+    counted: &Counted,
+) -> bool {
     let &Counted { file, need, is_free, .. } = counted;
     let inode: u64 = peek(file, Field::FileInode);
     reservation.open(load(&run.tag));
@@ -183,10 +197,11 @@ fn charge(scratch: &mut Scratch, run: Run, reservation: &mut Reservation, counte
     }
     if need == WRITE {
         const O_APPEND: u32 = 0o2000;
-        let (size, position) = (peek::<u64>(inode, Field::InodeSize), fresh(&scratch.request.position));
+        let (size, position) =
+            (peek::<u64>(inode, Field::InodeSize), fresh(&scratch.request.position));
         // `pwritev2` can ask to append.
-        let appends =
-            peek::<u32>(file, Field::FileFlags) & O_APPEND != 0 || syscall::current() == Call::VectoredAt;
+        let appends = peek::<u32>(file, Field::FileFlags) & O_APPEND != 0
+            || syscall::current() == Call::VectoredAt;
         let end = if appends { size.max(position) } else { position }.saturating_add(amount);
         if !cover_growth(scratch, run, inode, end.min(u64::MAX >> 1)) {
             return false;
@@ -239,9 +254,16 @@ fn count(scratch: &mut Scratch, run: Run, counted: &Counted) -> i32 {
         return EOPNOTSUPP;
     }
     // A file server can copy any length at once.
-    scratch.request.count =
-        fresh(&scratch.request.count).min(if call == Call::CopyRange { 1 << 56 } else { MAX_COUNT });
-    if is_copy(call) && need == READ && !reservation.is_under_way() && is_unbounded_copy(scratch, file) {
+    scratch.request.count = fresh(&scratch.request.count).min(if call == Call::CopyRange {
+        1 << 56
+    } else {
+        MAX_COUNT
+    });
+    if is_copy(call)
+        && need == READ
+        && !reservation.is_under_way()
+        && is_unbounded_copy(scratch, file)
+    {
         return EINVAL;
     }
     if charge(scratch, run, reservation, counted) {
@@ -340,14 +362,19 @@ fn map(context: LsmContext) -> i32 {
             return 0;
         }
         // `mprotect` can make a shared mapping writable later, if the descriptor is.
-        let writable = flags & MAP_SHARED != 0 && peek::<u32>(file, Field::FileMode) as Rights & WRITE != 0;
+        let writable =
+            flags & MAP_SHARED != 0 && peek::<u32>(file, Field::FileMode) as Rights & WRITE != 0;
         let need = if writable { READ | WRITE } else { READ };
         let inode: u64 = peek(file, Field::FileInode);
         deciding(run, Action::Map, |scratch| {
             by_current(scratch);
             match review(scratch, run, &place, need) {
                 FREE => 0,
-                ALLOWED if cover_mapping(scratch, run, inode, peek(inode, Field::InodeSize), true) => 0,
+                ALLOWED
+                    if cover_mapping(scratch, run, inode, peek(inode, Field::InodeSize), true) =>
+                {
+                    0
+                }
                 ALLOWED => conclude(scratch, run, need, Refusal::Budget as u8),
                 refusal => conclude(scratch, run, need, refusal),
             }
@@ -366,8 +393,12 @@ fn grow(run: Run, dentry: u64, attributes: u64) -> i32 {
     }
     deciding(run, Action::Truncate, |scratch| {
         by_current(scratch);
-        let covered =
-            cover_growth(scratch, run, peek(dentry, Field::DentryInode), peek(attributes, Field::AttrSize));
+        let covered = cover_growth(
+            scratch,
+            run,
+            peek(dentry, Field::DentryInode),
+            peek(attributes, Field::AttrSize),
+        );
         if covered { 0 } else { conclude(scratch, run, WRITE, Refusal::Budget as u8) }
     })
 }

@@ -28,7 +28,8 @@ const NETLINK_ROUTE: u32 = 0;
 #[lsm(hook = "socket_create")]
 fn socket(context: LsmContext) -> i32 {
     guard(|run| {
-        let [family, kind, protocol, for_kernel] = arguments(&context).map(|argument| argument as u32);
+        let [family, kind, protocol, for_kernel] =
+            arguments(&context).map(|argument| argument as u32);
         let known = matches!(
             (family, kind, protocol),
             (AF_UNIX, ..)
@@ -76,10 +77,15 @@ fn name(scratch: &mut Scratch, sock: u64) -> bool {
     }
     // `sun_family` comes first, and then the zero byte for which `@` stands.
     let address: u64 = peek(sock, Field::UnixAddress);
-    let length = opaque(peek::<u32>(address, Field::UnixAddressLength).saturating_sub(2).into()) & 127;
+    let length =
+        opaque(peek::<u32>(address, Field::UnixAddressLength).saturating_sub(2).into()) & 127;
     // SAFETY: `text` is longer than 127 bytes.
     let copied = unsafe {
-        copy(scratch.text.as_mut_ptr(), address.wrapping_add(offset(Field::UnixAddressName) + 2), length)
+        copy(
+            scratch.text.as_mut_ptr(),
+            address.wrapping_add(offset(Field::UnixAddressName) + 2),
+            length,
+        )
     };
     scratch.text[0] = b'@';
     scratch.end_subject(length as u32);
@@ -92,7 +98,7 @@ fn reach(run: Run, action: Action, other: u64) -> i32 {
         by_current(scratch);
         let mut refusal = Refusal::Unresolved as u8;
         if name(scratch, other) {
-            lease::weigh(scratch, run);
+            lease::evaluate(scratch, run);
             refusal = match action {
                 // A datagram cannot be parked, and a permit was spent on `connect` if at all.
                 Action::Send if scratch.standing.class.mediated & UNIX as u8 != 0 => {
@@ -135,22 +141,24 @@ fn unix_send(context: LsmContext) -> i32 {
     cross(Action::Send, peek(arguments::<2>(&context)[1], Field::SocketSock))
 }
 
-/// Ends the use of a connection whose rule was revoked or has expired. Attached only while a run needs it.
+/// Ends the use of a connection whose rule was revoked or has expired. Attached only while a run
+/// needs it.
 #[inline(never)]
 pub fn review(run: Run, action: Action, socket: u64) -> i32 {
     let sock: u64 = peek(socket, Field::SocketSock);
-    if load(&run.flags) & WATCHED == 0 || u32::from(peek::<u16>(sock, Field::SockFamily)) != AF_UNIX {
+    if load(&run.flags) & WATCHED == 0 || u32::from(peek::<u16>(sock, Field::SockFamily)) != AF_UNIX
+    {
         return 0;
     }
     // An accepted socket has its listener's name, and its client's cgroup.
-    let is_accepted =
-        cgroup_of_socket(sock) != cgroup_of(load(&run.tag)) && peek::<u64>(sock, Field::UnixAddress) != 0;
+    let is_accepted = cgroup_of_socket(sock) != cgroup_of(load(&run.tag))
+        && peek::<u64>(sock, Field::UnixAddress) != 0;
     let named = if is_accepted { sock } else { peek(sock, Field::UnixPeer) };
     deciding(run, action, |scratch| {
         if !name(scratch, named) {
             return 0;
         }
-        lease::weigh(scratch, run);
+        lease::evaluate(scratch, run);
         by_current(scratch);
         // With no rule at all, it is one of the run's own.
         let refusal = scratch.standing.refusal(UNIX);

@@ -16,13 +16,14 @@ use super::scratch::Scratch;
 /// Not a refusal: the broker has already decided, charged and recorded this.
 pub const PERMITTED: u8 = 0xff;
 
-/// Resolves `place` and weighs it. Ownership is looked up only if it could supply some of `need`.
+/// Resolves `place` and evaluates it. Ownership is looked up only if it could supply some of
+/// `need`.
 #[inline(never)]
 pub fn locate(scratch: &mut Scratch, run: Run, place: &Place, need: Rights) -> bool {
     if path::resolve(scratch, place) != RESOLVED {
         return false;
     }
-    lease::weigh(scratch, run);
+    lease::evaluate(scratch, run);
     consider_owner(scratch, need);
     true
 }
@@ -30,7 +31,7 @@ pub fn locate(scratch: &mut Scratch, run: Run, place: &Place, need: Rights) -> b
 #[inline(always)]
 pub fn consider_owner(scratch: &mut Scratch, need: Rights) {
     if Rights::from(scratch.standing.class.owned & !scratch.standing.live) & need != 0 {
-        own::weigh(scratch);
+        own::evaluate(scratch);
     }
 }
 
@@ -52,7 +53,9 @@ fn spend_permit(scratch: &mut Scratch, run: Run, need: Rights) -> bool {
     let action = 1 << (scratch.header.action & 31);
     let Some(permits) = entry(PERMITS.get_ptr_mut(current_thread())) else { return false };
     for permit in permits {
-        if permit.fingerprint == path && permit.actions & action != 0 && u32::from(need) & !permit.rights == 0
+        if permit.fingerprint == path
+            && permit.actions & action != 0
+            && u32::from(need) & !permit.rights == 0
         {
             permit.actions &= !action;
             return true;
@@ -61,7 +64,7 @@ fn spend_permit(scratch: &mut Scratch, run: Run, need: Rights) -> bool {
     false
 }
 
-/// Decides on the subject just weighed, and counts the use of `metered` against rates.
+/// Decides on the subject just evaluated, and counts the use of `metered` against rates.
 /// Gives [`ALLOWED`], [`PERMITTED`] or a refusal.
 #[inline(never)]
 pub fn admit(scratch: &mut Scratch, run: Run, need: Rights, metered: Rights) -> u8 {
@@ -70,7 +73,11 @@ pub fn admit(scratch: &mut Scratch, run: Run, need: Rights, metered: Rights) -> 
         return refusal;
     }
     if Rights::from(scratch.standing.class.mediated) & need != 0 {
-        return if spend_permit(scratch, run, need) { PERMITTED } else { Refusal::Unresolved as u8 };
+        return if spend_permit(scratch, run, need) {
+            PERMITTED
+        } else {
+            Refusal::Unresolved as u8
+        };
     }
     let throttled = Rights::from(scratch.standing.throttled) & metered != 0;
     if throttled || fresh(&scratch.standing.class.terms) != 0 && !lease::charge(scratch, metered) {
@@ -97,7 +104,7 @@ pub fn is_inherited(scratch: &mut Scratch, need: Rights) -> bool {
     }
     match by_tag(answers) {
         Some(above) if answers != scratch.header.tag => {
-            lease::weigh(scratch, above);
+            lease::evaluate(scratch, above);
             scratch.standing.refusal(need) == ALLOWED
                 && Rights::from(scratch.standing.class.mediated) & need == 0
         }

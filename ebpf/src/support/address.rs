@@ -2,7 +2,9 @@
 
 use core::ffi::c_void;
 
-use aya_ebpf::bindings::{BPF_F_CURRENT_NETNS, BPF_SK_STORAGE_GET_F_CREATE, bpf_sock, bpf_sock_tuple};
+use aya_ebpf::bindings::{
+    BPF_F_CURRENT_NETNS, BPF_SK_STORAGE_GET_F_CREATE, bpf_sock, bpf_sock_tuple,
+};
 use aya_ebpf::helpers::generated as helper;
 use beadle_common::net::{ADDRESS_MARK, ADDRESS_SUBJECT_LEN, Endpoint, Origin};
 
@@ -28,7 +30,11 @@ pub fn socket(sock: *mut c_void, create: bool) -> Option<&'static mut Socket> {
     let flags = if create { BPF_SK_STORAGE_GET_F_CREATE.into() } else { 0 };
     let map = (&raw const SOCKETS).cast_mut().cast();
     // SAFETY: the verifier checks that `sock` is a socket; the storage lasts as long as it does.
-    unsafe { helper::bpf_sk_storage_get(map, sock, core::ptr::null_mut(), flags).cast::<Socket>().as_mut() }
+    unsafe {
+        helper::bpf_sk_storage_get(map, sock, core::ptr::null_mut(), flags)
+            .cast::<Socket>()
+            .as_mut()
+    }
 }
 
 #[inline(always)]

@@ -1,7 +1,7 @@
 //! Byte budgets: reserving what a call may move, and giving back what it did not.
 //!
-//! The kernel counts the bytes and the calls of each task. So any hook can see that a call is over and
-//! what it moved, and it does not matter which of them settles its reservation.
+//! The kernel counts the bytes and the calls of each task. So any hook can see that a call is over
+//! and what it moved, and it does not matter which of them settles its reservation.
 
 use core::ffi::c_void;
 use core::sync::atomic::AtomicU64;
@@ -35,7 +35,8 @@ pub struct Reservation {
     /// The file being read, and one more than what it can give; 0 if that is not known.
     pub source: u64,
     pub bound: u64,
-    /// For a read that reserved only up to the file's end: its inode, and how much more it asked for.
+    /// For a read that reserved only up to the file's end: its inode, and how much more it asked
+    /// for.
     short_inode: u64,
     slack: u64,
     /// Not 0 once a copy may have moved bytes.
@@ -127,8 +128,9 @@ fn moved_by(task: u64) -> [u64; 2] {
 /// How many short reads are under way on this inode, and on those that share its counter.
 #[inline(always)]
 fn short_reads(inode: u64) -> Option<&'static AtomicU64> {
-    SHORT_READS
-        .get((inode.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as u32 & (SHORT_READ_COUNTERS as u32 - 1))
+    SHORT_READS.get(
+        (inode.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as u32 & (SHORT_READ_COUNTERS as u32 - 1),
+    )
 }
 
 impl Reservation {
@@ -169,7 +171,8 @@ impl Reservation {
         }
     }
 
-    /// Makes whoever grows the file pay for the `slack` bytes that this read would then get as well.
+    /// Makes whoever grows the file pay for the `slack` bytes that this read would then get as
+    /// well.
     #[inline(always)]
     pub fn mark_short(&mut self, inode: u64, slack: u64) {
         self.slack = self.slack.max(slack);
@@ -181,12 +184,14 @@ impl Reservation {
         }
     }
 
-    /// Corrects the meters to what the call moved. Only `task` itself may settle a call that is not over.
+    /// Corrects the meters to what the call moved. Only `task` itself may settle a call that is not
+    /// over.
     #[inline(never)]
     pub fn settle(&self, task: u64, serial: u64) {
-        let (tag, short_inode, moved) = (fresh(&self.tag), fresh(&self.short_inode), moved_by(task));
-        // A process outside the run may have grown the file. But a copy on a stacked file system is counted
-        // at each layer, so there the count says nothing of that.
+        let (tag, short_inode, moved) =
+            (fresh(&self.tag), fresh(&self.short_inode), moved_by(task));
+        // A process outside the run may have grown the file. But a copy on a stacked file system is
+        // counted at each layer, so there the count says nothing of that.
         let gained = if fresh(&self.has_begun) == 0 { fresh(&self.slack) } else { 0 };
         let mut correction = 0_u64;
         for (side, moved) in moved.into_iter().enumerate() {
@@ -216,7 +221,12 @@ fn family(tag: u64) -> u64 {
     by_tag(tag).map_or(0, |run| load(&run.lineage[0]))
 }
 
-extern "C" fn visit(_: u64, task: &u64, reservation: &Reservation, scratch: &mut &mut Scratch) -> u64 {
+extern "C" fn visit(
+    _: u64,
+    task: &u64,
+    reservation: &Reservation,
+    scratch: &mut &mut Scratch,
+) -> u64 {
     let (task, serial) = (fresh(task), load(&reservation.open));
     if serial == 0 {
         return AGAIN;
@@ -260,7 +270,13 @@ fn mapping_key(run: Run, inode: u64) -> [u64; 3] {
 /// A mapping can be resized and used unseen, so a mapped file is charged whole, and again as it
 /// grows. `size` is what the file is about to hold.
 #[inline(never)]
-pub fn cover_mapping(scratch: &mut Scratch, run: Run, inode: u64, size: u64, mapping_now: bool) -> bool {
+pub fn cover_mapping(
+    scratch: &mut Scratch,
+    run: Run,
+    inode: u64,
+    size: u64,
+    mapping_now: bool,
+) -> bool {
     let key = mapping_key(run, inode);
     let covered = match entry(MAPPED.get_ptr_mut(key)) {
         Some([covered, payer]) if !mapping_now || *payer == scratch.header.tag => *covered,

@@ -14,7 +14,8 @@ use super::run::Run;
 
 const LIVES: usize = 1 << 14;
 const KEYS: usize = 1 << 19;
-/// The kernel's counts have 32 bits. They cannot come round within 2^14 ticks, three minutes at most.
+/// The kernel's counts have 32 bits. They cannot come round within 2^14 ticks, three minutes at
+/// most.
 const WINDOW_BITS: u32 = 14;
 
 #[repr(C)]
@@ -65,7 +66,7 @@ impl Cache {
     /// Stands for the run's lease, and for every name and mount as this call's lookup began.
     /// `None` for an open that came by no lookup.
     #[inline(always)]
-    pub fn moment(&self, run: Run, mount: Typed) -> Option<u64> {
+    pub fn epoch(&self, run: Run, mount: Typed) -> Option<u64> {
         let lookup = Typed::current_task().follow(Field::TaskLookup);
         if lookup.is_null() {
             return None;
@@ -75,12 +76,14 @@ impl Cache {
         Some(mix(hash, mount.distance(self)))
     }
 
-    /// Stands for one name of one inode, at that moment. `sequence` is the dentry's.
+    /// Stands for one name of one inode, in that epoch. `sequence` is the dentry's.
     #[inline(always)]
-    pub fn key(&self, moment: u64, dentry: Typed, sequence: u32) -> u64 {
+    pub fn key(&self, epoch: u64, dentry: Typed, sequence: u32) -> u64 {
         let inode = dentry.follow(Field::DentryInode).distance(self);
-        let hash =
-            mix(mix(moment, dentry.distance(self)), pair(sequence, dentry.read(Field::DentryNameHash)));
+        let hash = mix(
+            mix(epoch, dentry.distance(self)),
+            pair(sequence, dentry.read(Field::DentryNameHash)),
+        );
         mix(mix(hash, inode), load(self.life(inode)))
     }
 }

@@ -50,7 +50,11 @@ fn recall(scratch: &mut Scratch, place: &Place, parent: &Parent) -> bool {
     // SAFETY: `text` is longer than a folder's path and a name together.
     let copied = unsafe {
         copy(scratch.text.as_mut_ptr(), scratch.folder.path.as_ptr() as u64, length as u64)
-            && copy(&raw mut scratch.text[length], peek(place.dentry, Field::DentryName), opaque(name) & 255)
+            && copy(
+                &raw mut scratch.text[length],
+                peek(place.dentry, Field::DentryName),
+                opaque(name) & 255,
+            )
     };
     if !copied || name > 255 || !parent.still_holds(place) {
         return false;
@@ -77,12 +81,14 @@ fn learn(scratch: &mut Scratch, run: Run, place: &Place, parent: &Parent) {
     lease::advance(scratch, length);
     let (folder, text) = (&mut scratch.folder, scratch.text.as_ptr() as u64);
     // SAFETY: the mask keeps the length within `path`.
-    let copied = unsafe { copy(folder.path.as_mut_ptr(), text, opaque(length.into()) & (ROOM as u64 - 1)) };
+    let copied =
+        unsafe { copy(folder.path.as_mut_ptr(), text, opaque(length.into()) & (ROOM as u64 - 1)) };
     folder.key = if copied { parent.key } else { 0 };
-    (folder.lease, folder.state, folder.length) = (scratch.lease, fresh(&scratch.standing.state), length);
+    (folder.lease, folder.state, folder.length) =
+        (scratch.lease, fresh(&scratch.standing.state), length);
 }
 
-/// Resolves a file and weighs it, for reading only.
+/// Resolves a file and evaluates it, for reading only.
 #[inline(never)]
 pub fn locate(scratch: &mut Scratch, run: Run, place: &Place, parent: &Parent) -> bool {
     if scratch.folder.key == parent.key && recall(scratch, place, parent) {

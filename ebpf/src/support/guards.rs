@@ -1,5 +1,5 @@
-//! Beadle's own files, known by their path within their file system. A lease knows them by the paths
-//! that they had when the run began, and a later bind mount gives them another.
+//! Beadle's own files, known by their path within their file system. A lease knows them by the
+//! paths that they had when the run began, and a later bind mount gives them another.
 
 use beadle_common::guard::{
     IN_RUNTIME, IN_TMPDIR, MAX_STEPS, NAME_BYTES, RUNTIME, Step, TMPDIR_NAME, TMPDIR_PREFIX, words,
@@ -65,13 +65,16 @@ extern "C" fn descend(_: u32, scratch: &mut &mut Scratch) -> u64 {
     let descent = &mut scratch.descent;
     descent.left = descent.left.wrapping_sub(1);
     let dentry = descent.dentries[descent.left as usize & (MAX_STEPS - 1)];
-    let (name, mut length) = (peek(dentry, Field::DentryName), peek(dentry, Field::DentryNameLength));
+    let (name, mut length) =
+        (peek(dentry, Field::DentryName), peek(dentry, Field::DentryNameLength));
     if begins_with::<2>(peek_at(name), const { words(TMPDIR_NAME) }, TMPDIR_NAME.len()) {
         length = (TMPDIR_NAME.len() as u32).min(length);
     }
     (descent.step.length, descent.step.name) = (length, [0; NAME_BYTES]);
     // SAFETY: no more is copied than the name has room for.
-    unsafe { copy(descent.step.name.as_mut_ptr(), name, opaque(length.into()).min(NAME_BYTES as u64)) };
+    unsafe {
+        copy(descent.step.name.as_mut_ptr(), name, opaque(length.into()).min(NAME_BYTES as u64))
+    };
     if descent.enter() { AGAIN } else { STOP }
 }
 
@@ -89,10 +92,13 @@ pub fn sealed(scratch: &mut Scratch, dentry: u64) -> u8 {
         }
         repeat(fresh(&scratch.descent.left).min(MAX_STEPS as u32), scratch, descend);
     }
-    // SAFETY: `text` has slack after any offset that `text_at` gives, and a subject starts on a word.
+    // SAFETY: `text` has slack after any offset that `text_at` gives, and a subject starts on a
+    // word.
     let path = unsafe { scratch.text_at(scratch.start).cast::<[u64; 3]>().read() };
     let is_left_to_the_lease = match fresh(&scratch.descent.exception) {
-        IN_RUNTIME => begins_with(path, const { words(RUNTIME) }, RUNTIME.len()) && follows_slash(path),
+        IN_RUNTIME => {
+            begins_with(path, const { words(RUNTIME) }, RUNTIME.len()) && follows_slash(path)
+        }
         IN_TMPDIR => begins_with(path, const { words(TMPDIR_PREFIX) }, TMPDIR_PREFIX.len()),
         _ => false,
     };

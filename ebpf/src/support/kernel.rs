@@ -75,7 +75,11 @@ pub fn peek_at<T: Plain>(address: u64) -> T {
     let mut value = MaybeUninit::<T>::uninit();
     // SAFETY: the helper fills all of `value`, with zeros if the read faults.
     unsafe {
-        helper::bpf_probe_read_kernel(value.as_mut_ptr().cast(), size_of::<T>() as u32, address as _);
+        helper::bpf_probe_read_kernel(
+            value.as_mut_ptr().cast(),
+            size_of::<T>() as u32,
+            address as _,
+        );
         value.assume_init()
     }
 }
@@ -121,7 +125,8 @@ impl Typed {
 
     #[inline(always)]
     pub fn read<T: Copy>(self, field: Field) -> T {
-        // SAFETY: the verifier checks the offset against the type, and a read that faults gives zero.
+        // SAFETY: the verifier checks the offset against the type, and a read that faults gives
+        // zero.
         unsafe { self.0.wrapping_add(offset(field) as usize).cast::<T>().read_volatile() }
     }
 

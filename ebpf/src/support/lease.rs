@@ -26,7 +26,8 @@ extern "C" fn feed(_: u32, scratch: &mut &mut Scratch) -> u64 {
     let Some(cell) = cells(scratch.lease) else { return STOP };
     let count = scratch.goal.wrapping_sub(scratch.fed).min(STRIDE);
     // SAFETY: `text` has slack after any offset that `text_at` gives.
-    let bytes = unsafe { scratch.text_at(scratch.start + scratch.fed).cast::<u32>().read_unaligned() };
+    let bytes =
+        unsafe { scratch.text_at(scratch.start + scratch.fed).cast::<u32>().read_unaligned() };
     let mut state = scratch.standing.state;
     for (at, byte) in bytes.to_le_bytes().into_iter().enumerate() {
         if at as u32 >= count {
@@ -51,7 +52,7 @@ fn term(scratch: &Scratch, index: u32) -> Option<Term> {
     Some(Term::read(cells(scratch.lease)?, scratch.standing.terms_at + index * Term::CELLS))
 }
 
-extern "C" fn weigh_term(index: u32, scratch: &mut &mut Scratch) -> u64 {
+extern "C" fn evaluate_term(index: u32, scratch: &mut &mut Scratch) -> u64 {
     let Some(term) = term(scratch, index) else { return STOP };
     if scratch.now_ms >= term.expires_ms {
         scratch.standing.expired |= term.grants;
@@ -78,7 +79,9 @@ extern "C" fn charge_term(index: u32, scratch: &mut &mut Scratch) -> u64 {
     if let Some(counter) = COUNTERS.get(term.counter.into()) {
         for _ in 0..ATTEMPTS {
             let state = load(&counter.state);
-            let Some(next) = rate::spend(state, scratch.now_ms, term.limit, term.window_ms) else { break };
+            let Some(next) = rate::spend(state, scratch.now_ms, term.limit, term.window_ms) else {
+                break;
+            };
             if swap_if(&counter.state, state, next) {
                 return AGAIN;
             }
@@ -90,7 +93,7 @@ extern "C" fn charge_term(index: u32, scratch: &mut &mut Scratch) -> u64 {
 
 /// Fills `scratch.standing` for the subject in hand.
 #[inline(always)]
-pub fn weigh(scratch: &mut Scratch, run: Run) {
+pub fn evaluate(scratch: &mut Scratch, run: Run) {
     scratch.lease = load(&run.lease) as u32;
     scratch.standing.state = START;
     scratch.fed = 0;
@@ -119,7 +122,7 @@ pub fn finish(scratch: &mut Scratch) {
     standing.own = false;
     if class.terms != 0 {
         scratch.now_ms = boot_ns() / 1_000_000;
-        repeat(class.terms.into(), scratch, weigh_term);
+        repeat(class.terms.into(), scratch, evaluate_term);
     }
 }
 

@@ -55,7 +55,8 @@ pub static RESERVATIONS: HashMap<u64, Reservation, 8192> = HashMap::new();
 /// By a hash of an inode's address: the reads under way that reserved less than they asked for.
 #[btf_map]
 pub static SHORT_READS: Array<AtomicU64, SHORT_READ_COUNTERS> = Array::new();
-/// By outermost run and inode: how much of a mapped file has been charged, and the run that last paid.
+/// By outermost run and inode: how much of a mapped file has been charged, and the run that last
+/// paid.
 #[btf_map]
 pub static MAPPED: HashMap<[u64; 3], [u64; 2], 65_536, ON_DEMAND> = HashMap::new();
 

@@ -40,7 +40,8 @@ pub fn mark(run: Run, inode: u64) {
     let floor = load(&run.floor);
     // Arithmetic in place of branches, each of which the verifier would follow.
     let maker = |depth: usize| {
-        load(&run.lineage[depth]) & (opaque((depth as u64).wrapping_sub(floor) >> 63).wrapping_sub(1))
+        load(&run.lineage[depth])
+            & (opaque((depth as u64).wrapping_sub(floor) >> 63).wrapping_sub(1))
     };
     let _ = OWNED.insert(key(inode), core::array::from_fn(maker), 0);
 }
@@ -61,7 +62,7 @@ extern "C" fn look_up(_: u32, scratch: &mut &mut Scratch) -> u64 {
 
 /// Adds to the standing of the path in hand what the run may do because the file is its own.
 #[inline(never)]
-pub fn weigh(scratch: &mut Scratch) {
+pub fn evaluate(scratch: &mut Scratch) {
     let owned = scratch.standing.class.owned;
     if Rights::from(owned) & CLAIM != 0 && scratch.walk.from.inode() == 0 {
         scratch.standing.own = true;

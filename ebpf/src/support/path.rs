@@ -56,7 +56,8 @@ impl Place {
     /// Is it on a mount that has no path at all?
     #[inline(always)]
     pub fn is_internal(&self) -> bool {
-        peek::<u64>(self.mount.wrapping_sub(offset(Field::MountVfsmount)), Field::MountNamespace) == INTERNAL
+        peek::<u64>(self.mount.wrapping_sub(offset(Field::MountVfsmount)), Field::MountNamespace)
+            == INTERNAL
     }
 }
 
@@ -91,7 +92,8 @@ impl Walk {
     }
 }
 
-/// The `struct pid` that an entry of procfs is about. 0 for those about the whole host, `net` included.
+/// The `struct pid` that an entry of procfs is about. 0 for those about the whole host, `net`
+/// included.
 #[inline(always)]
 fn subject_of(dentry: u64) -> u64 {
     peek(
@@ -113,7 +115,9 @@ fn affects_one_process(dentry: u64) -> bool {
     };
     let (mut name, length) = ([0_u64; 2], peek::<u32>(dentry, Field::DentryNameLength));
     // SAFETY: the mask keeps the length within `name`.
-    unsafe { copy(name.as_mut_ptr().cast(), peek(dentry, Field::DentryName), opaque(length.into()) & 15) };
+    unsafe {
+        copy(name.as_mut_ptr().cast(), peek(dentry, Field::DentryName), opaque(length.into()) & 15)
+    };
     length < 16
         && subject_of(dentry) != 0
         && NAMES.iter().any(|known| known[0] == name[0] && known[1] == name[1])
@@ -123,7 +127,8 @@ fn affects_one_process(dentry: u64) -> bool {
 #[inline(never)]
 fn seal(walk: &mut Walk, magic: u64, dentry: u64) {
     walk.sealed = sealed_rights(magic as u32);
-    walk.sealed_if_own = if magic == PROC_MAGIC && affects_one_process(dentry) { 0 } else { walk.sealed };
+    walk.sealed_if_own =
+        if magic == PROC_MAGIC && affects_one_process(dentry) { 0 } else { walk.sealed };
 }
 
 /// Is this directory of procfs that of a process in the run?
@@ -131,7 +136,8 @@ fn seal(walk: &mut Walk, magic: u64, dentry: u64) {
 fn is_own_process(tag: u64, dentry: u64) -> bool {
     let link: u64 = peek(subject_of(dentry), Field::PidTasks);
     link != 0
-        && by_tag(tag).is_some_and(|run| run::contains(run, link.wrapping_sub(offset(Field::TaskPidLinks))))
+        && by_tag(tag)
+            .is_some_and(|run| run::contains(run, link.wrapping_sub(offset(Field::TaskPidLinks))))
 }
 
 extern "C" fn climb(_: u32, scratch: &mut &mut Scratch) -> u64 {
@@ -156,7 +162,8 @@ extern "C" fn climb(_: u32, scratch: &mut &mut Scratch) -> u64 {
         return AGAIN;
     }
 
-    // The sequence count makes name and parent one snapshot: a rename cannot pair the old with the new.
+    // The sequence count makes name and parent one snapshot: a rename cannot pair the old with the
+    // new.
     let sequence: u32 = peek(dentry, Field::DentrySequence);
     // A rename holds a spin lock meanwhile, so only a hypervisor can make this wait long.
     if sequence & 1 != 0 {
@@ -200,8 +207,9 @@ pub fn resolve(scratch: &mut Scratch, place: &Place) -> u32 {
     walk.from = *place;
     walk.at = *place;
     walk.mount_root = peek(place.mount, Field::VfsmountRoot);
-    walk.root =
-        Place::of_path(peek::<u64>(current_task(), Field::TaskFs).wrapping_add(offset(Field::FsRoot)));
+    walk.root = Place::of_path(
+        peek::<u64>(current_task(), Field::TaskFs).wrapping_add(offset(Field::FsRoot)),
+    );
     walk.proc_root = if magic == PROC_MAGIC { peek(superblock, Field::SuperRoot) } else { 0 };
     walk.left = PATH_MAX as u32;
     walk.outcome = UNRESOLVED;

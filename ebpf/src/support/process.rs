@@ -1,4 +1,5 @@
-//! Process ids as the broker sees them. In a PID namespace, as on WSL2, they are not the kernel's own.
+//! Process ids as the broker sees them. In a PID namespace, as on WSL2, they are not the kernel's
+//! own.
 
 use beadle_common::layout::Field;
 
@@ -48,7 +49,11 @@ pub fn process_of(task: u64) -> u32 {
 
 #[inline(always)]
 pub fn current_process() -> u32 {
-    if fresh(&PID_NAMESPACE) == INITIAL { (current_ids() >> 32) as u32 } else { process_of(current_task()) }
+    if fresh(&PID_NAMESPACE) == INITIAL {
+        (current_ids() >> 32) as u32
+    } else {
+        process_of(current_task())
+    }
 }
 
 #[inline(always)]

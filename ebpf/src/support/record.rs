@@ -63,7 +63,8 @@ fn write(scratch: &mut Scratch, run: Run) -> bool {
         header.boot_ns = boot_ns();
         header.produced = add(&run.produced, size) + size;
         let ring = (&raw const RECORDS).cast_mut().cast();
-        // SAFETY: `text` follows `header` in the scratch buffer, and the mask keeps `size` inside both.
+        // SAFETY: `text` follows `header` in the scratch buffer, and the mask keeps `size` inside
+        // both.
         if unsafe { bpf_ringbuf_output(ring, (&raw mut *header).cast(), size, 0) } == 0 {
             return true;
         }
@@ -97,7 +98,8 @@ pub fn conclude(scratch: &mut Scratch, run: Run, rights: Rights, refusal: u8) ->
 /// Like [`conclude`], but the same decision is recorded only once in a run.
 #[inline(never)]
 pub fn conclude_once(scratch: &mut Scratch, run: Run, rights: Rights, refusal: u8) -> i32 {
-    let decision = u64::from(rights) | u64::from(refusal) << 16 | u64::from(scratch.header.detail) << 32;
+    let decision =
+        u64::from(rights) | u64::from(refusal) << 16 | u64::from(scratch.header.detail) << 32;
     let mut print = Fingerprint::new(run.key.each_ref().map(load));
     print.feed(fingerprint(scratch, run));
     print.feed(decision ^ u64::from(scratch.header.action) << 24);

@@ -1,4 +1,5 @@
-//! How many bytes a read or a write asks for, and where in the file. `file_permission` is told neither.
+//! How many bytes a read or a write asks for, and where in the file. `file_permission` is told
+//! neither.
 
 use beadle_common::layout::Field;
 
@@ -19,7 +20,8 @@ pub struct Request {
     pub position: u64,
 }
 
-/// Works the request out from the call's arguments. `None` for a call that moves no stated number of bytes.
+/// Works the request out from the call's arguments. `None` for a call that moves no stated number
+/// of bytes.
 #[inline(always)]
 pub fn from_call(
     scratch: &mut Scratch,
@@ -33,7 +35,9 @@ pub fn from_call(
         Call::Plain | Call::PlainAt => argument::<2>(),
         Call::Sendfile => argument::<3>(),
         Call::CopyRange | Call::Splice => argument::<4>(),
-        Call::Vectored | Call::VectoredAt | Call::Submit => vectored_count(scratch, context, writes)?,
+        Call::Vectored | Call::VectoredAt | Call::Submit => {
+            vectored_count(scratch, context, writes)?
+        }
         _ => return None,
     };
     let position = match call {

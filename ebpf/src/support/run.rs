@@ -11,7 +11,8 @@ pub type Run = &'static Slot;
 /// Is this task in a run, live or ended? Every hook starts here, so it must stay cheap.
 #[inline(always)]
 pub fn confined() -> bool {
-    RUNS.get_ptr(current_cgroup()).is_some() || matches!(ROOT.current_task_under_cgroup(0), Ok(true))
+    RUNS.get_ptr(current_cgroup()).is_some()
+        || matches!(ROOT.current_task_under_cgroup(0), Ok(true))
 }
 
 /// The entry of a run that has ended names no slot.

@@ -136,14 +136,20 @@ pub fn deciding(run: Run, action: Action, decide: impl FnOnce(&mut Scratch) -> i
     with_buffer(PATIENTLY, run, action, decide)
 }
 
-/// For a hook that cannot be preempted, and so must not wait. With the pool empty, the answer is no.
+/// For a hook that cannot be preempted, and so must not wait. With the pool empty, the answer is
+/// no.
 #[inline(always)]
 pub fn deciding_at_once(run: Run, action: Action, decide: impl FnOnce(&mut Scratch) -> i32) -> i32 {
     with_buffer(POOL as u32, run, action, decide)
 }
 
 #[inline(always)]
-fn with_buffer(attempts: u32, run: Run, action: Action, decide: impl FnOnce(&mut Scratch) -> i32) -> i32 {
+fn with_buffer(
+    attempts: u32,
+    run: Run,
+    action: Action,
+    decide: impl FnOnce(&mut Scratch) -> i32,
+) -> i32 {
     let Some(scratch) = entry(BUFFERS.get_ptr_mut(take(attempts))) else {
         add(&run.unrecorded, 1);
         return EACCES;

@@ -1,4 +1,5 @@
-//! What the kernel knows about a call but does not pass to a hook, found on the thread's kernel stack.
+//! What the kernel knows about a call but does not pass to a hook, found on the thread's kernel
+//! stack.
 //!
 //! A tracing program could note these earlier in the call, but the kernel skips such a program
 //! whenever another thread was preempted inside it.
@@ -29,7 +30,8 @@ impl Search {
         self.bottom.wrapping_add(8 * u64::from(word))
     }
 
-    /// Gives the number of words to search. Going through memory makes plain numbers of both pointers.
+    /// Gives the number of words to search. Going through memory makes plain numbers of both
+    /// pointers.
     #[inline(always)]
     fn begin(&mut self, context: u64, wanted: u64) -> u32 {
         put(&mut self.bottom, context);
@@ -46,7 +48,8 @@ extern "C" fn try_path(word: u32, scratch: &mut &mut Scratch) -> u64 {
     }
     let mount: u64 = peek(search.at(word), Field::PathMount);
     let shown: u64 = peek(peek(mount, Field::VfsmountRoot), Field::DentrySuper);
-    let namespace: u64 = peek(mount.wrapping_sub(offset(Field::MountVfsmount)), Field::MountNamespace);
+    let namespace: u64 =
+        peek(mount.wrapping_sub(offset(Field::MountVfsmount)), Field::MountNamespace);
     if shown != peek::<u64>(search.wanted, Field::DentrySuper) || namespace == 0 {
         return AGAIN;
     }
@@ -54,9 +57,9 @@ extern "C" fn try_path(word: u32, scratch: &mut &mut Scratch) -> u64 {
     STOP
 }
 
-/// Adds the mount to the dentry that an inode hook got. It is that of the call's descriptor, or that of
-/// the `struct path` which the call looked up. At worst it is another mount by which this thread has
-/// reached the same file. With none, the place does not resolve.
+/// Adds the mount to the dentry that an inode hook got. It is that of the call's descriptor, or
+/// that of the `struct path` which the call looked up. At worst it is another mount by which this
+/// thread has reached the same file. With none, the place does not resolve.
 #[inline(always)]
 pub fn place_of(scratch: &mut Scratch, context: u64, dentry: u64) -> Place {
     let held = Place::of_file(file_of(argument::<0>()));
@@ -87,8 +90,9 @@ extern "C" fn try_iterator(word: u32, scratch: &mut &mut Scratch) -> u64 {
     AGAIN
 }
 
-/// The bytes that a vectored call asks for, from the kernel's own `struct iov_iter`: the vectors in user
-/// memory can have changed since. Of all that look like one the largest counts, so it is never too few.
+/// The bytes that a vectored call asks for, from the kernel's own `struct iov_iter`: the vectors in
+/// user memory can have changed since. Of all that look like one the largest counts, so it is never
+/// too few.
 #[inline(always)]
 pub fn vectored_count(scratch: &mut Scratch, context: u64, writes: bool) -> Option<u64> {
     let words = scratch.search.begin(context, writes.into());

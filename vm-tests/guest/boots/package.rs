@@ -14,7 +14,9 @@ fn a_service_bounds_and_ends_its_runs(lab: &Lab) {
         let run = format!("beadle run --policy {policy} --");
         assert_eq!(lab.sh(&format!("{service} --pipe {run} perl -e '{FORK_THIRTY}'")), forked);
 
-        lab.sh(&format!("{service} --collect --unit agent {run} sh -c 'trap \"\" TERM; exec sleep 4321'"));
+        lab.sh(&format!(
+            "{service} --collect --unit agent {run} sh -c 'trap \"\" TERM; exec sleep 4321'"
+        ));
         eventually("the command ran", || running("sleep 4321").then_some(()));
         let id = lab.beadle(&["ps", "--json"]).rows()[0]["run_id"].as_str().unwrap().to_owned();
         sh("systemctl daemon-reload");
@@ -42,7 +44,17 @@ bash -c '. /usr/share/bash-completion/completions/beadle; complete -p beadle'");
     let as_user = |user: &str, command: &str| {
         let mut shell = Command::new("setpriv");
         shell
-            .args(["--reuid", user, "--regid", user, "--init-groups", "--reset-env", "sh", "-c", command])
+            .args([
+                "--reuid",
+                user,
+                "--regid",
+                user,
+                "--init-groups",
+                "--reset-env",
+                "sh",
+                "-c",
+                command,
+            ])
             .current_dir(&lab.dir);
         shell
     };
@@ -56,7 +68,8 @@ bash -c '. /usr/share/bash-completion/completions/beadle; complete -p beadle'");
         let before = broker();
         sh(change);
         eventually("a new broker served", || {
-            (broker() != before && sh("systemctl is-active beadle || true") == "active").then_some(())
+            (broker() != before && sh("systemctl is-active beadle || true") == "active")
+                .then_some(())
         });
         session.expect(&[
             ("close broker", "ok"),
@@ -70,7 +83,9 @@ bash -c '. /usr/share/bash-completion/completions/beadle; complete -p beadle'");
     a_service_bounds_and_ends_its_runs(&lab);
     let entries = lab.beadle(&["audit", "verify", "--json"]).rows()[0]["entries"].as_u64();
 
-    sh("dpkg -P beadle; [ -z \"$(command -v beadle)\" ]; [ \"$(systemctl is-active beadle)\" != active ]");
+    sh(
+        "dpkg -P beadle; [ -z \"$(command -v beadle)\" ]; [ \"$(systemctl is-active beadle)\" != active ]",
+    );
     assert_eq!(sh("find /sys/fs/bpf /sys/fs/cgroup /etc -maxdepth 3 -name 'beadle*'"), "");
     sh("dpkg -i /run/xtask/new.deb");
     assert!(lab.beadle(&["audit", "verify", "--json"]).rows()[0]["entries"].as_u64() > entries);

@@ -8,7 +8,8 @@ use serde_json::json;
 use crate::storage::authorize;
 use crate::support::{Lab, STATE, sh};
 
-/// Checks what the earlier boots were answered, and then prints answers until the host cuts the power.
+/// Checks what the earlier boots were answered, and then prints answers until the host cuts the
+/// power.
 #[test]
 #[ignore = "needs its own guest"]
 fn every_answer_outlasts_a_power_cut() {

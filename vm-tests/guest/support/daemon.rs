@@ -51,8 +51,11 @@ impl Daemon {
     }
 
     pub fn signal(&self, signal: rustix::process::Signal) {
-        rustix::process::kill_process(rustix::process::Pid::from_child(self.0.as_ref().unwrap()), signal)
-            .unwrap();
+        rustix::process::kill_process(
+            rustix::process::Pid::from_child(self.0.as_ref().unwrap()),
+            signal,
+        )
+        .unwrap();
     }
 
     /// With SIGKILL, so that the hooks stay.

@@ -82,9 +82,15 @@ pub fn from_peer<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     thread::scope(|scope| scope.spawn(|| (enter(), work()).1).join().unwrap())
 }
 
-pub fn serve(listener: TcpListener, service: impl Fn(TcpStream) -> io::Result<()> + Copy + Send + 'static) {
+pub fn serve(
+    listener: TcpListener,
+    service: impl Fn(TcpStream) -> io::Result<()> + Copy + Send + 'static,
+) {
     thread::spawn(move || {
-        listener.incoming().flatten().for_each(|stream| drop(thread::spawn(move || service(stream))))
+        listener
+            .incoming()
+            .flatten()
+            .for_each(|stream| drop(thread::spawn(move || service(stream))))
     });
 }
 
@@ -107,7 +113,10 @@ fn bare_services() {
     serve(at(25), |mut stream| stream.write_all(b"220 hello\r\n").and_then(|()| echo(stream)));
     // Sends without end once it has had a byte.
     serve(at(19), |mut stream| {
-        stream.read_exact(&mut [0]).and_then(|()| io::copy(&mut io::repeat(b'x'), &mut stream)).map(drop)
+        stream
+            .read_exact(&mut [0])
+            .and_then(|()| io::copy(&mut io::repeat(b'x'), &mut stream))
+            .map(drop)
     });
     // Answers only after the client has closed its half.
     serve(at(9), |mut stream| {
@@ -116,9 +125,9 @@ fn bare_services() {
     });
     // Resets once it has had a byte.
     serve(at(13), |mut stream| {
-        stream
-            .read_exact(&mut [0])
-            .and_then(|()| Ok(rustix::net::sockopt::set_socket_linger(stream, Some(Duration::ZERO))?))
+        stream.read_exact(&mut [0]).and_then(|()| {
+            Ok(rustix::net::sockopt::set_socket_linger(stream, Some(Duration::ZERO))?)
+        })
     });
 }
 
@@ -134,9 +143,11 @@ fn launch(script: &str) {
 
 /// The hosts of a registry's profile. The web server stands in for each, from `www/HOST`.
 pub fn named_in(profile: &str) -> Vec<String> {
-    let text =
-        fs::read_to_string(format!("{}/../policies/profiles/{profile}.json", env!("CARGO_MANIFEST_DIR")))
-            .unwrap();
+    let text = fs::read_to_string(format!(
+        "{}/../policies/profiles/{profile}.json",
+        env!("CARGO_MANIFEST_DIR")
+    ))
+    .unwrap();
     text.split("\"dns:").skip(1).map(|rest| rest.split(':').next().unwrap().into()).collect()
 }
 

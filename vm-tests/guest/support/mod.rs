@@ -19,9 +19,10 @@ pub use self::session::Session;
 
 pub const STATE: &str = "/var/lib/beadle";
 
-/// Polls until `condition` gives something. The limit only keeps a failure from hanging.
+/// Polls until `condition` gives something. The limit only keeps a failure from hanging. It must
+/// cover loading the hooks beside a busy run, which takes over a minute under emulation.
 pub fn eventually<T>(what: &str, mut condition: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + Duration::from_secs(90);
+    let deadline = Instant::now() + Duration::from_secs(300);
     loop {
         if let Some(found) = condition() {
             return found;
@@ -65,7 +66,9 @@ impl Output {
     pub fn fails(&self, status: i32, words: &[&str]) {
         assert!(
             self.status == status
-                && words.iter().all(|word| self.stderr.contains(word) || self.stdout.contains(word)),
+                && words
+                    .iter()
+                    .all(|word| self.stderr.contains(word) || self.stdout.contains(word)),
             "{self:#?}"
         );
     }
@@ -181,12 +184,14 @@ impl Lab {
     pub fn confined(&self, policy: &Value, options: &[&str], command: &[&str]) -> Command {
         let mut run = self.command(&["run"]);
         if !policy.is_null() {
-            let file =
-                tempfile::NamedTempFile::with_prefix_in("policy", Path::new(&self.dir).parent().unwrap())
-                    .unwrap()
-                    .keep()
-                    .unwrap()
-                    .1;
+            let file = tempfile::NamedTempFile::with_prefix_in(
+                "policy",
+                Path::new(&self.dir).parent().unwrap(),
+            )
+            .unwrap()
+            .keep()
+            .unwrap()
+            .1;
             fs::write(&file, policy.to_string()).unwrap();
             fs::set_permissions(&file, fs::Permissions::from_mode(0o644)).unwrap();
             run.arg("--policy").arg(file);
@@ -208,7 +213,9 @@ impl Lab {
     pub fn perl(&self, policy: Option<&Value>, script: &str) -> String {
         match policy {
             Some(policy) => self.run(policy, &["perl", "-e", script]).ok(),
-            None => Output::of(Command::new("perl").args(["-e", script]).current_dir(&self.dir)).ok(),
+            None => {
+                Output::of(Command::new("perl").args(["-e", script]).current_dir(&self.dir)).ok()
+            }
         }
     }
 
@@ -224,7 +231,10 @@ impl Lab {
     #[track_caller]
     pub fn expect_unconfined(&self, commands: &[&str]) {
         let outcomes = Output::of(Command::new("probe").args(commands).current_dir(&self.dir)).ok();
-        assert!(outcomes.lines().all(|line| line.starts_with("ok")), "{commands:?} gave {outcomes}");
+        assert!(
+            outcomes.lines().all(|line| line.starts_with("ok")),
+            "{commands:?} gave {outcomes}"
+        );
     }
 
     pub fn session(&self, policy: &Value, options: &[&str]) -> Session<'_> {
@@ -233,7 +243,10 @@ impl Lab {
 
     /// The probe with no confinement.
     pub fn free_session(&self) -> Session<'_> {
-        Session::start(self, Command::new("probe").current_dir(&self.dir).env("BEADLE_RUN_ID", "none"))
+        Session::start(
+            self,
+            Command::new("probe").current_dir(&self.dir).env("BEADLE_RUN_ID", "none"),
+        )
     }
 
     pub fn log(&self, run: &str) -> Log {

@@ -42,10 +42,16 @@ pub fn respond(head: &str, request: &Value) -> (Value, Vec<Value>) {
     } else if head.contains("/v1/chat/completions") {
         let usage = json!({"prompt_tokens": 15, "completion_tokens": out, "prompt_tokens_details": {"cached_tokens": 5}});
         let chunk = |choices: Value, usage: &Value| json!({"id": "c", "model": model, "choices": choices, "usage": usage});
-        let mut events = vec![chunk(json!([{"index": 0, "delta": {"content": "hello"}}]), &Value::Null)];
-        events.extend((request["stream_options"]["include_usage"] == true).then(|| chunk(json!([]), &usage)));
+        let mut events =
+            vec![chunk(json!([{"index": 0, "delta": {"content": "hello"}}]), &Value::Null)];
+        events.extend(
+            (request["stream_options"]["include_usage"] == true).then(|| chunk(json!([]), &usage)),
+        );
         (
-            chunk(json!([{"index": 0, "message": {"role": "assistant", "content": "hello"}}]), &usage),
+            chunk(
+                json!([{"index": 0, "message": {"role": "assistant", "content": "hello"}}]),
+                &usage,
+            ),
             [events, vec!["[DONE]".into()]].concat(),
         )
     } else {
@@ -99,11 +105,14 @@ impl Provider {
         let (mut reader, mut head) = (BufReader::new(stream.try_clone()?), String::new());
         while reader.read_line(&mut head)? > 2 {}
         let head = head.to_lowercase();
-        let length =
-            head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok()).unwrap_or(0);
+        let length = head
+            .lines()
+            .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok())
+            .unwrap_or(0);
         let request: Value = serde_json::from_reader(reader.take(length))?;
         self.seen.lock().unwrap().push((head.clone(), request.clone()));
-        let ((whole, events), model) = ((self.model)(&head, &request), request["model"].as_str().unwrap());
+        let ((whole, events), model) =
+            ((self.model)(&head, &request), request["model"].as_str().unwrap());
         if model.contains("invalid") {
             return write!(
                 stream,
@@ -111,14 +120,21 @@ impl Provider {
                 json!({"error": {"message": "sk-real-key is not valid"}})
             );
         } else if request["stream"] != true {
-            return write!(stream, "HTTP/1.1 200 OK\r\ncontent-type: application/json\r\n\r\n{whole}");
+            return write!(
+                stream,
+                "HTTP/1.1 200 OK\r\ncontent-type: application/json\r\n\r\n{whole}"
+            );
         }
         stream.write_all(b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\n\r\n")?;
         for event in events.iter().take(if model.contains("broken") { 1 } else { usize::MAX }) {
-            let name = event["type"].as_str().map_or(String::new(), |name| format!("event: {name}\n"));
+            let name =
+                event["type"].as_str().map_or(String::new(), |name| format!("event: {name}\n"));
             stream.write_all(
-                format!("{name}data: {}\n\n", event.as_str().map_or(event.to_string(), String::from))
-                    .as_bytes(),
+                format!(
+                    "{name}data: {}\n\n",
+                    event.as_str().map_or(event.to_string(), String::from)
+                )
+                .as_bytes(),
             )?;
             super::eventually("the stream was released", || {
                 (!model.contains("held") || self.released.load(SeqCst)).then_some(())

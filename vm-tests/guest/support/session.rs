@@ -19,13 +19,19 @@ pub struct Session<'a> {
 
 impl<'a> Session<'a> {
     pub fn start(lab: &'a Lab, command: &mut Command) -> Self {
-        let mut launcher =
-            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        let (output, (sender, lines)) = (BufReader::new(launcher.stdout.take().unwrap()), mpsc::channel());
+        let mut launcher = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let (output, (sender, lines)) =
+            (BufReader::new(launcher.stdout.take().unwrap()), mpsc::channel());
         std::thread::spawn(move || {
             output.lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
         });
-        let mut session = Self { lab, launcher: Background(launcher), lines, id: String::new(), calls: 0 };
+        let mut session =
+            Self { lab, launcher: Background(launcher), lines, id: String::new(), calls: 0 };
         session.id = session.value("env BEADLE_RUN_ID");
         session
     }
@@ -33,7 +39,11 @@ impl<'a> Session<'a> {
     /// A run whose rules expire, which has done `steps` before they did. If the guest was too slow
     /// for that, it tries again with a longer lifetime.
     #[track_caller]
-    pub fn before_expiry(lab: &'a Lab, policy: impl Fn(u64) -> Value, steps: &[(&str, &str)]) -> Self {
+    pub fn before_expiry(
+        lab: &'a Lab,
+        policy: impl Fn(u64) -> Value,
+        steps: &[(&str, &str)],
+    ) -> Self {
         for ttl_ms in [4000, 8000, 16_000, 64_000] {
             let deadline = Instant::now() + Duration::from_millis(ttl_ms);
             let mut session = lab.session(&policy(ttl_ms), &[]);
@@ -84,8 +94,9 @@ impl<'a> Session<'a> {
 
     #[track_caller]
     pub fn expect(&mut self, steps: &[(&str, &str)]) {
-        let outcomes =
-            Vec::from_iter(steps.iter().map(|(command, expected)| (command, self.ask(command), expected)));
+        let outcomes = Vec::from_iter(
+            steps.iter().map(|(command, expected)| (command, self.ask(command), expected)),
+        );
         let wrong = Vec::from_iter(outcomes.iter().filter(|(_, got, expected)| got != *expected));
         assert!(wrong.is_empty(), "(command, got, expected): {wrong:#?}");
     }
@@ -101,7 +112,8 @@ impl<'a> Session<'a> {
     pub fn try_call(&mut self, method: &str, params: Value) -> Result<Value, Value> {
         self.calls += 1;
         self.raw_call(
-            &json!({"jsonrpc": "2.0", "id": self.calls, "method": method, "params": params}).to_string(),
+            &json!({"jsonrpc": "2.0", "id": self.calls, "method": method, "params": params})
+                .to_string(),
         )
     }
 

@@ -9,23 +9,26 @@ use serde_json::json;
 
 use self::sandbox::Folders;
 use super::output::{self, Format, say};
-use crate::kernel::host::{self, Check};
-use crate::kernel::{cgroup, features};
+use crate::enforce;
+use crate::enforce::host::{self, Check};
+use crate::sys::seccomp;
 
 /// A check's name, its status, and what was found.
 type Row = (&'static str, &'static str, String);
 
 /// What only some policies need.
 fn optional_rows() -> [Row; 3] {
-    let controller = |controller, budget| match cgroup::has_controller(controller) {
+    let controller = |controller, budget| match enforce::has_controller(controller) {
         true => (controller, "ok", "the cgroup controller is available".into()),
         false => (
             controller,
             "warn",
-            format!("the cgroup controller is not available, so a policy with budgets.{budget} is refused"),
+            format!(
+                "the cgroup controller is not available, so a policy with budgets.{budget} is refused"
+            ),
         ),
     };
-    let seccomp = match features::can_park_calls() {
+    let seccomp = match seccomp::can_park_calls() {
         true => ("seccomp", "ok", "a call can wait for the broker".into()),
         false => (
             "seccomp",

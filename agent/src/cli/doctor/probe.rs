@@ -1,4 +1,5 @@
-//! The command of the trial's run. It makes one system call for each line, and answers with the outcome.
+//! The command of the trial's run. It makes one system call for each line, and answers with the
+//! outcome.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -13,7 +14,7 @@ use rustix::net::{self, RecvFlags, SendFlags};
 use serde::{Deserialize, Serialize};
 
 use crate::cli::output;
-use crate::kernel::os;
+use crate::sys::os;
 
 /// What to do with a file in the current directory, or with what was opened under its name.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -55,7 +56,9 @@ impl Probe {
     fn take(&mut self, step: Step, name: &str) -> io::Result<usize> {
         Ok(match step {
             Step::OpenToRead => self.keep(name, File::open(name)?),
-            Step::OpenToChange => self.keep(name, File::options().read(true).write(true).open(name)?),
+            Step::OpenToChange => {
+                self.keep(name, File::options().read(true).write(true).open(name)?)
+            }
             Step::SetTimes => {
                 let time = Timespec { tv_sec: 1, tv_nsec: 0 };
                 let times = Timestamps { last_access: time, last_modification: time };
@@ -65,7 +68,8 @@ impl Probe {
             Step::ReadVector(count) => {
                 let mut buffer = vec![0; count];
                 let (first, second) = buffer.split_at_mut(count / 2);
-                self.held(name)?.read_vectored(&mut [IoSliceMut::new(first), IoSliceMut::new(second)])?
+                self.held(name)?
+                    .read_vectored(&mut [IoSliceMut::new(first), IoSliceMut::new(second)])?
             }
             Step::Write(count) => self.held(name)?.write(&vec![0; count])?,
             Step::Map => os::map_and_unmap(self.held(name)?).map(|()| 0)?,

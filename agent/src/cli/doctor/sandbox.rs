@@ -1,4 +1,5 @@
-//! A run of the probe, under a broker with a state directory of its own, which no other broker notices.
+//! A run of the probe, under a broker with a state directory of its own, which no other broker
+//! notices.
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{BufRead, BufReader, Write};
@@ -12,9 +13,9 @@ use anyhow::{Context, Result, anyhow, bail};
 use serde_json::{Value, json};
 
 use super::probe::{Outcome, Step};
-use crate::broker::succession;
-use crate::client::{Client, PATIENCE};
-use crate::places::RUNTIME;
+use crate::daemon::takeover;
+use crate::ipc::client::{Client, PATIENCE};
+use crate::sys::places::RUNTIME;
 
 const RUN_NAME: &str = "doctor";
 
@@ -23,14 +24,16 @@ pub struct Folders {
     state: PathBuf,
     /// The run's current directory.
     pub work: PathBuf,
-    /// The run's user. It is the binary's owner, since a run of root cannot execute every user's file.
+    /// The run's user. It is the binary's owner, since a run of root cannot execute every user's
+    /// file.
     pub uid: u32,
 }
 
 impl Folders {
     pub fn create() -> Result<Self> {
-        let name = format!("doctor-{}", hex::encode(crate::clock::random::<6>()));
-        let (state, work) = (Path::new(RUNTIME).join(&name), PathBuf::from(format!("{RUNTIME}-{name}")));
+        let name = format!("doctor-{}", hex::encode(crate::sys::clock::random::<6>()));
+        let (state, work) =
+            (Path::new(RUNTIME).join(&name), PathBuf::from(format!("{RUNTIME}-{name}")));
         let uid = fs::metadata("/proc/self/exe").context("cannot find the beadle binary")?.uid();
         for folder in [&state, &work] {
             let made = DirBuilder::new().recursive(true).mode(0o755).create(folder);
@@ -42,11 +45,12 @@ impl Folders {
     /// Stops the broker and unloads its hooks, too.
     pub fn remove(self) -> Result<()> {
         let remove = |folder: &Path| {
-            fs::remove_dir_all(folder).with_context(|| format!("cannot remove {}", folder.display()))
+            fs::remove_dir_all(folder)
+                .with_context(|| format!("cannot remove {}", folder.display()))
         };
         let work_removed = remove(&self.work);
         let state = self.state.display();
-        succession::stop(&self.state).map_err(|error| {
+        takeover::stop(&self.state).map_err(|error| {
             anyhow!("the trial's hooks stay: {error:#}; run `beadle --state-dir {state} stop; rm -r {state}`")
         })?;
         remove(&self.state).and(work_removed)
@@ -67,19 +71,28 @@ impl Sandbox {
         let policy_file = state.join("policy.json");
         fs::write(&policy_file, policy.to_string())
             .with_context(|| format!("cannot write {}", policy_file.display()))?;
-        let launcher = Command::new(std::env::current_exe().context("cannot find the beadle binary")?)
-            .arg("--state-dir")
-            .arg(&state)
-            .args(["run", "--quiet", "--name", RUN_NAME, "--user", &folders.uid.to_string(), "--policy"])
-            .arg(policy_file)
-            // The run's user may be unable to reach the binary by its path.
-            .args(["--", "/proc/self/exe", "doctor-probe"])
-            .current_dir(&folders.work)
-            .stdin(OwnedFd::from(theirs.try_clone()?))
-            .stdout(OwnedFd::from(theirs))
-            .stderr(File::create(state.join("errors"))?)
-            .spawn()
-            .context("cannot start `beadle run`")?;
+        let launcher =
+            Command::new(std::env::current_exe().context("cannot find the beadle binary")?)
+                .arg("--state-dir")
+                .arg(&state)
+                .args([
+                    "run",
+                    "--quiet",
+                    "--name",
+                    RUN_NAME,
+                    "--user",
+                    &folders.uid.to_string(),
+                    "--policy",
+                ])
+                .arg(policy_file)
+                // The run's user may be unable to reach the binary by its path.
+                .args(["--", "/proc/self/exe", "doctor-probe"])
+                .current_dir(&folders.work)
+                .stdin(OwnedFd::from(theirs.try_clone()?))
+                .stdout(OwnedFd::from(theirs))
+                .stderr(File::create(state.join("errors"))?)
+                .spawn()
+                .context("cannot start `beadle run`")?;
         Ok(Self { launcher, probe: BufReader::new(ours), state })
     }
 
@@ -102,18 +115,23 @@ impl Sandbox {
     /// Calls a method of the broker's. Those that need a run get this one.
     fn call(&self, method: &str, mut params: Value) -> Result<Value> {
         params["run"] = RUN_NAME.into();
-        Client::running(&self.state)?.context("the trial's broker has stopped")?.call(method, params)
+        Client::running(&self.state)?
+            .context("the trial's broker has stopped")?
+            .call(method, params)
     }
 
     pub fn file_bytes_used(&self) -> Result<u64> {
         let status = self.call("run.status", json!({}))?;
-        status["budgets"]["file_bytes"]["used"].as_u64().context("the broker does not report file_bytes")
+        status["budgets"]["file_bytes"]["used"]
+            .as_u64()
+            .context("the broker does not report file_bytes")
     }
 
     /// Revokes every capability for a file of the current directory.
     pub fn revoke(&self, name: &str) -> Result<()> {
         let (listed, ending) = (self.call("cap.list", json!({}))?, format!("/{name}"));
-        let is_for_it = |row: &&Value| row["resource"].as_str().is_some_and(|path| path.ends_with(&ending));
+        let is_for_it =
+            |row: &&Value| row["resource"].as_str().is_some_and(|path| path.ends_with(&ending));
         let mut rows = listed.as_array().into_iter().flatten().filter(is_for_it);
         rows.try_for_each(|row| self.call("cap.revoke", json!({"id": row["id"]})).map(drop))
     }

@@ -1,4 +1,5 @@
-//! A hook can load and attach and yet never be called. So each group must be seen at work in a real run.
+//! A hook can load and attach and yet never be called. So each group must be seen at work in a real
+//! run.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -13,10 +14,11 @@ use serde_json::json;
 
 use super::probe::Step;
 use super::sandbox::{Folders, Sandbox};
-use crate::kernel::host::Check;
+use crate::enforce::host::Check;
 
 pub const ENFORCEMENT: &str = "enforcement";
-const REMEDY: &str = "a hook does not work on this kernel: boot another, and report this one's version";
+const REMEDY: &str =
+    "a hook does not work on this kernel: boot another, and report this one's version";
 
 const FILES: [&str; 5] = ["readable", "writable", "closed", "counted", "revoked"];
 const FILE_SIZE: usize = 1000;
@@ -101,7 +103,10 @@ impl Trial {
             let before = self.sandbox.file_bytes_used()?;
             self.expect(step, "counted", outcome)?;
             let charged = self.sandbox.file_bytes_used()?.wrapping_sub(before);
-            ensure!(charged == cost as u64, "{step:?} was charged {charged} bytes, not {cost}; {REMEDY}");
+            ensure!(
+                charged == cost as u64,
+                "{step:?} was charged {charged} bytes, not {cost}; {REMEDY}"
+            );
         }
         Ok(())
     }
@@ -125,7 +130,8 @@ impl Trial {
     }
 
     fn listener(&mut self) -> Result<()> {
-        let port = self.sandbox.ask(Step::Listen, "listener")?.map_err(io::Error::from_raw_os_error);
+        let port =
+            self.sandbox.ask(Step::Listen, "listener")?.map_err(io::Error::from_raw_os_error);
         let port = port.context("the test run cannot listen on 127.0.0.1")? as u16;
         let mut client = TcpStream::connect_timeout(&(Ipv4Addr::LOCALHOST, port).into(), CONNECT_TIMEOUT)
             .map_err(|error| {
@@ -147,7 +153,8 @@ pub fn enforcement(outcome: Result<()>) -> Check {
 }
 
 pub fn run(folders: &Folders) -> Vec<Check> {
-    let mut trial = match Trial::start(folders).and_then(|mut trial| trial.denial().map(|()| trial)) {
+    let mut trial = match Trial::start(folders).and_then(|mut trial| trial.denial().map(|()| trial))
+    {
         Ok(trial) => trial,
         Err(error) => return vec![enforcement(Err(error))],
     };
@@ -163,7 +170,15 @@ pub fn run(folders: &Folders) -> Vec<Check> {
             trial.byte_counts(),
             "reads, writes and a mapping were charged exactly, and refused past the budget",
         ),
-        check("revocation", trial.revocation(), "it closed a file and a unix socket that were already open"),
-        check("listeners", trial.listener(), "an outside client reached a run's listener through the broker"),
+        check(
+            "revocation",
+            trial.revocation(),
+            "it closed a file and a unix socket that were already open",
+        ),
+        check(
+            "listeners",
+            trial.listener(),
+            "an outside client reached a run's listener through the broker",
+        ),
     ]
 }

@@ -1,0 +1,218 @@
+//! The methods of the control socket. Root may use all; others see and touch their own runs only.
+
+use std::rc::Rc;
+
+use beadle_authority::capability::Limits;
+use beadle_authority::id::Id;
+use beadle_authority::operation::{Reason, Refusal};
+use rusqlite::Connection;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::activity::Activity;
+use super::conversation::Call;
+use super::launcher::LauncherMethods;
+use crate::decide::{Approvals, Caller, Capabilities, GROUP, HaltState, LiveRuns, Run};
+use crate::events::error::{failed, spawn_blocking};
+use crate::inspect::explain;
+use crate::runs::{Grants, Halter, Recorder, Revoker, RunServices, Supervisor};
+use crate::services::secrets::Secrets;
+use crate::services::tools::{Nonces, Tools};
+use crate::store::rows::{self, Filter};
+use crate::store::{Health, Log, archive, reader, runs};
+use crate::sys::places::Places;
+
+/// Rows in one answer, roughly.
+const PAGE: usize = 5000;
+
+#[derive(Deserialize)]
+struct OfRun {
+    run: String,
+}
+
+#[derive(Deserialize)]
+struct OfId {
+    id: String,
+}
+
+#[derive(Deserialize)]
+struct Widening {
+    run: String,
+    op: String,
+    pattern: String,
+    limits: Limits,
+}
+
+pub struct ControlMethods {
+    pub(super) places: Places,
+    pub(super) database: Rc<Connection>,
+    pub(super) log: Rc<Log>,
+    pub(super) runs: Rc<LiveRuns>,
+    pub(super) halt: Rc<HaltState>,
+    pub(super) capabilities: Rc<Capabilities>,
+    pub(super) approvals: Rc<Approvals>,
+    pub(super) supervisor: Rc<Supervisor>,
+    pub(super) grants: Rc<Grants>,
+    pub(super) revoker: Rc<Revoker>,
+    pub(super) halter: Rc<Halter>,
+    pub(super) recorder: Rc<Recorder>,
+    pub(super) secrets: Rc<Secrets>,
+    pub(super) nonces: Rc<Nonces>,
+    pub(super) tools: Rc<Tools>,
+    pub(super) launcher: Rc<LauncherMethods>,
+    pub(super) activity: Rc<Activity>,
+}
+
+impl ControlMethods {
+    fn find(&self, caller: &Caller, reference: &str) -> Result<Id, Refusal> {
+        runs::find(&self.database, reference, caller.only_uid())
+    }
+
+    fn find_live(&self, caller: &Caller, reference: &str) -> Result<Rc<Run>, Refusal> {
+        let id = self.find(caller, reference)?;
+        self.runs.get(id).ok_or_else(|| {
+            Reason::NotFound
+                .because(format!("run {} has ended; `beadle ps` lists the live ones", id.short()))
+        })
+    }
+
+    fn status(&self, id: Id) -> Result<Value, Refusal> {
+        let Some(run) = self.runs.get(id) else {
+            return runs::status(&self.database, id).map_err(failed);
+        };
+        let mut row = runs::outline(&self.database, id).map_err(failed)?.0;
+        row["state"] = json!(if self.halt.cause().is_some() { "frozen" } else { "running" });
+        row["pid"] = json!(run.pid());
+        row["user"] = json!(run.spec.user.name);
+        row["started"] = json!(run.spec.started());
+        row["subject_id"] = json!(hex::encode(run.spec.public_key));
+        row["processes"] = json!(run.confinement.processes().len());
+        row["budgets"] = json!(run.budgets());
+        Ok(row)
+    }
+
+    /// Reads the log for a user who cannot open it.
+    async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&rusqlite::Connection) -> anyhow::Result<T> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let log = self.places.log();
+        spawn_blocking(move || {
+            reader::open(&log).and_then(|database| read(&database)).map_err(failed)
+        })
+        .await
+    }
+
+    pub async fn call(
+        &self,
+        caller: &Caller,
+        call: &mut Call,
+        services: &dyn RunServices,
+    ) -> Result<Value, Refusal> {
+        let method = call.method.as_str();
+        if matches!(
+            method,
+            "halt" | "resume" | "key.rotate" | "broker.stop" | "broker.yield" | "audit.archive"
+        ) && !caller.is_root()
+        {
+            return Err(Reason::Denied
+                .because(format!("{method} affects every user's runs and needs root; use sudo")));
+        }
+        if matches!(method, "run.start" | "secret.set")
+            && !caller.is_root()
+            && !caller.is_in_group().await
+        {
+            return Err(Reason::Denied.because(format!(
+                "{method} needs root or the group `{GROUP}`; use sudo, or join it and log in again"
+            )));
+        }
+        let reference = || call.params().map(|OfRun { run }| run);
+        match method {
+            "broker.status" => Ok(json!({
+                "pid": std::process::id(),
+                "version": env!("CARGO_PKG_VERSION"),
+                "on_demand": self.activity.is_on_demand,
+                "halted": self.halt.cause(),
+                "log_is_sound": *self.log.health.borrow() == Health::Sound,
+            })),
+            "broker.stop" if self.runs.count() > 0 => Err(Reason::Conflict
+                .because("the broker has live runs; let them end, or see `beadle ps` and `beadle kill`")),
+            "broker.yield" if !self.activity.is_on_demand => Err(Reason::Conflict.because(format!(
+                "a broker (process {}) already serves {}; stop it first, or use another --state-dir",
+                std::process::id(),
+                self.places.state.display()
+            ))),
+            "broker.stop" | "broker.yield" => {
+                self.activity.stop.notify_one();
+                Ok(Value::Null)
+            }
+            "run.find" => Ok(json!(self.find(caller, &reference()?)?)),
+            "run.list" => {
+                let mut runs = self.runs.all();
+                runs.sort_by_key(|run| run.spec.started_boot_ms);
+                Ok(runs
+                    .iter()
+                    .filter(|run| caller.owns(run))
+                    .filter_map(|run| self.status(run.id).ok())
+                    .collect())
+            }
+            "run.status" => self.status(self.find(caller, &reference()?)?),
+            "run.kill" => {
+                let run = self.find_live(caller, &reference()?)?;
+                self.supervisor.kill(&run, &caller.identity().await).await?;
+                Ok(json!({"run_id": run.id}))
+            }
+            "run.erase" => {
+                let id = self.find(caller, &reference()?)?;
+                runs::erase(&self.log, id, runs::ERASE_PATIENCE).await.map(|()| Value::Null)
+            }
+            "run.why" => {
+                let id = self.find(caller, &reference()?)?;
+                self.recorder.flush().await?;
+                self.read(move |database| explain::denials(database, id).map(|denials| json!(denials))).await
+            }
+            "cap.list" => self.find_live(caller, &reference()?).map(|run| {
+                run.capabilities().iter().map(|one| self.capabilities.describe(&run, one, false)).collect()
+            }),
+            "cap.grant" => {
+                let Widening { run, op, pattern, limits } = call.params()?;
+                self.grants.widen(caller, &self.find_live(caller, &run)?, &op, &pattern, limits).await
+            }
+            "cap.revoke" => self.revoker.revoke_one(caller, &call.params::<OfId>()?.id).await,
+            "nonce.redeem" => self.nonces.redeem_for_caller(caller, call.params()?).await,
+            "server.plan" if caller.is_root() => {
+                self.tools.server_plan(call.params()?).map(|plan| json!(plan))
+            }
+            "secret.set" | "secret.list" | "secret.remove" => {
+                Ok(json!(self.secrets.manage(caller, method, call.params()?).await?))
+            }
+            "key.rotate" => self.revoker.rotate_key(caller).await,
+            "approval.list" => Ok(json!(self.approvals.list(caller))),
+            "approval.approve" | "approval.reject" => self
+                .approvals
+                .answer(caller, &call.params::<OfId>()?.id, method == "approval.approve")
+                .await
+                .map(|question| json!(question)),
+            "halt" => {
+                let by = caller.identity().await;
+                self.halter.halt(&format!("`beadle halt` by {}", by.user), Some(by)).await
+            }
+            "resume" => Ok(json!({"was_halted": self.halter.resume(caller.identity().await).await?})),
+            "audit.flush" => self.recorder.flush().await.map(|()| Value::Null),
+            "audit.anchor" => {
+                self.recorder.flush().await?;
+                self.log.anchor().await?;
+                Ok(json!(reader::last_anchor(&self.database).map_err(failed)?.map(|(line, _)| line)))
+            }
+            "audit.archive" => archive::remove(&self.log, call.params()?).await.map(|()| Value::Null),
+            "audit.rows" => {
+                let mut filter = Filter { uid: caller.only_uid(), ..call.params()? };
+                self.read(move |database| {
+                    rows::next(database, &mut filter, PAGE).map(|rows| json!([rows, filter.from]))
+                })
+                .await
+            }
+            _ => self.launcher.call(caller, call, services).await,
+        }
+    }
+}

@@ -1,0 +1,253 @@
+//! The broker's process, from start to stop.
+
+mod activity;
+mod attachments;
+#[cfg(feature = "bench")]
+pub mod bench;
+mod calls;
+mod control;
+mod conversation;
+mod launcher;
+mod provider;
+mod sockets;
+pub mod takeover;
+mod wiring;
+
+use std::fs::{self, File};
+use std::net::SocketAddr;
+use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::net::UnixDatagram;
+use std::path::Path;
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use beadle_authority::audit::Op;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use serde_json::json;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::spawn_local;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use self::wiring::{Broker, assemble};
+use crate::decide::Decisions;
+use crate::enforce::{self, host};
+use crate::events::metrics;
+use crate::runs::{adopt_runs, templates};
+use crate::store::{self, Author, Draft, Health, reader};
+use crate::sys::places::{Places, lock};
+use crate::sys::{os, privileges, users};
+
+/// How often the broker tidies, and looks whether it is idle.
+const UPKEEP: Duration = Duration::from_millis(500);
+/// Set while a broker runs, so that the next knows whether this one stopped cleanly.
+const RUNNING: &str = "broker running";
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The DNS server to ask, in place of the host's
+    #[arg(long, value_name = "ADDR:PORT")]
+    resolver: Option<SocketAddr>,
+    /// Serve Prometheus metrics here, with no authentication
+    #[arg(long, value_name = "ADDR:PORT")]
+    metrics: Option<SocketAddr>,
+    /// Show the hooks' own log
+    #[arg(long)]
+    debug: bool,
+    /// How long a request waits for approval
+    #[arg(long, value_name = "SECONDS", default_value_t = 300, value_parser = clap::value_parser!(u64).range(1..=300))]
+    approval_timeout: u64,
+    /// Started by `beadle run`: detach, and leave when idle
+    #[arg(long, hide = true)]
+    on_demand: bool,
+}
+
+/// Closing standard error tells the launcher that the broker serves.
+fn detach(places: &Places) -> Result<()> {
+    let path = places.state.join("broker.log");
+    let log = File::options()
+        .create(true)
+        .append(true)
+        .mode(0o600)
+        .open(path)
+        .or_else(|_| File::create("/dev/null"))?;
+    rustix::stdio::dup2_stderr(log)?;
+    show_log(tracing::Level::WARN);
+    Ok(())
+}
+
+/// So that `systemctl start` returns only when runs can be started, or says why not.
+fn tell_systemd() -> Option<usize> {
+    UnixDatagram::unbound().ok()?.send_to(b"READY=1", std::env::var_os("NOTIFY_SOCKET")?).ok()
+}
+
+/// The broker's own messages, and with `DEBUG` the hooks', on standard error.
+fn show_log(level: tracing::Level) {
+    let ours = Targets::new().with_target("beadle", level).with_target("hooks", level);
+    let _ = tracing_subscriber::registry()
+        .with(tracing_subscriber::fmt::layer().with_writer(std::io::stderr))
+        .with(ours)
+        .try_init();
+}
+
+/// Logs the broker's start, and takes over what the last one left.
+async fn begin(broker: &Broker) -> Result<()> {
+    let Broker { database, decisions, lifecycle, .. } = broker;
+    if decisions.log.is_broken() {
+        decisions.halt.set(Some(decisions.log.health.borrow().refusal().detail));
+        return Ok(());
+    }
+    // Kernel records that had not reached the disk survive a killed broker, but not a reboot.
+    let unclean = reader::note(database, RUNNING).filter(|boot| !boot.is_empty());
+    let facts = json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "hooks": env!("BEADLE_HOOKS_ID"),
+        "boot_id": os::boot_id(),
+        "unclean_stop": unclean.is_some(),
+        "records_may_be_lost": unclean.is_some_and(|boot| boot != os::boot_id()),
+    });
+    let entry = Draft::new(Author::default(), Op::BrokerStart, &facts, &json!({}));
+    decisions.log.commit_with(vec![entry], Some(store::note(RUNNING, os::boot_id()))).await?;
+    lifecycle.halter.restore()?;
+    adopt_runs(&lifecycle.starter, database, &broker.sockets)
+        .await
+        .context("cannot adopt the last broker's runs")?;
+    Ok(lifecycle.halter.complete().await?)
+}
+
+fn levels(broker: &Broker) -> metrics::Levels {
+    metrics::Levels {
+        lag_bytes: broker.lifecycle.recorder.backlog(),
+        runs: broker.decisions.runs.count(),
+        halted: broker.decisions.halt.cause().is_some(),
+        log_is_sound: *broker.decisions.log.health.borrow() == Health::Sound,
+    }
+}
+
+/// Tidies after runs, off their critical path. Ends when a broker that was started on demand is
+/// idle.
+async fn keep_up(broker: &Broker) {
+    let Decisions { log, runs, capabilities, .. } = &broker.decisions;
+    let is_starting = || capabilities.minting.get() > 0;
+    loop {
+        tokio::time::sleep(UPKEEP).await;
+        // A kill can fail, or come before a launcher has started its command.
+        for run in runs.all().iter().filter(|run| run.ended_by.borrow().is_some()) {
+            let _ = run.confinement.kill();
+        }
+        // Under a broken log the runs were not adopted, and they are evidence too.
+        if !log.is_broken() && broker.enforcer.tidy(&is_starting).await {
+            capabilities.forget_dead();
+        }
+        if !is_starting()
+            && broker.lifecycle.unwritten.get() == 0
+            && broker.activity.may_leave(runs)
+        {
+            return;
+        }
+    }
+}
+
+async fn serve(broker: &Broker) -> Result<()> {
+    let Broker { places, lifecycle, activity, .. } = broker;
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    begin(broker).await?;
+    spawn_local(lifecycle.halter.clone().guard_log());
+    let control = sockets::bind(&places.control_socket())?;
+    activity.note_client();
+    if activity.is_on_demand {
+        detach(places)?;
+    } else {
+        tracing::info!("ready: serving {}", places.state.display());
+        tell_systemd();
+    }
+    tokio::select! {
+        () = broker.sockets.accept(control, None) => {}
+        outcome = lifecycle.recorder.serve() => outcome?,
+        outcome = broker.enforcer.serve_network(broker.network.clone()) => outcome?,
+        () = keep_up(broker) => {}
+        () = activity.stop.notified() => {}
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    Ok(())
+}
+
+/// Runs stay confined when it stops, and the next broker adopts them.
+pub fn run(state: &Path, options: &Options) -> Result<()> {
+    if options.on_demand {
+        os::close_from(3, false)?;
+        rustix::process::setsid()?;
+    } else {
+        show_log(if options.debug { tracing::Level::DEBUG } else { tracing::Level::INFO });
+    }
+    // A launcher that starts a broker has most signals blocked, and a child inherits that.
+    nix::sys::signal::SigSet::empty().thread_set_mask()?;
+    host::require()?;
+    os::keep_heaps_small();
+    std::sync::LazyLock::force(&users::ROOT_NAME);
+    rustix::process::umask(rustix::fs::Mode::from(0o022));
+    let most = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit { current: most.max(Some(1 << 19)), maximum: most.max(Some(1 << 19)) },
+    );
+
+    let places = Places::create(state)?;
+    let held = if options.on_demand {
+        lock(&places.instance)?
+    } else {
+        Some(takeover::take_over(&places)?)
+    };
+    let Some(_lock) = held else { return Ok(()) };
+    if options.on_demand {
+        // There a run could use up its processes and memory, and it would not outlive the service
+        // to end a run that lies beside that.
+        enforce::leave_service()
+            .context("cannot leave the caller's cgroup; start `beadle daemon` first")?;
+    }
+    templates::adopt(&places.templates()).context("cannot clear the compiled policies")?;
+    enforce::mount_bpffs()?;
+    privileges::shed().context("cannot drop the capabilities that the broker does not need")?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .max_blocking_threads(16)
+        .build()?;
+    let tasks = tokio::task::LocalSet::new();
+    let instance = places.instance.clone();
+    let outcome = tasks.block_on(&runtime, async {
+        // With a handler, a limit on file size is a failed write like any other.
+        let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
+        let scrapes = options.metrics.map(metrics::listen).transpose()?;
+        let broker = Rc::new(assemble(places, options)?);
+        if let Some(listener) = scrapes {
+            let broker = broker.clone();
+            spawn_local(metrics::serve(listener, move || levels(&broker)));
+        }
+        let served = serve(&broker).await;
+        let _ = fs::remove_file(broker.places.control_socket());
+        let entry =
+            Draft::new(Author::default(), Op::BrokerStop, &json!({}), &json!({})).anchored();
+        if let Err(refusal) = broker
+            .lifecycle
+            .recorder
+            .flush_then(vec![entry], Some(store::note(RUNNING, String::new())))
+            .await
+        {
+            tracing::warn!("{refusal}");
+        }
+        let _ = broker.decisions.log.checkpoint().await;
+        served
+    });
+    runtime.shutdown_background();
+    // The hooks of a broker that comes and goes by itself stay loaded, so that the next starts
+    // quickly.
+    if !options.on_demand || outcome.is_err() {
+        outcome.and(enforce::unload(&instance).map(drop))
+    } else {
+        outcome
+    }
+}

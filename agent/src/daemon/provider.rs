@@ -1,0 +1,47 @@
+//! What the services give a run as it starts, or as it is adopted.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use beadle_authority::operation::Refusal;
+use rusqlite::Connection;
+
+use crate::decide::Run;
+use crate::ipc::wire::{RUN_VARIABLE, SOCKET_VARIABLE};
+use crate::runs::Provisions;
+use crate::services::files::Mediator;
+use crate::services::heap;
+use crate::services::models::Models;
+use crate::services::secrets::{Authorities, Secrets};
+use crate::services::tools::Nonces;
+use crate::store::nonces;
+use crate::sys::places::Places;
+
+pub struct Provider {
+    pub(super) places: Places,
+    pub(super) database: Rc<Connection>,
+    pub(super) mediator: Rc<Mediator>,
+    pub(super) models: Rc<Models>,
+    pub(super) secrets: Rc<Secrets>,
+    pub(super) authorities: Rc<Authorities>,
+    pub(super) nonces: Rc<Nonces>,
+}
+
+impl Provider {
+    pub async fn provide(&self, run: &Rc<Run>) -> Result<Provisions, Refusal> {
+        let socket = self.places.run_socket(run.id).to_string_lossy().into_owned();
+        let mut environment = BTreeMap::from([
+            (SOCKET_VARIABLE.into(), socket),
+            (RUN_VARIABLE.into(), run.id.to_string()),
+        ]);
+        environment.extend(self.models.variables(run));
+        environment.extend(self.secrets.variables(run).await?);
+        let certificate = self.authorities.of(run)?.map(|authority| authority.certificate.clone());
+        Ok(Provisions { environment, certificate })
+    }
+
+    pub fn restore(&self, run: &Run) -> anyhow::Result<()> {
+        self.nonces.restore(run, nonces::of_run(&self.database, run.id)?);
+        heap::recount(&self.database, run)
+    }
+}

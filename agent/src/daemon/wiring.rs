@@ -1,0 +1,121 @@
+//! Joins the layers into a broker. Each part is handed what it uses, and nothing else.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::Result;
+use rusqlite::Connection;
+
+use super::Options;
+use super::activity::Activity;
+use super::calls::RunMethods;
+use super::control::ControlMethods;
+use super::launcher::LauncherMethods;
+use super::provider::Provider;
+use super::sockets::Sockets;
+use crate::decide::Decisions;
+use crate::enforce::{Ebpf, Enforcer, guards};
+use crate::runs::Lifecycle;
+use crate::services::files::{FileOpener, Mediator};
+use crate::services::heap::Heap;
+use crate::services::models::Models;
+use crate::services::net::{Network, NetworkParts};
+use crate::services::secrets::{Authorities, SecretProxy, Secrets};
+use crate::services::tools::{Nonces, Tools};
+use crate::store::keys::Keys;
+use crate::store::{Log, reader};
+use crate::sys::places::Places;
+
+/// What the daemon's own loop drives.
+pub struct Broker {
+    pub places: Places,
+    /// For reading only.
+    pub database: Rc<Connection>,
+    pub enforcer: Rc<dyn Enforcer>,
+    pub decisions: Decisions,
+    pub lifecycle: Lifecycle,
+    pub network: Rc<Network>,
+    pub sockets: Rc<Sockets>,
+    pub activity: Rc<Activity>,
+}
+
+pub fn assemble(places: Places, options: &Options) -> Result<Broker> {
+    let guards = Rc::new(guards::Tree::of(&places.state)?);
+    let enforcer: Rc<dyn Enforcer> = Rc::new(Ebpf::open(&places.instance, &guards, options.debug)?);
+    let keys = Keys::open(&places)?;
+    let log = Log::open(&places.log(), &keys.signing)?;
+    let database = Rc::new(reader::open(&places.log())?);
+    let decisions = Decisions::new(
+        log,
+        keys,
+        enforcer.rate_counters(),
+        Duration::from_secs(options.approval_timeout),
+    );
+
+    let parts = NetworkParts::new(&decisions, options.resolver);
+    let secrets = Rc::new(Secrets::new(&decisions, places.clone()));
+    let authorities = Rc::new(Authorities::new(places.clone()));
+    let models = Rc::new(Models::new(&decisions, &parts, secrets.clone(), enforcer.gateway_port()));
+    let proxy = Rc::new(SecretProxy::new(&decisions, &parts, secrets.clone(), authorities.clone()));
+    let network = Rc::new(Network::new(&decisions, &parts, models.clone(), proxy));
+    let nonces = Rc::new(Nonces::new(&decisions));
+    let tools = Rc::new(Tools::new(&decisions, nonces.clone(), places.clone()));
+    let lifecycle = Lifecycle::new(&decisions, &enforcer, &places, &parts.names, &database);
+
+    let activity = Rc::new(Activity::new(options.on_demand));
+    let launcher = Rc::new(LauncherMethods {
+        places: places.clone(),
+        database: database.clone(),
+        runs: decisions.runs.clone(),
+        starter: lifecycle.starter.clone(),
+        supervisor: lifecycle.supervisor.clone(),
+    });
+    let control_methods = ControlMethods {
+        places: places.clone(),
+        database: database.clone(),
+        log: decisions.log.clone(),
+        runs: decisions.runs.clone(),
+        halt: decisions.halt.clone(),
+        capabilities: decisions.capabilities.clone(),
+        approvals: decisions.approvals.clone(),
+        supervisor: lifecycle.supervisor.clone(),
+        grants: lifecycle.grants.clone(),
+        revoker: lifecycle.revoker.clone(),
+        halter: lifecycle.halter.clone(),
+        recorder: lifecycle.recorder.clone(),
+        secrets: secrets.clone(),
+        nonces: nonces.clone(),
+        tools: tools.clone(),
+        launcher: launcher.clone(),
+        activity: activity.clone(),
+    };
+    let run_methods = RunMethods {
+        capabilities: decisions.capabilities.clone(),
+        grants: lifecycle.grants.clone(),
+        recorder: lifecycle.recorder.clone(),
+        opener: FileOpener::new(&decisions, guards),
+        heap: Heap::new(&decisions, database.clone()),
+        nonces: nonces.clone(),
+        tools,
+        launcher,
+    };
+    let mediator = Rc::new(Mediator::new(&decisions, enforcer.clone()));
+    let provider = Provider {
+        places: places.clone(),
+        database: database.clone(),
+        mediator,
+        models,
+        secrets,
+        authorities,
+        nonces,
+    };
+    let sockets = Rc::new(Sockets {
+        enforcer: enforcer.clone(),
+        pipeline: decisions.pipeline.clone(),
+        activity: activity.clone(),
+        control_methods,
+        run_methods,
+        provider,
+    });
+    Ok(Broker { places, database, enforcer, decisions, lifecycle, network, sockets, activity })
+}

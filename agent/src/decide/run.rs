@@ -1,0 +1,251 @@
+//! A live run.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, HashMap};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use beadle_authority::audit::{Op, agent_id};
+use beadle_authority::budget::{Budget, Ledger};
+use beadle_authority::capability::Capability;
+use beadle_authority::id::Id;
+use beadle_authority::scope::Scope;
+use serde::Serialize;
+use serde_json::{Value, json};
+use tokio::sync::watch;
+
+use super::memory::MemoryQuota;
+use crate::enforce::Confinement;
+use crate::events::run::{Ending, RunSpec};
+use crate::store::rows::Row;
+use crate::store::{Author, Draft};
+use crate::sys::clock;
+use crate::sys::os::Status;
+
+#[derive(Clone, Debug)]
+pub enum Phase {
+    Live,
+    /// Its processes are being ended, and nothing new is granted.
+    Closing,
+    Finished(Ending),
+}
+
+pub struct Run {
+    pub id: Id,
+    pub spec: RunSpec,
+    pub parent: Option<Rc<Run>>,
+    pub confinement: Rc<dyn Confinement>,
+    /// Its budgets, and those of the runs above it.
+    pub ledger: Ledger<'static>,
+    scope: RefCell<Arc<Scope>>,
+    /// Made by `cap.delegate`. They apply only to requests that name them.
+    pub delegated: RefCell<HashMap<Id, Arc<Scope>>>,
+    /// Held while its scope is rebuilt, and for the outermost run while its heap changes.
+    pub changing: tokio::sync::Mutex<()>,
+    slow_work: tokio::sync::Mutex<()>,
+    /// Also sent, unchanged, when its capabilities change.
+    pub phase: watch::Sender<Phase>,
+    /// What made the broker end it.
+    pub ended_by: RefCell<Option<String>>,
+    /// Work whose entries must be in the log before the run's last.
+    tasks: watch::Sender<usize>,
+    pub last_denial: RefCell<Option<Row>>,
+    /// False only if the log is known to hold no denial of this run or its sub-runs.
+    pub has_denials: Cell<bool>,
+    /// Shared with the runs above and below it.
+    pub memory: MemoryQuota,
+    cleanups: RefCell<Vec<Box<dyn FnOnce()>>>,
+}
+
+impl Drop for Run {
+    fn drop(&mut self) {
+        self.cleanups.take().into_iter().for_each(|cleanup| cleanup());
+    }
+}
+
+/// Keeps a run's last entry waiting while it lives.
+pub struct Task(pub Rc<Run>);
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.0.tasks.send_modify(|count| *count -= 1);
+    }
+}
+
+impl Run {
+    pub fn new(
+        id: Id,
+        spec: RunSpec,
+        parent: Option<Rc<Self>>,
+        scope: Scope,
+        confinement: Rc<dyn Confinement>,
+    ) -> Rc<Self> {
+        let mut ledger =
+            parent.as_ref().map_or_else(Ledger::default, |parent| parent.ledger.clone());
+        ledger.0.push(confinement.meters());
+        Rc::new(Self {
+            memory: parent
+                .as_ref()
+                .map_or_else(MemoryQuota::default, |parent| parent.memory.clone()),
+            id,
+            spec,
+            parent,
+            confinement,
+            ledger,
+            scope: RefCell::new(Arc::new(scope)),
+            delegated: RefCell::default(),
+            changing: tokio::sync::Mutex::default(),
+            slow_work: tokio::sync::Mutex::default(),
+            phase: watch::Sender::new(Phase::Live),
+            ended_by: RefCell::default(),
+            tasks: watch::Sender::new(0),
+            last_denial: RefCell::default(),
+            has_denials: Cell::new(false),
+            cleanups: RefCell::default(),
+        })
+    }
+
+    pub(super) fn on_drop(&self, cleanup: impl FnOnce() + 'static) {
+        self.cleanups.borrow_mut().push(Box::new(cleanup));
+    }
+
+    /// The command's process, while it lives.
+    pub fn pid(&self) -> u32 {
+        let is_launched = |pid: &u32| {
+            Status::of(*pid).is_ok_and(|status| status.numbers("PPid") == [self.spec.launcher.pid])
+        };
+        match self.spec.pid {
+            0 => self.confinement.processes().into_iter().find(is_launched).unwrap_or(0),
+            known => known,
+        }
+    }
+
+    /// Kills its processes, its sub-runs' too. Its launcher then finishes it.
+    pub fn stop(&self, cause: &str) {
+        self.ended_by.borrow_mut().get_or_insert_with(|| cause.into());
+        if let Err(error) = self.confinement.kill() {
+            tracing::warn!("cannot kill run {}: {error:#}", self.id);
+        }
+    }
+
+    /// This run, and then each above it.
+    pub fn lineage(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |run| run.parent.as_deref())
+    }
+
+    /// This run, and then each that its authority came from. A tool server has its own.
+    pub fn delegators(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |run| {
+            run.parent.as_deref().filter(|_| run.spec.serves.is_none())
+        })
+    }
+
+    pub fn outermost(&self) -> &Self {
+        self.delegators().last().unwrap_or(self)
+    }
+
+    pub fn scope(&self) -> Arc<Scope> {
+        self.scope.borrow().clone()
+    }
+
+    /// A run and its sub-runs compile one policy, or parse one long body, at a time. So they cannot
+    /// take all of the broker's threads.
+    pub async fn turn_for_slow_work(&self) -> tokio::sync::MutexGuard<'_, ()> {
+        self.outermost().slow_work.lock().await
+    }
+
+    pub fn set_scope(&self, scope: Scope) {
+        self.scope.replace(Arc::new(scope));
+    }
+
+    /// Those that it was given, and then those that it delegated to itself.
+    pub fn capabilities(&self) -> Vec<Arc<Capability>> {
+        let delegated = self.delegated.borrow();
+        self.scope()
+            .held
+            .iter()
+            .chain(delegated.values().flat_map(|scope| &scope.held))
+            .cloned()
+            .collect()
+    }
+
+    pub fn author(&self) -> Author {
+        Author { agent_id: agent_id(&self.spec.public_key), run_id: self.id }
+    }
+
+    pub fn draft(&self, op: Op, request: &impl Serialize, response: &impl Serialize) -> Draft {
+        Draft::new(self.author(), op, request, response)
+    }
+
+    pub fn is_live(&self) -> bool {
+        matches!(*self.phase.borrow(), Phase::Live)
+    }
+
+    /// Ends when the run begins to close.
+    pub async fn closing(&self) {
+        let _ = self.phase.subscribe().wait_for(|phase| !matches!(phase, Phase::Live)).await;
+    }
+
+    /// `None` if the run is closing or already has `most` tasks.
+    pub fn task(self: &Rc<Self>, most: usize) -> Option<Task> {
+        (self.is_live() && *self.tasks.borrow() < most).then(|| {
+            self.tasks.send_modify(|count| *count += 1);
+            Task(self.clone())
+        })
+    }
+
+    pub fn task_count(&self) -> usize {
+        *self.tasks.borrow()
+    }
+
+    pub async fn tasks_done(&self) {
+        let _ = self.tasks.subscribe().wait_for(|count| *count == 0).await;
+    }
+
+    pub fn note_denial(&self, row: Row) {
+        self.lineage().for_each(|run| run.has_denials.set(true));
+        self.last_denial.replace(Some(row));
+    }
+
+    pub fn elapsed_ms(&self) -> u64 {
+        clock::boot_ms().saturating_sub(self.spec.started_boot_ms)
+    }
+
+    /// `None` for what is only measured under a limit.
+    pub fn used(&self, budget: Budget) -> Option<u64> {
+        match budget {
+            Budget::WallTimeMs => Some(self.elapsed_ms()),
+            Budget::CpuNs | Budget::MemoryBytes | Budget::Processes => {
+                self.confinement.used(budget)
+            }
+            Budget::FileBytes | Budget::Bytes
+                if !self.ledger.is_limited(&[Budget::FileBytes, Budget::Bytes]) =>
+            {
+                None
+            }
+            _ => Some(self.confinement.meters()[budget as usize].used.load(SeqCst)),
+        }
+    }
+
+    /// By name: the limit, the use, and what is left once the runs above are counted too.
+    pub fn budgets(&self) -> BTreeMap<&'static str, Value> {
+        let describe = |&budget: &Budget| {
+            let left = |run: &Self| {
+                Some(
+                    run.spec
+                        .policy
+                        .budgets
+                        .get(&budget)?
+                        .saturating_sub(run.used(budget).unwrap_or(0)),
+                )
+            };
+            let limit = self.spec.policy.budgets.get(&budget);
+            (
+                budget.name(),
+                json!({"limit": limit, "used": self.used(budget), "remaining": self.lineage().filter_map(left).min()}),
+            )
+        };
+        Budget::ALL.iter().map(describe).collect()
+    }
+}

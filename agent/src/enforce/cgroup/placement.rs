@@ -1,0 +1,286 @@
+//! Where the cgroups of runs lie, and how they are found again.
+//!
+//! A run that is started from outside gets a *top*, `beadle-INSTANCE-RUN`, inside its caller's
+//! cgroup. So the caller's limits hold for it, and it ends with the caller's service. Its processes
+//! are in `main`, and its sub-runs lie next to `main`.
+//!
+//! A memory or process budget needs a controller, which a cgroup with processes cannot give to its
+//! children. Such a run has its top beside the caller's cgroup, with the caller's limits copied.
+//! Such sub-runs of a run that is inside share one second top there, which has the same tree.
+
+use std::fs::{self, DirBuilder};
+use std::io::ErrorKind;
+use std::os::unix::fs::{DirBuilderExt, symlink};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use beadle_authority::id::Id;
+
+use super::files::{Cgroup, LEAF};
+use crate::sys::places::RUNTIME;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Side {
+    /// In the caller's cgroup.
+    Inside,
+    /// In the nearest cgroup that can enable controllers.
+    Beside,
+    /// `beadle-INSTANCE/RUN`, where an older broker put a run that is still live.
+    Home,
+}
+
+/// The cgroup above a run and its sub-runs. A link in the runtime folder leads to it from before
+/// it is made until it is removed, so that no broker has to search for it or to trust its name.
+#[derive(Clone, Debug)]
+pub struct Top {
+    pub run: Id,
+    pub cgroup: Cgroup,
+    instance: String,
+    side: Side,
+}
+
+fn links(instance: &str) -> PathBuf {
+    Path::new(RUNTIME).join(instance).join("cgroups")
+}
+
+fn link(instance: &str, run: Id, side: Side) -> PathBuf {
+    links(instance)
+        .join(format!("{run}.{}", if side == Side::Inside { "inside" } else { "beside" }))
+}
+
+impl Top {
+    fn find(instance: &str, run: Id, side: Side) -> Option<Self> {
+        let cgroup = Cgroup(fs::read_link(link(instance, run, side)).ok()?);
+        Some(Self { run, cgroup, instance: instance.into(), side })
+    }
+
+    fn both(instance: &str, run: Id) -> impl Iterator<Item = Self> {
+        [Side::Inside, Side::Beside]
+            .into_iter()
+            .filter_map(move |side| Self::find(instance, run, side))
+    }
+
+    /// All but those in the instance's own cgroup.
+    pub fn all(instance: &str) -> Result<Vec<Self>> {
+        let entries = match fs::read_dir(links(instance)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+            other => other.with_context(|| format!("cannot list {}", links(instance).display()))?,
+        };
+        let mut tops = Vec::new();
+        for entry in entries {
+            let name = entry?.file_name();
+            if let Some((run, side)) = name.to_string_lossy().split_once('.') {
+                let side = if side == "inside" { Side::Inside } else { Side::Beside };
+                tops.extend(run.parse().ok().and_then(|run| Self::find(instance, run, side)));
+            }
+        }
+        Ok(tops)
+    }
+
+    /// Chooses its place and notes it, but does not make it yet.
+    fn reserve(instance: &str, run: Id, caller: &Cgroup, needs_controllers: bool) -> Result<Self> {
+        let (side, parent) = if caller.is_domain() && !needs_controllers {
+            (Side::Inside, caller.clone())
+        } else {
+            let usable = caller.lineage()?.into_iter().rev().take_while(|above| {
+                above.can_enable_controllers() && (above != caller || above.is_hosts_root())
+            });
+            let parent = usable.last().with_context(|| {
+                format!(
+                    "no cgroup above {} is free of processes, as a controller needs; move them into a child cgroup, or \
+                     remove budgets.memory_bytes and budgets.processes",
+                    caller.0.display()
+                )
+            })?;
+            (Side::Beside, parent)
+        };
+        let (cgroup, link) =
+            (parent.child(format!("beadle-{instance}-{run}")), link(instance, run, side));
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o755)
+            .create(links(instance))
+            .and_then(|()| symlink(&cgroup.0, &link))
+            .with_context(|| format!("cannot create {}", link.display()))?;
+        Ok(Self { run, cgroup, instance: instance.into(), side })
+    }
+
+    /// An empty cgroup in the instance's own. It keeps the hooks from being unloaded by a broker
+    /// that does not see the links: an older one, or one with another `/run`.
+    fn marker(&self) -> Result<Cgroup> {
+        Ok(Cgroup::root(&self.instance)?.child(self.run.to_string()))
+    }
+
+    /// Gives it the network hooks, and the limits of each cgroup round `caller` that it lies
+    /// outside of.
+    fn equip(
+        &self,
+        attach_hooks: &dyn Fn(&Cgroup) -> Result<()>,
+        caller: Option<&Cgroup>,
+    ) -> Result<()> {
+        // Asked only once it has a child, since until then the owner of its parent could replace
+        // it.
+        ensure!(
+            self.cgroup.is_roots(),
+            "a user has replaced the cgroup {}",
+            self.cgroup.0.display()
+        );
+        let around = caller.map(Cgroup::lineage).transpose()?.unwrap_or_default();
+        for left in around.iter().rev().filter(|one| !self.cgroup.0.starts_with(&one.0)) {
+            self.cgroup
+                .copy_limits(left)
+                .context("cannot copy the limits of the caller's cgroup")?;
+        }
+        if self.side == Side::Home {
+            return Ok(());
+        }
+        self.marker()?.create()?;
+        attach_hooks(&self.cgroup)
+    }
+
+    pub fn remove(&self) -> Result<()> {
+        self.cgroup.remove()?;
+        self.marker()?.remove()?;
+        let link = link(&self.instance, self.run, self.side);
+        fs::remove_file(&link).with_context(|| format!("cannot remove {}", link.display()))
+    }
+}
+
+/// Whom a new run's cgroup goes with.
+#[derive(Clone, Copy)]
+pub enum Origin<'a> {
+    /// The cgroup of a caller outside any run.
+    Caller(&'a Cgroup),
+    Parent(&'a RunCgroup),
+}
+
+/// The cgroups of a run and of its sub-runs.
+#[derive(Clone, Debug)]
+pub struct RunCgroup {
+    top: Top,
+    /// From the top to the run; empty for the top's own.
+    path: PathBuf,
+}
+
+impl RunCgroup {
+    /// Ready for a process to enter, but for its budgets.
+    pub fn create(
+        attach_hooks: &dyn Fn(&Cgroup) -> Result<()>,
+        instance: &str,
+        id: Id,
+        origin: Origin,
+        needs_controllers: bool,
+    ) -> Result<Self> {
+        let (top, path, caller) = match origin {
+            Origin::Caller(caller) => (
+                Top::reserve(instance, id, caller, needs_controllers)?,
+                PathBuf::new(),
+                Some(caller.clone()),
+            ),
+            Origin::Parent(Self { top, path }) if top.side == Side::Inside && needs_controllers => {
+                let caller = Cgroup(top.cgroup.0.with_file_name(""));
+                let second = Top::find(instance, top.run, Side::Beside)
+                    .map_or_else(|| Top::reserve(instance, top.run, &caller, true), Ok)?;
+                (second, path.join(id.to_string()), Some(caller))
+            }
+            Origin::Parent(Self { top, path }) => (top.clone(), path.join(id.to_string()), None),
+        };
+        let made = Self { top, path };
+        // For a sub-run too: if systemd has just removed the top, this makes it anew, with no
+        // hooks.
+        let outcome =
+            made.leaf().create().and_then(|()| made.top.equip(attach_hooks, caller.as_ref()));
+        outcome.inspect_err(|_| drop(made.remove())).map(|()| made)
+    }
+
+    /// Those of a run that an earlier broker started. If they are gone, `leaf` has another id or
+    /// none.
+    pub fn find(instance: &str, id: Id, parent: Option<&Self>, leaf_id: u64) -> Result<Self> {
+        let (run, path) = parent.map_or((id, PathBuf::new()), |parent| {
+            (parent.top.run, parent.path.join(id.to_string()))
+        });
+        let cgroup = Cgroup::root(instance)?.child(run.to_string());
+        let home = Top { run, cgroup, instance: instance.into(), side: Side::Home };
+        let found = Top::both(instance, run)
+            .map(|top| Self { top, path: path.clone() })
+            .find(|one| one.leaf().id().ok() == Some(leaf_id));
+        Ok(found.unwrap_or(Self { top: home, path }))
+    }
+
+    /// The one that holds its budgets.
+    pub fn own(&self) -> Cgroup {
+        self.top.cgroup.child(&self.path)
+    }
+
+    /// The one that holds its processes.
+    pub fn leaf(&self) -> Cgroup {
+        self.own().child(LEAF)
+    }
+
+    /// Its place in the second top, for sub-runs that need a controller.
+    fn second(&self) -> Option<Cgroup> {
+        let Top { instance, run, side, .. } = &self.top;
+        let top = (*side != Side::Beside).then(|| Top::find(instance, *run, Side::Beside))??;
+        Some(top.cgroup.child(&self.path))
+    }
+
+    fn parts(&self) -> impl Iterator<Item = Cgroup> {
+        [self.own()].into_iter().chain(self.second())
+    }
+
+    pub fn kill(&self) -> Result<()> {
+        self.own().kill().and(self.second().map_or(Ok(()), |second| second.kill()))
+    }
+
+    pub fn is_populated(&self) -> bool {
+        self.parts().any(|part| part.is_populated())
+    }
+
+    pub fn processes(&self) -> Vec<u32> {
+        self.parts().flat_map(|part| part.processes()).collect()
+    }
+
+    pub fn cpu_ns(&self) -> Option<u64> {
+        let micros = |part: Cgroup| part.number("cpu.stat", "usage_usec");
+        Some((micros(self.own())? + self.second().and_then(micros).unwrap_or(0)) * 1000)
+    }
+
+    pub fn remove(&self) -> Result<()> {
+        self.parts().try_for_each(|part| part.remove())?;
+        let is_outermost = self.path.as_os_str().is_empty();
+        Top::both(&self.top.instance, self.top.run)
+            .filter(|_| is_outermost)
+            .try_for_each(|top| top.remove())
+    }
+}
+
+/// The instance and the run whose leaf this is, and the leaf's top.
+fn read_leaf(leaf: &Cgroup) -> Option<(String, Id, Cgroup)> {
+    let name = |path: &Path| Some(path.file_name()?.to_str()?.to_owned());
+    let own = leaf.0.parent().filter(|_| leaf.name() == LEAF)?;
+    let id_of = |path: &Path| name(path)?.parse::<Id>().ok();
+    let top = own.ancestors().find(|path| id_of(path).is_none())?;
+    let (top_name, cgroup) = (name(top)?, Cgroup(top.into()));
+    let named = top_name.strip_prefix("beadle-")?;
+    let Some((instance, run)) = named.split_once('-') else {
+        return (Cgroup::root(named).ok()? == cgroup).then_some((
+            named.into(),
+            id_of(own)?,
+            cgroup,
+        ));
+    };
+    let run = run.parse().ok()?;
+    let is_noted = Top::both(instance, run).any(|top| top.cgroup == cgroup);
+    is_noted.then(|| (instance.into(), id_of(own).unwrap_or(run), cgroup))
+}
+
+/// The instance and the run that a process or thread is in.
+pub fn place_of(process: impl std::fmt::Display) -> Option<(String, Id)> {
+    read_leaf(&Cgroup::of(process).ok()?).map(|(instance, run, _)| (instance, run))
+}
+
+/// The same, if that is one of this instance's runs.
+pub fn run_of(pid: u32, instance: &str) -> Option<Id> {
+    let (found, run, top) = read_leaf(&Cgroup::of(pid).ok()?)?;
+    (found == instance && top.is_roots()).then_some(run)
+}

@@ -1,0 +1,342 @@
+//! One run under the eBPF enforcer: its cgroup, and its slot in the memory that the hooks read.
+
+use std::cell::RefCell;
+use std::collections::HashSet;
+use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use anyhow::{Context, Result, ensure};
+use beadle_authority::budget::{self, Budget};
+use beadle_authority::id::Id;
+use beadle_authority::operation::{Reason, Refusal};
+use beadle_common::file::{Fingerprint, Permit};
+use beadle_common::lease::ARENA_CELLS;
+use beadle_common::run::{
+    self, COUNTED, EXEC_LISTED, METERS, Meter, SLOTS, STALLED, Slot, WATCHED, cgroup_of, slot_of,
+};
+use rustix::process::{Pid, Resource, prlimit};
+
+use super::kernel::{Kernel, LiveRun};
+use super::shared::Shared;
+use crate::enforce::cgroup::{Cgroup, Origin, RunCgroup};
+use crate::enforce::notify::Listener;
+use crate::enforce::{Confinement, Needs, NewRun, PathPermit, Pending};
+use crate::events::error::{failed, spawn_blocking};
+use crate::events::run::RunSpec;
+use crate::sys::os::{self, Process};
+use crate::sys::{clock, privileges};
+
+/// The budgets that a cgroup controller keeps.
+const CONTROLLED: [(Budget, &str); 2] =
+    [(Budget::MemoryBytes, "memory"), (Budget::Processes, "pids")];
+/// Past this many threads with a permit, those that have ended are looked for.
+const TIDY_PERMITS_AT: usize = 512;
+
+pub struct EbpfRun {
+    kernel: Rc<Kernel>,
+    id: Id,
+    tag: u64,
+    slot: &'static Slot,
+    cgroup: RunCgroup,
+    is_adopted: bool,
+    /// Threads that may have a permit.
+    permitted: RefCell<HashSet<u32>>,
+}
+
+/// Gives the cgroup with its budgets set, and the id of its leaf.
+fn make_cgroup(
+    kernel: &Kernel,
+    new: &NewRun,
+    parent: Option<&LiveRun>,
+) -> Result<(RunCgroup, u64), Refusal> {
+    let callers;
+    let origin = if let Some(parent) = parent {
+        Origin::Parent(&parent.cgroup)
+    } else {
+        callers = Cgroup::of(new.launcher.pid).map_err(failed)?;
+        if !new.launcher.exists() {
+            return Err(Reason::NotFound.because("the caller's process is gone"));
+        }
+        Origin::Caller(&callers)
+    };
+    let limits = Vec::from_iter(
+        CONTROLLED.into_iter().filter(|(budget, _)| new.budgets.contains_key(budget)),
+    );
+    let attach_hooks = |top: &Cgroup| kernel.hooks.attach_to(top);
+    let cgroup =
+        RunCgroup::create(&attach_hooks, &kernel.instance, new.id, origin, !limits.is_empty())
+            .map_err(failed)?;
+    let limit = |(budget, controller): (Budget, &str)| {
+        cgroup
+            .own()
+            .limit(controller, new.budgets[&budget])
+            .with_context(|| format!("budgets.{}", budget.name()))
+    };
+    let leaf_id = limits.into_iter().try_for_each(limit).and_then(|()| Ok(cgroup.leaf().id()?));
+    leaf_id.inspect_err(|_| drop(cgroup.remove())).map(|leaf_id| (cgroup, leaf_id)).map_err(failed)
+}
+
+/// Makes a free slot that of a new run. Its tag comes last, since that is what marks it as taken.
+fn fill(slot: &Slot, tag: u64, parent: Option<&Slot>, new: &NewRun) {
+    let depth = parent.map_or(0, |parent| parent.depth.load(SeqCst) + 1);
+    for (level, place) in slot.lineage.iter().enumerate() {
+        let above = parent.map_or(0, |parent| parent.lineage[level].load(SeqCst));
+        place.store(if level as u64 == depth { tag } else { above }, SeqCst);
+    }
+    slot.depth.store(depth, SeqCst);
+    slot.floor.store(
+        parent.filter(|_| !new.is_tool_server).map_or(depth, |parent| parent.floor.load(SeqCst)),
+        SeqCst,
+    );
+    slot.key.iter().for_each(|word| word.store(u64::from_ne_bytes(clock::random()), SeqCst));
+    let counts = [
+        &slot.flags,
+        &slot.produced,
+        &slot.committed,
+        &slot.unrecorded,
+        &slot.last_notification,
+        &slot.streams_known,
+    ];
+    counts
+        .into_iter()
+        .chain(slot.streams.iter().map(|stream| &stream.inode))
+        .for_each(|count| count.store(0, SeqCst));
+    budget::reset(&slot.meters, new.budgets);
+    slot.tag.store(tag, SeqCst);
+}
+
+impl EbpfRun {
+    fn register(
+        kernel: &Rc<Kernel>,
+        id: Id,
+        tag: u64,
+        cgroup: RunCgroup,
+        is_adopted: bool,
+    ) -> Self {
+        let live = LiveRun { tag, cgroup: cgroup.clone(), listens: false };
+        kernel.runs.borrow_mut().insert(id, live);
+        let slot = &kernel.shared.slots[slot_of(tag) as usize];
+        Self {
+            kernel: kernel.clone(),
+            id,
+            tag,
+            slot,
+            cgroup,
+            is_adopted,
+            permitted: RefCell::default(),
+        }
+    }
+
+    pub fn create(kernel: &Rc<Kernel>, new: &NewRun) -> Result<Self, Refusal> {
+        let (slots, runs) = (kernel.shared.slots, kernel.runs.borrow());
+        let gone = || Reason::NotFound.because("its parent has ended");
+        let parent = new.parent.map(|parent| runs.get(&parent).ok_or_else(gone)).transpose()?;
+        let free = slots.iter().position(|slot| slot.tag.load(SeqCst) == 0).ok_or_else(|| {
+            Reason::Limit.because(format!("{SLOTS} runs are live, which is the limit; end some"))
+        })?;
+        let (cgroup, leaf_id) = make_cgroup(kernel, new, parent)?;
+        let tag = run::tag(leaf_id, free as u32);
+        fill(&slots[free], tag, parent.map(|parent| &slots[slot_of(parent.tag) as usize]), new);
+        drop(runs);
+        Ok(Self::register(kernel, new.id, tag, cgroup, false))
+    }
+
+    pub fn find(kernel: &Rc<Kernel>, id: Id, spec: &RunSpec) -> Result<Self> {
+        let slot = &kernel.shared.slots[slot_of(spec.tag) as usize];
+        ensure!(
+            spec.boot_id == os::boot_id() && slot.tag.load(SeqCst) == spec.tag,
+            "a restart of the host"
+        );
+        let parent = spec
+            .parent_run
+            .and_then(|parent| Some(kernel.runs.borrow().get(&parent)?.cgroup.clone()));
+        let cgroup = RunCgroup::find(&kernel.instance, id, parent.as_ref(), cgroup_of(spec.tag))?;
+        Ok(Self::register(kernel, id, spec.tag, cgroup, true))
+    }
+
+    /// A run cannot take the whole table of leases by starting sub-runs.
+    fn require_share(&self, cells: usize) -> Result<(), Refusal> {
+        if self.slot.depth.load(SeqCst) == 0 || Shared::cells_of(self.slot) != 0 {
+            return Ok(());
+        }
+        let top = |slot: &Slot| slot.lineage[0].load(SeqCst);
+        let family = self.kernel.shared.slots.iter().filter(|slot| top(slot) == top(self.slot));
+        (family.map(Shared::cells_of).sum::<usize>() + cells <= ARENA_CELLS / 2).then_some(()).ok_or_else(|| {
+            Reason::Limit.because("a run and its sub-runs may take half of the table of leases; end some, or use smaller policies")
+        })
+    }
+}
+
+impl Drop for EbpfRun {
+    /// One whose adoption failed halfway is a stray from here on.
+    fn drop(&mut self) {
+        self.kernel.runs.borrow_mut().remove(&self.id);
+    }
+}
+
+impl Confinement for EbpfRun {
+    fn tag(&self) -> u64 {
+        self.tag
+    }
+
+    fn meters(&self) -> &'static [Meter; METERS] {
+        &self.slot.meters
+    }
+
+    fn install_lease(&self, cells: &[u32], needs: Needs) -> Result<Needs, Refusal> {
+        let added = u64::from(needs.counts_bytes) * COUNTED
+            + u64::from(needs.rechecks_open_files) * WATCHED
+            + u64::from(needs.lists_programs) * EXEC_LISTED;
+        // An earlier broker may have set more.
+        let flags = self.slot.flags.fetch_or(added, SeqCst) | added;
+        if let Some(run) = self.kernel.runs.borrow_mut().get_mut(&self.id) {
+            run.listens = needs.listens;
+        }
+        self.require_share(cells.len())?;
+        self.kernel.shared.install(self.slot, cells).map_err(failed)?;
+        Ok(Needs {
+            counts_bytes: flags & COUNTED != 0,
+            rechecks_open_files: flags & WATCHED != 0,
+            ..needs
+        })
+    }
+
+    fn drop_lease(&self) {
+        self.kernel.shared.uninstall(self.slot, true);
+    }
+
+    fn admit(&self) -> Result<()> {
+        self.kernel.maps.admit(self.tag)?;
+        // The last broker may have been holding it back.
+        if self.is_adopted {
+            self.cgroup.leaf().freeze(false)?;
+        }
+        self.kernel.throttle.watch(self.tag, self.slot, self.cgroup.leaf());
+        Ok(())
+    }
+
+    fn withdraw(&self) {
+        self.kernel.maps.withdraw(self.tag);
+    }
+
+    fn release(&self) {
+        let kernel = &self.kernel;
+        self.withdraw();
+        kernel.throttle.forget(self.tag);
+        let listened = kernel.runs.borrow_mut().remove(&self.id).is_some_and(|run| run.listens);
+        if listened || self.slot.flags.load(SeqCst) & (COUNTED | WATCHED) != 0 {
+            kernel.last_needed_ms.set(clock::boot_ms());
+        }
+        kernel.shared.uninstall(self.slot, self.has_processes());
+        self.slot.tag.store(0, SeqCst);
+        self.permitted.take().into_iter().for_each(|thread| drop(kernel.maps.permit(thread, &[])));
+        let was_there = !self.is_removed();
+        match self.cgroup.remove() {
+            Ok(()) if was_there => kernel.maps.forget(self.tag),
+            // The next sweep makes sure that it is nowhere.
+            Ok(()) => {}
+            Err(error) => tracing::warn!("{error:#}"),
+        }
+        kernel.needs_tidying.set(true);
+    }
+
+    fn entry_point(&self) -> PathBuf {
+        self.cgroup.leaf().file("")
+    }
+
+    fn take(&self, process: Process) -> Pending<'static, Result<(), Refusal>> {
+        let leaf = self.cgroup.leaf();
+        Box::pin(spawn_blocking(move || {
+            // A hostile caller could have let its child die, so that the id names a stranger.
+            if !process.exists() {
+                return Err(Reason::NotFound.because("the command's process is gone"));
+            }
+            // The command checks the outcome. Most have set it themselves.
+            let _ = prlimit(Pid::from_raw(process.pid as i32), Resource::Core, privileges::NO_CORE);
+            leaf.take(process.pid).map_err(failed)
+        }))
+    }
+
+    fn kill(&self) -> Result<()> {
+        self.cgroup.kill().inspect_err(|_| self.withdraw())
+    }
+
+    fn processes(&self) -> Vec<u32> {
+        self.cgroup.processes()
+    }
+
+    fn has_processes(&self) -> bool {
+        self.cgroup.is_populated()
+    }
+
+    fn is_removed(&self) -> bool {
+        self.cgroup.leaf().id().ok() != Some(cgroup_of(self.tag))
+    }
+
+    fn used(&self, budget: Budget) -> Option<u64> {
+        match budget {
+            Budget::CpuNs => self.cgroup.cpu_ns(),
+            Budget::MemoryBytes => self.cgroup.own().number("memory.current", ""),
+            Budget::Processes => self.cgroup.own().number("pids.current", ""),
+            _ => None,
+        }
+    }
+
+    fn limit_hits(&self, budget: Budget) -> u64 {
+        let (file, key) = match budget {
+            Budget::MemoryBytes => ("memory.events", "oom_kill "),
+            Budget::Processes => ("pids.events", "max "),
+            _ => return 0,
+        };
+        // Before Linux 6.11, a refused fork counts only in the cgroup that it was tried in.
+        self.cgroup.own().number(file, key).max(self.cgroup.leaf().number(file, key)).unwrap_or(0)
+    }
+
+    fn route(&self, to: SocketAddr, is_open: bool) -> Result<()> {
+        self.kernel.maps.learn(self.tag, to, is_open)
+    }
+
+    fn listen(&self, listener: OwnedFd) -> Result<Listener, Refusal> {
+        Listener::new(listener, &self.slot.last_notification)
+    }
+
+    fn permit(&self, thread: u32, permits: &[PathPermit]) -> Result<()> {
+        let (maps, mut threads) = (&self.kernel.maps, self.permitted.borrow_mut());
+        if permits.is_empty() {
+            return if threads.remove(&thread) { maps.permit(thread, &[]) } else { Ok(()) };
+        }
+        if threads.len() >= TIDY_PERMITS_AT && threads.len().is_multiple_of(64) {
+            threads.retain(|thread| {
+                os::start_time(*thread).is_some() || maps.permit(*thread, &[]).is_err()
+            });
+        }
+        threads.insert(thread);
+        let key = self.slot.key.each_ref().map(|word| word.load(SeqCst));
+        let encode = |permit: &PathPermit| Permit {
+            fingerprint: Fingerprint::of(key, &permit.path),
+            actions: permit.actions.iter().fold(0, |all, &action| all | 1 << action as u8),
+            rights: permit.rights.into(),
+        };
+        maps.permit(thread, &Vec::from_iter(permits.iter().map(encode)))
+    }
+
+    fn unrecorded(&self) -> u64 {
+        self.slot.unrecorded.load(SeqCst)
+    }
+
+    fn acknowledge(&self, produced: u64, unrecorded: u64) {
+        self.slot.committed.fetch_max(produced, SeqCst);
+        self.slot.unrecorded.fetch_sub(unrecorded, SeqCst);
+    }
+
+    fn set_stalled(&self, stalled: bool) {
+        if stalled {
+            self.slot.flags.fetch_or(STALLED, SeqCst);
+        } else {
+            self.slot.flags.fetch_and(!STALLED, SeqCst);
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! One instance's hold on the kernel, which the enforcer and each of its runs share.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::fs;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Result;
+use beadle_authority::id::Id;
+
+use super::hooks::{self, Hooks};
+use super::maps::Maps;
+use super::programs::Group;
+use super::shared::Shared;
+use super::throttle::Throttle;
+use crate::enforce::cgroup::{Cgroup, LEAF, RunCgroup, Top, has_runs};
+use crate::sys::places::{RUNTIME, lock};
+
+/// What the enforcer keeps of a run until it is released.
+pub struct LiveRun {
+    pub tag: u64,
+    pub cgroup: RunCgroup,
+    pub listens: bool,
+}
+
+pub struct Kernel {
+    pub instance: String,
+    /// See [`Cgroup::root`].
+    pub root: Cgroup,
+    pub hooks: Arc<Hooks>,
+    pub maps: Maps,
+    pub shared: Shared,
+    pub throttle: Throttle,
+    pub runs: RefCell<HashMap<Id, LiveRun>>,
+    /// Something has ended or failed since the last tidying.
+    pub needs_tidying: Cell<bool>,
+    /// When the last run that needed optional hooks ended.
+    pub last_needed_ms: Cell<u64>,
+}
+
+/// Takes an instance out of the kernel, unless it has runs. The caller holds its lock.
+pub fn unload(instance: &str) -> Result<bool> {
+    if has_runs(instance)? {
+        return Ok(false);
+    }
+    if let Ok(root) = Cgroup::root(instance) {
+        root.remove()?;
+    }
+    hooks::unpin(instance)?;
+    let _ = fs::remove_dir_all(Path::new(RUNTIME).join(instance));
+    Ok(true)
+}
+
+/// An idle broker leaves its hooks loaded for the next. Those of other state directories go now,
+/// since a hook takes only so many programs.
+fn unload_idle_neighbours(instance: &str) {
+    for other in hooks::pinned_instances().iter().filter(|other| *other != instance) {
+        if let Ok(Some(_lock)) = lock(other) {
+            let _ = unload(other);
+        }
+    }
+}
+
+impl Kernel {
+    /// Loads the hooks, or finds them loaded. An error names its cause and the fix.
+    pub fn open(instance: &str, debug: bool) -> Result<Self> {
+        let root = Cgroup::root(instance)?;
+        root.create()?;
+        let hooks = Hooks::new(instance, root.clone(), debug)?;
+        if !hooks.is_attached(Group::Core) {
+            unload_idle_neighbours(instance);
+        }
+        hooks.attach(Group::Core)?;
+        // The runs that are live may have the network hooks of another edition.
+        for top in Top::all(instance)?.iter().filter(|top| top.cgroup.is_roots()) {
+            hooks
+                .attach_to(&top.cgroup)
+                .or_else(|error| if top.cgroup.is_gone() { Ok(()) } else { Err(error) })?;
+        }
+        Ok(Self {
+            maps: Maps::open(&hooks)?,
+            shared: Shared::open(&hooks)?,
+            instance: instance.into(),
+            root,
+            hooks: Arc::new(hooks),
+            throttle: Throttle::default(),
+            runs: RefCell::default(),
+            needs_tidying: Cell::default(),
+            last_needed_ms: Cell::default(),
+        })
+    }
+
+    /// Ends the cgroups that belong to no run.
+    pub fn clear_strays(&self) {
+        self.clear_strays_under(&self.root);
+        let Ok(tops) = self.tops() else { return self.needs_tidying.set(true) };
+        for top in tops {
+            if self.runs.borrow().contains_key(&top.run) {
+                self.clear_strays_under(&top.cgroup);
+            } else if top.cgroup.kill().and_then(|()| top.remove()).is_err() {
+                self.needs_tidying.set(true);
+            }
+        }
+    }
+
+    fn clear_strays_under(&self, under: &Cgroup) {
+        for cgroup in under.children().iter().filter(|cgroup| cgroup.name() != LEAF) {
+            if cgroup.name().parse().is_ok_and(|id: Id| self.runs.borrow().contains_key(&id)) {
+                self.clear_strays_under(cgroup);
+            } else if cgroup.kill().and_then(|()| cgroup.remove()).is_err() {
+                self.needs_tidying.set(true);
+            }
+        }
+    }
+
+    fn tops(&self) -> Result<Vec<Top>> {
+        Top::all(&self.instance)
+    }
+
+    /// Freezes or thaws every run, and tries each whatever becomes of the others. The instance's
+    /// own cgroup is frozen first and thawed last, so that it tells the next broker of a halt.
+    pub fn freeze(&self, frozen: bool) -> Result<()> {
+        let runs = || {
+            let outcomes = Vec::from_iter(self.tops()?.iter().map(|top| top.cgroup.freeze(frozen)));
+            outcomes.into_iter().collect::<Result<()>>()
+        };
+        if frozen {
+            self.root.freeze(true).and(runs())
+        } else {
+            runs().and_then(|()| self.root.freeze(false))
+        }
+    }
+
+    pub fn is_frozen(&self) -> bool {
+        self.root.is_frozen()
+            && self.tops().is_ok_and(|tops| tops.iter().all(|top| top.cgroup.is_frozen()))
+    }
+}

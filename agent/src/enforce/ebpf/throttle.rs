@@ -1,0 +1,83 @@
+//! Freezes a run that makes records faster than the log takes them, until it has caught up.
+//!
+//! It has a thread of its own, since it must act exactly when the broker's is busy.
+
+use std::collections::HashMap;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::Result;
+use beadle_common::record::{RING_BYTES, SLOW_DOWN_BYTES};
+use beadle_common::run::{STALLED, Slot};
+use rustix::event::{PollFd, PollFlags, poll};
+
+use super::hooks::Hooks;
+use super::ring::Gauge;
+use crate::enforce::cgroup::Cgroup;
+
+/// The fastest run fills its share of the ring in some tens of milliseconds.
+const PERIOD: Duration = Duration::from_millis(4);
+/// When the ring as a whole is filling, a run is frozen for this much already.
+const CROWDED_BYTES: u64 = 4096;
+
+struct Watched {
+    slot: &'static Slot,
+    leaf: Cgroup,
+    frozen: bool,
+}
+
+#[derive(Clone, Default)]
+pub struct Throttle(Arc<Mutex<HashMap<u64, Watched>>>);
+
+impl Throttle {
+    fn change<T>(&self, change: impl FnOnce(&mut HashMap<u64, Watched>) -> T) -> T {
+        change(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    pub fn watch(&self, tag: u64, slot: &'static Slot, leaf: Cgroup) {
+        self.change(|all| all.insert(tag, Watched { slot, leaf, frozen: false }));
+    }
+
+    pub fn forget(&self, tag: u64) {
+        self.change(|all| all.remove(&tag));
+    }
+
+    /// Gives whether any run is frozen.
+    fn adjust(&self, backlog: u64) -> bool {
+        let most = if backlog > RING_BYTES as u64 / 4 { CROWDED_BYTES } else { SLOW_DOWN_BYTES };
+        self.change(|all| {
+            for run in all.values_mut() {
+                let waiting =
+                    run.slot.produced.load(SeqCst).saturating_sub(run.slot.committed.load(SeqCst));
+                // With the log down, a run must see its refusals rather than hang.
+                let freeze =
+                    waiting > most && backlog > 0 && run.slot.flags.load(SeqCst) & STALLED == 0;
+                if freeze != run.frozen && run.leaf.freeze(freeze).is_ok() {
+                    run.frozen = freeze;
+                }
+            }
+            all.values().any(|run| run.frozen)
+        })
+    }
+
+    pub fn start(&self, hooks: Arc<Hooks>) -> Result<()> {
+        let throttle = self.clone();
+        let watch = move || -> Result<()> {
+            // It must get the CPU from the very runs that it holds back.
+            let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), -15);
+            let ring = Gauge::open(&hooks)?;
+            loop {
+                if !throttle.adjust(ring.backlog()) {
+                    let _ = poll(&mut [PollFd::new(&ring, PollFlags::IN)], None);
+                }
+                thread::sleep(PERIOD);
+            }
+        };
+        thread::Builder::new().name("throttle".into()).spawn(move || {
+            watch().unwrap_or_else(|error: anyhow::Error| tracing::error!("{error:#}"))
+        })?;
+        Ok(())
+    }
+}

@@ -1,0 +1,228 @@
+//! What no policy can open.
+
+use std::collections::HashMap;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use beadle_authority::capability::{Restriction, Rule};
+use beadle_authority::pattern::{Pattern, path};
+use beadle_common::guard::{IN_RUNTIME, IN_TMPDIR, MAX_STEPS, Node, OWN_PROC_FILES, Step};
+use beadle_common::rights::{CONTENT, LINK, Rights, WRITE};
+use sha2::{Digest, Sha256};
+
+use crate::sys::mounts::Mounts;
+use crate::sys::places::{BPFFS, DEFAULT_STATE_DIR, RUNTIME, TMPDIR_PREFIX};
+
+/// Character devices that take a disk's own commands.
+const DISKS: [&str; 5] =
+    ["/dev/sg[0-9]*", "/dev/ng[0-9]*", "/dev/nvme[0-9]*", "/dev/mtd[0-9]*", "/dev/bsg/*"];
+
+/// An upgrade replaces the file under a running broker, and the new one needs the guard.
+fn binary() -> Option<PathBuf> {
+    let path = std::env::current_exe().ok()?;
+    Some(
+        path.to_str()
+            .and_then(|path| path.strip_suffix(" (deleted)"))
+            .map_or(path.clone(), PathBuf::from),
+    )
+}
+
+/// Our table of mounts, and that of `launcher` if it has another namespace.
+fn listings(launcher: u32) -> Result<(String, Option<String>)> {
+    let read = |process: &str| {
+        let path = format!("/proc/{process}/mountinfo");
+        let bytes =
+            fs::read(&path).with_context(|| format!("cannot read the table of mounts {path}"))?;
+        anyhow::Ok(String::from_utf8_lossy(&bytes).into_owned())
+    };
+    let (namespace, launcher) = (
+        |process: &str| fs::read_link(format!("/proc/{process}/ns/mnt")).ok(),
+        launcher.to_string(),
+    );
+    Ok((
+        read("self")?,
+        (namespace("self") != namespace(&launcher)).then(|| read(&launcher)).transpose()?,
+    ))
+}
+
+/// The guards of a run whose outermost ancestor has `tmpdir`. They cover bind mounts too.
+pub fn restrictions(state: &Path, tmpdir: &str, launcher: u32) -> Result<Vec<Restriction>> {
+    let (ours, theirs) = listings(launcher)?;
+    let (ours, theirs) = (Mounts::parse(&ours), theirs.as_deref().map(Mounts::parse));
+    let below = |root: &Path, rest: &str| {
+        let aliases = ours.aliases(
+            &root.canonicalize().unwrap_or_else(|_| root.into()),
+            theirs.as_ref().unwrap_or(&ours),
+        );
+        // A byte that is not UTF-8 cannot be written in a glob, so it matches like any other.
+        let glob = |alias: &PathBuf| {
+            path::escape(&alias.to_string_lossy()).replace(char::REPLACEMENT_CHARACTER, "*") + rest
+        };
+        Vec::from_iter(aliases.iter().map(glob).map(Pattern::Path))
+    };
+    let guard = |key: &str, rights, patterns, except| Restriction {
+        key: key.into(),
+        rule: Rule { rights, patterns, own: false },
+        except,
+    };
+    let glob = |glob: &str| Pattern::Path(glob.into());
+    let own = [state, Path::new(DEFAULT_STATE_DIR), Path::new(RUNTIME), Path::new(BPFFS)];
+    let mut tmpdirs = below(Path::new("/tmp"), &format!("{}*/**", &TMPDIR_PREFIX["/tmp".len()..]));
+    tmpdirs.push(glob(&format!("{TMPDIR_PREFIX}*/**")));
+    tmpdirs.dedup();
+    Ok(vec![
+        guard(
+            "Beadle's own state",
+            CONTENT | LINK,
+            own.iter().flat_map(|root| below(root, "/**")).collect(),
+            None,
+        ),
+        guard(
+            "Beadle's own binary",
+            WRITE | LINK,
+            below(&binary().unwrap_or(state.into()), "/**"),
+            None,
+        ),
+        guard("a whole disk", CONTENT | LINK, DISKS.map(glob).into(), None),
+        // The hooks seal these file systems wherever they are mounted. This is for `policy explain`
+        // and `fs.open`.
+        guard(
+            "the kernel's settings",
+            WRITE | LINK,
+            vec![glob("/sys/**"), glob("/proc/**")],
+            Some(glob(&format!("/proc/self/**/{{{}}}", OWN_PROC_FILES.join(",")))),
+        ),
+        guard("the host's message queues", CONTENT | LINK, vec![glob("/dev/mqueue/**")], None),
+        guard(
+            "another run's TMPDIR",
+            CONTENT | LINK,
+            tmpdirs,
+            Some(glob(&(path::escape(tmpdir) + "/**"))),
+        ),
+    ])
+}
+
+/// Beadle's own files by their paths within their file systems, which no mount changes.
+#[derive(Default)]
+pub struct Tree(pub(super) HashMap<Step, Node>);
+
+/// The names from the root of a file system down to `path`. The root's own is empty.
+fn names(path: &Path) -> impl Iterator<Item = &[u8]> {
+    path.iter().map(|name| if name == "/" { &[][..] } else { name.as_bytes() })
+}
+
+impl Tree {
+    pub fn of(state: &Path) -> Result<Self> {
+        let (listing, _) = listings(std::process::id())?;
+        let (mounts, mut tree) = (Mounts::parse(&listing), Self::default());
+        let roots = [
+            (state.into(), CONTENT, 0),
+            (DEFAULT_STATE_DIR.into(), CONTENT, 0),
+            (BPFFS.into(), CONTENT, 0),
+            (binary().unwrap_or(state.into()), WRITE, 0),
+            (RUNTIME.into(), CONTENT, IN_RUNTIME),
+            (TMPDIR_PREFIX.into(), CONTENT, IN_TMPDIR),
+        ];
+        for (root, rights, exception) in roots {
+            let real = root.ancestors().find_map(|above| {
+                Some(above.canonicalize().ok()?.join(root.strip_prefix(above).ok()?))
+            });
+            // The hooks leave these two to the lease only under their usual paths. In a chroot, the
+            // table may show no mount for a path.
+            let real = real.filter(|real| exception == 0 || *real == root);
+            let Some((real, (device, inner))) =
+                real.as_ref().zip(real.as_ref().and_then(|real| mounts.locate(real)))
+            else {
+                continue;
+            };
+            ensure!(
+                names(&inner).count() <= MAX_STEPS,
+                "cannot guard {}: it lies more than {MAX_STEPS} folders deep; move it up",
+                root.display()
+            );
+            tree.add(device, &inner, rights | LINK, exception);
+            // The folders on the way to it lie in other file systems too, if one is a mount point.
+            for (folder, name) in
+                real.ancestors().filter_map(|above| above.parent().zip(above.file_name()))
+            {
+                if let Some((device, inner)) = mounts.locate(folder) {
+                    tree.add(device, &inner.join(name), 0, 0);
+                }
+            }
+        }
+        Ok(tree)
+    }
+
+    fn add(&mut self, device: u32, path: &Path, sealed: Rights, exception: u16) {
+        let (mut parent, mut names) = (0, names(path).peekable());
+        while let Some(name) = names.next() {
+            let step = Step::new(device, parent, name);
+            // The same in every broker, so that one can write over the last one's tree while it is
+            // in use.
+            let id = node_id(&step);
+            let node = self.0.entry(step).or_insert(Node { id, sealed: 0, exception: 0 });
+            if names.peek().is_none() {
+                (node.sealed, node.exception) = (node.sealed | sealed, node.exception | exception);
+            }
+            parent = id;
+        }
+    }
+
+    fn sealed(&self, device: u32, path: &Path) -> Rights {
+        let mut parent = 0;
+        for name in names(path) {
+            match self.0.get(&Step::new(device, parent, name)) {
+                Some(node) if node.sealed == 0 => parent = node.id,
+                Some(node) => return node.sealed,
+                None => break,
+            }
+        }
+        0
+    }
+
+    /// What the hooks would seal on what the process `viewer` calls `path`, which has no links.
+    pub fn sealed_on(&self, viewer: u32, path: &Path) -> Result<Rights> {
+        if path.as_os_str().as_bytes().starts_with(TMPDIR_PREFIX.as_bytes()) {
+            return Ok(0);
+        }
+        let (ours, theirs) = listings(viewer)?;
+        let located = Mounts::parse(theirs.as_ref().unwrap_or(&ours)).locate(path);
+        Ok(located.map_or(0, |(device, inner)| self.sealed(device, &inner)))
+    }
+}
+
+/// Never 0, which asks for a root.
+fn node_id(step: &Step) -> u32 {
+    let words = [step.parent, step.length].map(u32::to_le_bytes);
+    let digest =
+        Sha256::new().chain_update(words.as_flattened()).chain_update(step.name).finalize();
+    u32::from_le_bytes([digest[0], digest[1], digest[2], digest[3]]) | 1
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tree_seals_a_path_and_what_lies_below_on_one_device() {
+        let mut tree = Tree::default();
+        tree.add(7, Path::new("/lib/state"), CONTENT, 0);
+        tree.add(7, Path::new("/.beadle-run-"), WRITE, IN_TMPDIR);
+        tree.add(8, Path::new("/"), LINK, 0);
+        let sealed = |(device, path)| tree.sealed(device, Path::new(path));
+        assert_eq!([(7, "/lib/state"), (7, "/lib/state/a/b")].map(sealed), [CONTENT; 2]);
+        assert_eq!([(7, "/.beadle-run-12/f"), (8, "/any")].map(sealed), [WRITE, LINK]);
+        assert_eq!(
+            [(7, "/lib"), (7, "/lib/states"), (7, "/state"), (9, "/lib/state")].map(sealed),
+            [0; 4]
+        );
+    }
+
+    #[test]
+    fn there_are_no_guards_without_the_launchers_mounts() {
+        let guards = |launcher| restrictions(Path::new("/state"), "/tmp/t", launcher).is_ok();
+        assert_eq!([std::process::id(), u32::MAX].map(guards), [true, false]);
+    }
+}

@@ -1,0 +1,75 @@
+//! What a launcher asks of the broker, and the replies.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use beadle_authority::id::Id;
+use beadle_authority::policy::Effective;
+use serde::{Deserialize, Serialize};
+
+use super::run::{Ending, Surroundings};
+use crate::sys::os::User;
+
+/// The parameters of `run.start`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Start {
+    /// A child of the caller that has dropped its privileges and waits. 0 with `user`.
+    pub pid: u32,
+    /// From root only, which then starts this user's command in the run itself.
+    #[serde(default)]
+    pub user: Option<User>,
+    pub name: Option<String>,
+    /// The run that it is a tool server of, and under which name.
+    pub serves: Option<(Id, String)>,
+    pub user_name: String,
+    pub command: Vec<String>,
+    pub surroundings: Surroundings,
+    pub strict: bool,
+    pub policy: Effective,
+}
+
+impl Start {
+    pub fn new(surroundings: Surroundings, policy: Effective) -> Self {
+        Self {
+            pid: 0,
+            user: None,
+            name: None,
+            serves: None,
+            user_name: String::new(),
+            command: Vec::new(),
+            surroundings,
+            strict: false,
+            policy,
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Started {
+    pub run_id: Id,
+    /// For [`crate::enforce::fork_into`].
+    #[serde(rename = "cgroup")]
+    pub entry_point: PathBuf,
+    pub environment: BTreeMap<String, String>,
+    /// Of the authority that the run must trust for its secrets' hosts, in PEM.
+    pub certificate: Option<String>,
+}
+
+/// What the broker tells its helper about the tool server to start.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ServerPlan {
+    pub command: Vec<String>,
+    pub policy: Effective,
+    pub user: User,
+    pub surroundings: Surroundings,
+    /// The `beadle run` whose environment it draws on.
+    pub launcher: u32,
+}
+
+/// The result of `run.finish`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Finished {
+    pub ending: Ending,
+    /// Lines for the user: what was denied, and what to do about it.
+    pub summary: Vec<String>,
+}

@@ -1,0 +1,75 @@
+//! What the log says of a run as a whole, and of the people who act on it.
+
+use std::collections::BTreeMap;
+
+use beadle_authority::id::Id;
+use beadle_authority::policy::Effective;
+use serde::{Deserialize, Serialize};
+
+use crate::sys::clock;
+use crate::sys::os::{Process, User};
+
+/// What a policy's variables stand for in a run.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Surroundings {
+    pub cwd: String,
+    pub home: Option<String>,
+    pub tmpdir: String,
+}
+
+/// The request of a run's first entry: all that the next broker needs to adopt it.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct RunSpec {
+    pub name: Option<String>,
+    pub parent_run: Option<Id>,
+    /// The name under which it is a tool server of that run.
+    pub serves: Option<String>,
+    pub program: String,
+    /// SHA-256 of the salt and the command's canonical JSON.
+    pub arguments_hash: String,
+    pub user: User,
+    #[serde(with = "hex")]
+    pub public_key: [u8; 32],
+    pub surroundings: Surroundings,
+    pub strict: bool,
+    pub policy: Effective,
+    /// 0 if the command had no process yet.
+    pub pid: u32,
+    pub launcher: Process,
+    pub boot_id: String,
+    /// The Unix time of the boot, by which its tokens expire whatever happens to the clock.
+    pub epoch_ms: u64,
+    pub started_boot_ms: u64,
+    /// See [`beadle_common::run::tag`].
+    pub tag: u64,
+    /// Whether its launcher holds a seccomp listener.
+    pub parks_calls: bool,
+}
+
+impl RunSpec {
+    pub fn started(&self) -> String {
+        clock::format((self.epoch_ms + self.started_boot_ms) * 1_000_000)
+    }
+}
+
+/// How a run ended.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Ending {
+    /// As a shell reports it. Absent if the launcher was not there to see it.
+    pub status: Option<u8>,
+    /// A budget's name, or what else made the broker end it.
+    pub ended_by: Option<String>,
+    pub used: BTreeMap<String, u64>,
+}
+
+/// A person outside any run who approved, granted, revoked or halted.
+#[derive(Clone, Debug, Serialize)]
+pub struct Identity {
+    pub uid: u32,
+    /// The user's name, or the uid again.
+    pub user: String,
+    pub pid: u32,
+    /// It survives sudo, and so names the person.
+    pub login_uid: Option<u32>,
+}

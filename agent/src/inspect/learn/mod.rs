@@ -1,0 +1,197 @@
+//! `beadle learn`: from what a trusted run did, to a policy under which it can do the same again.
+
+mod network;
+mod paths;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::Result;
+use beadle_authority::operation::{self, Reason};
+use beadle_authority::pattern::{Subject, matches_name};
+use beadle_authority::policy::{Context, Effective, Policy};
+use beadle_common::rights::{self, Rights};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use self::network::Network;
+use crate::events::run::Surroundings;
+use crate::store::rows::{Row, text};
+
+/// Each toolchain's profile, and the programs that call for it.
+const TOOLCHAINS: [(&str, &[&str]); 5] = [
+    ("git", &["git"]),
+    ("python", &["python*", "pip*", "uv"]),
+    ("node", &["node", "nodejs"]),
+    ("rust", &["cargo", "rustc"]),
+    ("c", &["cc1*", "clang*"]),
+];
+
+/// Allows all that a policy can, with the environment that the toolchains' profiles give.
+pub fn permissive(context: &Context) -> Result<Effective> {
+    let local = [
+        "127.0.0.0/8",
+        "[::1]",
+        "10.0.0.0/8",
+        "172.16.0.0/12",
+        "192.168.0.0/16",
+        "100.64.0.0/10",
+        "[fc00::]/7",
+    ];
+    let connect = Vec::from_iter(
+        ["*"]
+            .iter()
+            .chain(&local)
+            .map(|addresses| format!("ip:{addresses}:*"))
+            .chain(["dns:*:*".into()]),
+    );
+    let written = json!({
+    "profiles": Vec::from_iter(["base"].into_iter().chain(TOOLCHAINS.map(|(name, _)| name))),
+    "fs": {"read": ["/**", "/dev/**"], "write": ["/**", "/dev/**"]},
+    "net": {"connect": connect, "listen": ["ip:*:*"], "unix": ["/**", "@*"]},
+    });
+    let policy = Policy::parse("the policy of `beadle learn`", written.to_string().as_bytes())?;
+    Ok(Effective { restrictions: Vec::new(), ..policy.resolve(context)? })
+}
+
+/// What a run was allowed.
+#[derive(Default)]
+pub struct Lesson {
+    files: BTreeMap<Vec<u8>, Rights>,
+    created: BTreeSet<String>,
+    directories: BTreeSet<String>,
+    network: Network,
+}
+
+/// A policy, with its keys in the order in which people read them.
+#[derive(Default, Serialize)]
+pub struct Written {
+    pub version: &'static str,
+    pub description: String,
+    pub profiles: Vec<&'static str>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub fs: BTreeMap<&'static str, Vec<String>>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub net: BTreeMap<&'static str, Vec<String>>,
+    #[serde(skip_serializing_if = "Value::is_null")]
+    pub env: Value,
+}
+
+fn filled<const N: usize>(
+    lists: [(&'static str, Vec<String>); N],
+) -> BTreeMap<&'static str, Vec<String>> {
+    lists.into_iter().filter(|(_, rules)| !rules.is_empty()).collect()
+}
+
+impl Lesson {
+    pub fn note(&mut self, row: &Row) {
+        let right = operation::right(text(row, "op")).unwrap_or(0);
+        if text(row, "verdict") != "allow" {
+            return;
+        } else if right & rights::CONTENT == 0 {
+            return self.network.note(row);
+        }
+        let target = hex::decode(text(row, "target_hex")).ok().filter(|exact| !exact.is_empty());
+        let target = target.unwrap_or_else(|| text(row, "target").into());
+        let (name, action) = (String::from_utf8_lossy(&target).into_owned(), text(row, "action"));
+        if action == "mkdir" || action == "rmdir" {
+            self.directories.insert(name.clone());
+        }
+        if matches!(action, "create" | "mkdir" | "mknod" | "symlink")
+            || row.contains_key("from")
+            || paths::is_unnamed(&name)
+        {
+            self.created.insert(name);
+        }
+        // Not the end of a path that could not be resolved, nor a memory file.
+        if target.starts_with(b"/") || right == rights::UNIX {
+            *self.files.entry(target).or_default() |= right;
+        }
+    }
+
+    /// The uses that `policy` refuses, each with its reason.
+    fn refused(
+        &self,
+        policy: &Written,
+        context: &Context,
+    ) -> Result<Vec<(String, Rights, Reason)>> {
+        let effective =
+            Policy::parse("the learned policy", &serde_json::to_vec(policy)?)?.resolve(context)?;
+        Ok(effective.rehearse(|scope, context| {
+            let uses = self.files.iter().flat_map(|(path, used)| {
+                [rights::READ, rights::WRITE, rights::EXEC, rights::UNIX]
+                    .into_iter()
+                    .filter(move |right| used & right != 0)
+                    .map(move |right| (path, right))
+            });
+            let refusal = |(path, right): (&Vec<u8>, Rights)| {
+                let name = String::from_utf8_lossy(path).into_owned();
+                let refusal = scope
+                    .check(
+                        context,
+                        &Subject::path(path),
+                        right,
+                        paths::will_be_own(&name, &self.created),
+                    )
+                    .err()?;
+                Some((name, right, refusal.reason))
+            };
+            uses.filter_map(refusal).collect()
+        })?)
+    }
+
+    fn has_run(&self, programs: &[&str]) -> bool {
+        let executed = self.files.iter().filter(|(_, used)| *used & rights::EXEC != 0);
+        let mut names =
+            executed.filter_map(|(path, _)| str::from_utf8(path).ok()?.rsplit('/').next());
+        names.any(|name| programs.iter().any(|pattern| matches_name(pattern, name)))
+    }
+
+    pub fn conclude(
+        &self,
+        description: String,
+        around: &Surroundings,
+        context: &Context,
+    ) -> Result<Written> {
+        let mut policy =
+            Written { version: "1.0", description, profiles: vec!["base"], ..Written::default() };
+        for (profile, _) in TOOLCHAINS.iter().filter(|(_, programs)| self.has_run(programs)) {
+            policy.profiles.push(profile);
+            // `git config`, for one, changes what its profile protects.
+            if self.refused(&policy, context)?.iter().any(|(.., reason)| *reason == Reason::Denied)
+            {
+                policy.profiles.pop();
+            }
+        }
+
+        let (missing, writer) = (
+            self.refused(&policy, context)?,
+            paths::Writer { around, created: &self.created, directories: &self.directories },
+        );
+        let globs = |wanted: Rights| {
+            Vec::from_iter(
+                missing
+                    .iter()
+                    .filter(|(_, right, _)| right & wanted != 0)
+                    .map(|(path, ..)| writer.glob(path)),
+            )
+        };
+        let write = writer.shorten(globs(rights::WRITE));
+        // What a run wrote is there to be read the next time.
+        let read = writer.shorten([globs(rights::READ | rights::EXEC), write.clone()].concat());
+        let secrets = format!("{}/.env", around.cwd);
+        let hides_secrets =
+            read.iter().any(|glob| {
+                ["${CWD}/*", "${CWD}/?", "${CWD}/.e"].iter().any(|start| glob.starts_with(start))
+            }) && !self.files.keys().any(|path| path.starts_with(secrets.as_bytes()));
+        let deny = Vec::from_iter(hides_secrets.then(|| "${CWD}/.env".into()));
+        policy.fs = filled([("read", read), ("write", write), ("deny", deny)]);
+        let (dns, connect, listen) = self.network.rules();
+        policy.net = filled([
+            ("dns", dns),
+            ("connect", connect),
+            ("listen", listen),
+            ("unix", Vec::from_iter(BTreeSet::from_iter(globs(rights::UNIX)))),
+        ]);
+        Ok(policy)
+    }
+}

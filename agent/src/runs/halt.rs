@@ -1,0 +1,172 @@
+//! The incident response: freeze, revoke, anchor, and refuse new runs until `resume`.
+
+use std::cell::Cell;
+use std::fs;
+use std::rc::Rc;
+use std::time::Duration;
+
+use beadle_authority::audit::Op;
+use beadle_authority::operation::{Reason, Refusal};
+use serde_json::{Value, json};
+
+use super::log_check;
+use super::recorder::Recorder;
+use super::retries::Retries;
+use super::revoke::Revoker;
+use crate::decide::{Approvals, Capabilities, HaltState, LiveRuns};
+use crate::enforce::Enforcer;
+use crate::events::error::failed;
+use crate::events::run::Identity;
+use crate::store::{self, Author, Draft, Log};
+use crate::sys::count::Count;
+use crate::sys::places::Places;
+use crate::sys::{clock, os};
+
+/// For the runs' processes to stop, before the halt's entry is written without that.
+const FREEZE_MS: u64 = 2000;
+
+pub struct Halter {
+    pub(super) places: Places,
+    pub(super) log: Rc<Log>,
+    pub(super) runs: Rc<LiveRuns>,
+    pub(super) state: Rc<HaltState>,
+    pub(super) capabilities: Rc<Capabilities>,
+    pub(super) approvals: Rc<Approvals>,
+    pub(super) enforcer: Rc<dyn Enforcer>,
+    pub(super) revoker: Rc<Revoker>,
+    pub(super) recorder: Rc<Recorder>,
+    pub(super) retries: Retries,
+    /// How many halts have begun, and how many of them are not finished.
+    pub(super) begun: Cell<u64>,
+    pub(super) under_way: Count,
+    /// Held while the marker is written, since two halts would share a draft file.
+    pub(super) marking: Rc<tokio::sync::Mutex<()>>,
+}
+
+impl Halter {
+    /// The marker is a file beside the log, so that a broken log need not be touched to keep it.
+    fn stored_cause(&self) -> Option<String> {
+        let marker = self.places.halt_marker();
+        let cause = || {
+            Some(
+                serde_json::from_slice::<Value>(&fs::read(&marker).ok()?).ok()?["cause"]
+                    .as_str()?
+                    .to_owned(),
+            )
+        };
+        marker.exists().then(|| cause().unwrap_or("the cause is unreadable".into()))
+    }
+
+    /// Before adoption: takes up a halt that the last broker had begun.
+    pub fn restore(&self) -> anyhow::Result<()> {
+        self.state.set(self.stored_cause());
+        self.enforcer.freeze(self.state.cause().is_some() || self.enforcer.was_told_to_freeze())
+    }
+
+    /// After adoption: does what the last broker could not store of that halt.
+    pub async fn complete(&self) -> Result<(), Refusal> {
+        let holds_any = || {
+            self.runs
+                .all()
+                .iter()
+                .flat_map(|run| run.capabilities())
+                .any(|one| !self.capabilities.is_revoked(&one))
+        };
+        let cause = match self.state.cause() {
+            Some(cause) if holds_any() => cause,
+            None if self.enforcer.was_told_to_freeze() => "its cause could not be stored".into(),
+            _ => return Ok(()),
+        };
+        self.halt(&cause, None).await.map(drop)
+    }
+
+    async fn write_marker(&self, cause: &str) -> Result<(), Refusal> {
+        let marker = json!({"version": 1, "cause": cause, "time": clock::format(clock::unix_ns())})
+            .to_string();
+        let (path, marking) = (self.places.halt_marker(), self.marking.clone());
+        let write = async move || {
+            let (_marking, path, marker) = (marking.lock().await, path.clone(), marker.clone());
+            let written =
+                os::on_own_thread(move || store::replace_file(&path, marker.as_bytes(), 0o644));
+            written.await.map_err(failed)?.map_err(failed)
+        };
+        write().await.map_err(|refusal| self.retries.keep_trying(refusal, write))
+    }
+
+    /// Every step is tried, whatever becomes of the others. Gives the runs that were frozen.
+    pub async fn halt(&self, cause: &str, by: Option<Identity>) -> Result<Value, Refusal> {
+        let _under_way = self.under_way.add(1);
+        self.begun.set(self.begun.get() + 1);
+        self.state.set(Some(cause.into()));
+        let (frozen, runs) = (self.enforcer.freeze(true).map_err(failed), self.runs.all());
+        self.approvals.reject_all();
+        let revoke = async {
+            let mut outcome = Ok(());
+            for run in &runs {
+                let held = run.capabilities().iter().map(|one| one.token.id).collect();
+                outcome = outcome.and(self.revoker.revoke(run, held, by.as_ref()).await.map(drop));
+            }
+            outcome
+        };
+        let (marked, revoked) = tokio::join!(self.write_marker(cause), revoke);
+        let deadline = clock::boot_ms() + FREEZE_MS;
+        while !self.enforcer.is_frozen() && clock::boot_ms() < deadline {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        let result = json!({"frozen": Vec::from_iter(runs.iter().map(|run| run.id))});
+        let entry =
+            Draft::new(Author::default(), Op::Halt, &json!({"cause": cause, "by": by}), &result)
+                .anchored();
+        let recorder = self.recorder.clone();
+        let log = async move || recorder.flush_then(vec![entry.clone()], None).await;
+        let logged = log().await.map_err(|refusal| self.retries.keep_trying(refusal, log));
+        frozen.and(marked).and(revoked).and(logged).map(|()| result)
+    }
+
+    /// Thaws the runs. What was revoked stays revoked. Gives whether Beadle was halted.
+    pub async fn resume(&self, by: Identity) -> Result<bool, Refusal> {
+        if self.state.cause().is_none() {
+            return Ok(false);
+        }
+        if self.retries.unwritten.get() > 0 {
+            return Err(Reason::AuditUnavailable.because(
+                "the halt is not yet on disk; free space on the state directory's disk, and try again",
+            ));
+        }
+        // It ends only the halts that were complete when it was asked for.
+        let complete = self.begun.get() - self.under_way.get() as u64;
+        let require_no_later_halt = || {
+            let refusal = || {
+                Reason::Conflict
+                    .because("Beadle was halted again meanwhile; when it is safe, resume again")
+            };
+            (self.begun.get() == complete).then_some(()).ok_or_else(refusal)
+        };
+        log_check::verify(&self.log, self.places.log(), self.public_key()).await?;
+        require_no_later_halt()?;
+        self.log
+            .commit(
+                Draft::new(Author::default(), Op::Resume, &json!({"by": by}), &json!({}))
+                    .anchored(),
+            )
+            .await?;
+        require_no_later_halt()?;
+        let _ = fs::remove_file(self.places.halt_marker());
+        self.enforcer.freeze(false).map_err(failed)?;
+        self.state.set(None);
+        Ok(true)
+    }
+
+    fn public_key(&self) -> [u8; 32] {
+        self.capabilities.signing_key().verifying_key().to_bytes()
+    }
+
+    /// Checks the chain in the background, and halts at a break.
+    pub async fn guard_log(self: Rc<Self>) {
+        log_check::until_broken(&self.log, self.places.log(), self.public_key()).await;
+        let cause = self.log.health.borrow().refusal().detail;
+        tracing::error!("halting: {cause}");
+        // Its entries are refused, as they must be.
+        let _ = self.halt(&cause, None).await;
+    }
+}

@@ -1,0 +1,119 @@
+//! What must hold before a run starts, whatever its launcher says.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+use beadle_authority::budget::Budget;
+use beadle_authority::operation::{Reason, Refusal};
+use beadle_authority::policy::{Effective, MAX_RULES};
+use beadle_common::rights;
+use beadle_common::run::MAX_DEPTH;
+
+use crate::decide::{Caller, LiveRuns, Run};
+use crate::enforce::Enforcer;
+use crate::events::error::failed;
+use crate::events::requests::Start;
+use crate::sys::os::{Status, User};
+use crate::sys::places::TMPDIR_PREFIX;
+
+/// Live sub-runs under one outermost run, so that it cannot take every slot.
+const MAX_SUB_RUNS: usize = 128;
+
+/// The broker takes only root's word for who the command is.
+pub fn user_of(caller: &Caller, start: &Start, enforcer: &dyn Enforcer) -> Result<User, Refusal> {
+    if let Some(user) = start
+        .user
+        .as_ref()
+        .filter(|_| caller.is_root() && caller.process.pid != 0 && start.pid == 0)
+    {
+        return Ok(user.clone());
+    }
+    let status = Status::of(start.pid).map_err(failed)?;
+    let (uids, gids) = (status.numbers("Uid"), status.numbers("Gid"));
+    let (uid, gid) =
+        (uids.first().copied().unwrap_or(u32::MAX), gids.first().copied().unwrap_or(u32::MAX));
+    let is_empty = |set: &str| status.field(set).bytes().all(|digit| digit == b'0');
+    let requirements = [
+        (
+            status.numbers("PPid") == [caller.process.pid] && caller.process.exists(),
+            "it is not the caller's child; the broker must be in the caller's PID namespace",
+        ),
+        (
+            uids == [uid; 4] && gids == [gid; 4] && (caller.is_root() || uid == caller.uid),
+            "it belongs to another user",
+        ),
+        (
+            status.field("NoNewPrivs") == "1" && is_empty("CapPrm") && is_empty("CapAmb"),
+            "it has not dropped its privileges",
+        ),
+        (
+            enforcer.run_of(start.pid) == caller.run.as_ref().map(|run| run.id),
+            "it is in another run",
+        ),
+    ];
+    match requirements.into_iter().find(|(holds, _)| !holds) {
+        Some((_, cause)) => {
+            Err(Reason::Denied.because(format!("cannot confine process {}: {cause}", start.pid)))
+        }
+        None => {
+            Ok(User { uid, gid, groups: status.numbers("Groups"), name: start.user_name.clone() })
+        }
+    }
+}
+
+/// What the policy's parser has checked, if the caller is `beadle run`.
+pub fn require_sound(policy: &Effective) -> Result<(), Refusal> {
+    // Profiles and secrets are grants besides the rules.
+    if policy.grants.len() > 2 * MAX_RULES {
+        return Err(Reason::Limit.because(format!("a policy may have {MAX_RULES} rules")));
+    }
+    policy
+        .grants
+        .iter()
+        .try_for_each(|grant| grant.limits.check())
+        .map_err(|cause| Reason::Malformed.because(cause))
+}
+
+/// Refuses a policy of which some part would go unenforced here.
+pub fn require_enforceable(start: &Start, pid: u32, parks_calls: bool) -> Result<(), Refusal> {
+    let policy = &start.policy;
+    let namespace = |process: &str| {
+        fs::metadata(format!("/proc/{process}/ns/net")).map(|about| about.ino()).ok()
+    };
+    let uses_network = policy.grants.iter().any(|grant| {
+        grant.rights() & (rights::CONNECT | rights::LISTEN | rights::DNS | rights::INFER) != 0
+    });
+    let cause = if policy.budgets.get(&Budget::Processes) == Some(&0) {
+        "budgets.processes: 0 leaves no room for the command itself; use 1 or more"
+    } else if policy.is_mediated() && !parks_calls {
+        "mediate: the command already has another seccomp listener; run it outside that sandbox, or drop mediation"
+    } else if uses_network && namespace("self") != namespace(&pid.to_string()) {
+        "net: the broker is in another network namespace; give this one its own with --state-dir"
+    } else {
+        return Ok(());
+    };
+    Err(Reason::Limit.because(cause))
+}
+
+/// The guards know other runs' folders by the form of their names.
+pub fn require_usual_tmpdir(tmpdir: &str) -> Result<(), Refusal> {
+    if tmpdir
+        .strip_prefix(TMPDIR_PREFIX)
+        .is_some_and(|name| name.len() == 16 && hex::decode(name).is_ok())
+    {
+        return Ok(());
+    }
+    Err(Reason::Malformed.because(format!("a run's TMPDIR is {TMPDIR_PREFIX} and 16 hex digits")))
+}
+
+pub fn require_room_under(parent: &Run, runs: &LiveRuns) -> Result<(), Refusal> {
+    let top = |run: &Run| run.lineage().last().map(|top| top.id);
+    if parent.lineage().count() >= MAX_DEPTH
+        || runs.all().iter().filter(|run| top(run) == top(parent)).count() > MAX_SUB_RUNS
+    {
+        return Err(Reason::Limit.because(format!(
+            "runs nest {MAX_DEPTH} deep, with {MAX_SUB_RUNS} sub-runs at a time"
+        )));
+    }
+    Ok(())
+}

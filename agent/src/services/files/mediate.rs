@@ -1,0 +1,146 @@
+//! Mediated files: decide and commit while the call is parked, then leave the hook a permit.
+
+use std::cell::OnceCell;
+use std::os::fd::OwnedFd;
+use std::rc::Rc;
+
+use beadle_authority::operation::{Reason, Refusal};
+use beadle_authority::pattern::Subject;
+use beadle_common::record::Action;
+use beadle_common::rights::{EXEC, LINK, READ, Rights, WRITE};
+use tokio::task::spawn_local;
+
+use crate::decide::{Actor, Decisions, LiveRuns, PerRun, Permission, Pipeline, Request, Run};
+use crate::enforce::notify::{Listener, Parked, Plan, Use};
+use crate::enforce::{Enforcer, PathPermit};
+use crate::events::decision::Details;
+use crate::events::error::{failed, spawn_blocking};
+use crate::sys::os;
+
+fn errno(reason: Reason) -> i32 {
+    match reason {
+        Reason::Denied => libc::EPERM,
+        Reason::Budget => libc::ENOSPC,
+        _ => libc::EACCES,
+    }
+}
+
+fn permit_for(_: &Permission, used: Use, rights: Rights) -> PathPermit {
+    PathPermit {
+        path: used.path,
+        actions: used.actions,
+        rights: rights | if rights & WRITE != 0 { LINK } else { 0 },
+    }
+}
+
+pub struct Mediator {
+    pipeline: Rc<Pipeline>,
+    runs: Rc<LiveRuns>,
+    enforcer: Rc<dyn Enforcer>,
+    listeners: PerRun<OnceCell<Rc<Listener>>>,
+}
+
+impl Mediator {
+    pub fn new(decisions: &Decisions, enforcer: Rc<dyn Enforcer>) -> Self {
+        Self {
+            pipeline: decisions.pipeline.clone(),
+            runs: decisions.runs.clone(),
+            enforcer,
+            listeners: PerRun::default(),
+        }
+    }
+
+    /// Serves the listener of a run, which its sub-runs share.
+    pub fn serve(self: &Rc<Self>, run: &Rc<Run>, listener: OwnedFd) -> Result<(), Refusal> {
+        let kept = self.listeners.of(run);
+        if kept.get().is_some() {
+            return Err(Reason::Malformed.because("the descriptor is not a new seccomp listener"));
+        }
+        let listener = Rc::new(run.confinement.listen(listener)?);
+        // It stays open until the run is gone, so that calls wait rather than fail while it is
+        // ended.
+        kept.get_or_init(|| listener.clone());
+        let (this, run) = (self.clone(), run.clone());
+        spawn_local(async move {
+            while let Ok(Some(parked)) = tokio::select! { parked = listener.next() => parked, () = run.closing() => Ok(None) }
+            {
+                let (this, listener, owner) = (this.clone(), listener.clone(), run.clone());
+                spawn_local(async move {
+                    listener.answer(&parked, this.decide(&owner, &listener, parked).await)
+                });
+            }
+        });
+        Ok(())
+    }
+
+    /// The run that `pid` is in, if that is `top` or has its authority from it.
+    fn run_below(&self, top: &Run, pid: u32) -> Option<Rc<Run>> {
+        self.runs
+            .get(self.enforcer.run_of(pid)?)
+            .filter(|run| run.delegators().any(|above| above.id == top.id))
+    }
+
+    /// The hooks call the run's own entries in `/proc` by the name `self`.
+    fn as_hooks_name(&self, run: &Run, path: Vec<u8>) -> Vec<u8> {
+        let own = path.strip_prefix(b"/proc/").and_then(|rest| {
+            let (pid, below) =
+                rest.split_at(rest.iter().position(|&byte| byte == b'/').unwrap_or(rest.len()));
+            self.run_below(run, str::from_utf8(pid).ok()?.parse().ok()?)
+                .map(|_| [b"/proc/self", below].concat())
+        });
+        own.unwrap_or(path)
+    }
+
+    async fn decide(
+        &self,
+        owner: &Run,
+        listener: &Rc<Listener>,
+        parked: Parked,
+    ) -> Result<(), i32> {
+        // A thread that is not yet, or not at all, in this family is the hooks' affair alone.
+        let Some(run) = self.run_below(owner, parked.thread) else { return Ok(()) };
+        let _task = run.task(usize::MAX).ok_or(libc::EACCES)?;
+        let _ = run.confinement.permit(parked.thread, &[]);
+        let user = run.spec.user.clone();
+        let plan = spawn_blocking(move || os::looking_as(&user, || parked.plan()).map_err(failed));
+        let uses = match plan.await.map_err(|_| libc::EACCES)? {
+            Plan::Uses(uses) => uses,
+            // Callers then make a file with a name.
+            Plan::Unnamed(directory)
+                if run.scope().mediated(&Subject::path(&[&directory[..], b"/#0"].concat()))
+                    != 0 =>
+            {
+                return Err(libc::EOPNOTSUPP);
+            }
+            Plan::Unnamed(_) => Vec::new(),
+        };
+
+        let mut permits = Vec::new();
+        for used in uses {
+            let used = Use { path: self.as_hooks_name(&run, used.path), ..used };
+            let (subject, action) = (Subject::path(&used.path), used.actions[0]);
+            // To execute a file, the kernel opens it under either right.
+            let covered = if action == Action::Exec { READ | EXEC } else { used.rights };
+            let mediated = run.scope().mediated(&subject) & covered;
+            if mediated == 0 {
+                continue;
+            }
+            if !listener.is_waiting(&parked) {
+                return Err(libc::EACCES);
+            }
+            let (process, listener) =
+                (os::process_of(parked.thread).unwrap_or(parked.thread), listener.clone());
+            let actor = Actor::of(process).waiting_while(move || listener.is_waiting(&parked));
+            let request =
+                Request::new(used.rights | mediated, subject, action.name(), &used.path, &actor)
+                    .with(Details::File { mediated: true });
+            let decided = self.pipeline.decide(&run, Request { may_be_own: true, ..request }).await;
+            permits.push(permit_for(
+                &decided.map_err(|refusal| errno(refusal.reason))?,
+                used,
+                covered,
+            ));
+        }
+        run.confinement.permit(parked.thread, &permits).map_err(|_| libc::EACCES)
+    }
+}

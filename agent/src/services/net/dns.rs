@@ -1,0 +1,227 @@
+//! Answers a run's DNS queries. Only the name and type of an allowed one go upstream.
+
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use beadle_authority::operation::Reason;
+use beadle_authority::pattern::{Subject, host};
+use beadle_common::rights::DNS;
+use hickory_proto::op::{Edns, Message, MessageType, OpCode, Query, ResponseCode};
+use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use super::limit::{is_past_limit, too_many};
+use super::names::KnownNames;
+use super::resolver::{Settings, Upstream};
+use crate::decide::{Actor, Capabilities, Decisions, Pipeline, Request, Run};
+use crate::events::decision::{Details, Outcome};
+use crate::events::error::failed;
+
+const MAX_DATAGRAM: u16 = 4096;
+/// For a query over TCP to arrive, and for its answer to be taken.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// A name as the rules spell it. `None` if it is not a host name, and so matches no rule.
+fn spell(name: &Name) -> Option<String> {
+    let labels: Option<Vec<&str>> = name
+        .iter()
+        .map(|label| str::from_utf8(label).ok().filter(|label| !label.contains('.')))
+        .collect();
+    host::normalise(&labels?.join("."))
+}
+
+pub struct Dns {
+    pipeline: Rc<Pipeline>,
+    capabilities: Rc<Capabilities>,
+    upstream: Rc<Upstream>,
+    names: Rc<KnownNames>,
+}
+
+impl Dns {
+    pub fn new(decisions: &Decisions, upstream: Rc<Upstream>, names: Rc<KnownNames>) -> Self {
+        Self {
+            pipeline: decisions.pipeline.clone(),
+            capabilities: decisions.capabilities.clone(),
+            upstream,
+            names,
+        }
+    }
+
+    /// The name under which a query is judged: as asked, or without a search domain if a rule
+    /// spells out the short name.
+    fn judged_name(&self, run: &Run, asked: String, settings: &Settings) -> String {
+        let check = |name: &str| self.capabilities.check(run, &Subject::host(name, None), DNS);
+        let is = |name: &str, reason| check(name).is_err_and(|refusal| refusal.reason == reason);
+        let denied = settings.shortened(&asked).find(|name| is(name, Reason::Denied));
+        let allowed = settings.shortened(&asked).find(|name| {
+            is(&asked, Reason::Missing) && check(name).is_ok_and(|authorised| !authorised.broad)
+        });
+        denied.or(allowed).unwrap_or(&asked).to_owned()
+    }
+
+    /// A refused name does not exist, so that a client goes on to its next search domain at once.
+    async fn look_up(
+        &self,
+        run: &Rc<Run>,
+        actor: &Actor,
+        query: &Query,
+    ) -> Result<Vec<Record>, ResponseCode> {
+        let settings = self
+            .upstream
+            .settings()
+            .map_err(|error| tracing::warn!("{}", failed(error)))
+            .map_err(|()| ResponseCode::ServFail)?;
+        let (asked, kind) = (spell(query.name()), query.query_type());
+        let target = asked.clone().unwrap_or_else(|| query.name().to_ascii());
+        let name = asked.map_or(String::new(), |asked| self.judged_name(run, asked, &settings));
+        let request = |name: &str, target: &str| {
+            Request::new(DNS, Subject::host(name, None), "query", target.as_bytes(), actor)
+                .with(Details::Query { record_type: kind.to_string() })
+        };
+        let refused = |reason| {
+            if reason == Reason::AuditUnavailable {
+                ResponseCode::ServFail
+            } else {
+                ResponseCode::NXDomain
+            }
+        };
+        let permission = self
+            .pipeline
+            .decide(run, request(&name, &target))
+            .await
+            .map_err(|refusal| refused(refusal.reason))?;
+
+        // These records offer HTTP/3 and encrypted ClientHellos, neither of which passes the relay.
+        if matches!(kind, RecordType::HTTPS | RecordType::SVCB) {
+            return Ok(Vec::new());
+        }
+        // In lower case, so that the spelling carries nothing out.
+        let records =
+            match settings.resolver(&permission).lookup(query.name().to_lowercase(), kind).await {
+                Ok(found) => found.answers().to_vec(),
+                Err(error) if error.is_nx_domain() => return Err(ResponseCode::NXDomain),
+                Err(error) if error.is_no_records_found() => Vec::new(),
+                Err(_) => return Err(ResponseCode::ServFail),
+            };
+        let aliases = records.iter().filter_map(|record| {
+            if let RData::CNAME(alias) = &record.data { spell(&alias.0) } else { None }
+        });
+        if let Some(alias) = aliases
+            .into_iter()
+            .find(|alias| run.scope().denied(&Subject::host(alias, None)) & DNS != 0)
+        {
+            let refusal = Reason::Denied
+                .because(format!("it is an alias of {alias}, which a deny rule covers"));
+            return Err(refused(
+                self.pipeline.refuse(run, request(&alias, &target), refusal).await.reason,
+            ));
+        }
+        let addresses: Vec<IpAddr> =
+            records.iter().filter_map(|record| record.data.ip_addr()).collect();
+        if !addresses.is_empty() {
+            // The next broker learns them from here.
+            let answered = self.pipeline.conclude(
+                run,
+                &permission,
+                Outcome::Resolved { name: name.clone(), addresses: addresses.clone() },
+                None,
+            );
+            answered.await.map_err(|refusal| refused(refusal.reason))?;
+        }
+        for address in addresses {
+            [&target, &name].iter().for_each(|name| self.names.learn(run, name, address));
+        }
+        Ok(records)
+    }
+
+    /// `None` if it is not even a query.
+    pub async fn answer(
+        &self,
+        run: &Rc<Run>,
+        actor: &Actor,
+        bytes: &[u8],
+        over_udp: bool,
+    ) -> Option<Vec<u8>> {
+        let request = Message::from_vec(bytes)
+            .ok()
+            .filter(|request| request.metadata.message_type == MessageType::Query);
+        let mut response =
+            Message::response(u16::from_be_bytes(*bytes.first_chunk()?), OpCode::Query);
+        response.metadata.recursion_available = true;
+        let well_formed = |request: &Message| {
+            request.metadata.op_code == OpCode::Query
+                && matches!(&request.queries[..], [query] if query.query_class() == DNSClass::IN)
+        };
+        let Some(request) = request.filter(well_formed) else {
+            self.pipeline
+                .refuse(
+                    run,
+                    Request::plain("net.dns", "query", b"(malformed)", actor),
+                    Reason::Malformed.because("not a DNS query for one name"),
+                )
+                .await;
+            response.metadata.response_code = ResponseCode::FormErr;
+            return response.to_vec().ok();
+        };
+        let query = &request.queries[0];
+        let look_up = async {
+            if !is_past_limit(run) {
+                return self.look_up(run, actor, query).await;
+            }
+            let name = spell(query.name()).unwrap_or_default();
+            self.pipeline
+                .refuse(run, Request::plain("net.dns", "query", name.as_bytes(), actor), too_many())
+                .await;
+            Err(ResponseCode::ServFail)
+        };
+        match tokio::select! { found = look_up => found, () = run.closing() => return None } {
+            Ok(records) => response.answers = records,
+            Err(code) => response.metadata.response_code = code,
+        }
+        response.metadata.recursion_desired = request.metadata.recursion_desired;
+        response.add_query(query.clone());
+        if request.edns.is_some() {
+            response.edns.insert(Edns::new()).set_max_payload(MAX_DATAGRAM);
+        }
+        let whole = response.to_vec().ok()?;
+        let fits = !over_udp || whole.len() <= request.max_payload().min(MAX_DATAGRAM).into();
+        if fits {
+            Some(whole)
+        } else {
+            truncate(response, request.max_payload().min(MAX_DATAGRAM).into())
+        }
+    }
+
+    pub async fn serve_stream(
+        &self,
+        run: &Rc<Run>,
+        actor: &Actor,
+        mut stream: TcpStream,
+    ) -> Option<()> {
+        loop {
+            let read = async {
+                let mut query = vec![0; stream.read_u16().await.ok()?.into()];
+                stream.read_exact(&mut query).await.ok().map(|_| query)
+            };
+            let query = timeout(PATIENCE, read).await.ok()??;
+            let answer = self.answer(run, actor, &query, false).await?;
+            let framed = [&u16::try_from(answer.len()).ok()?.to_be_bytes()[..], &answer].concat();
+            timeout(PATIENCE, stream.write_all(&framed)).await.ok()?.ok()?;
+        }
+    }
+}
+
+/// Keeps the answers that fit: musl before 1.2.4 never asks again over TCP, and uses those.
+fn truncate(mut response: Message, room: usize) -> Option<Vec<u8>> {
+    response.metadata.truncation = true;
+    loop {
+        response.answers.truncate(response.answers.len() * 3 / 4);
+        let bytes = response.to_vec().ok()?;
+        if bytes.len() <= room || response.answers.is_empty() {
+            return Some(bytes);
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! HTTP and TLS, where the broker itself is the client.
+
+use std::cell::OnceCell;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use beadle_authority::operation::Refusal;
+use hyper::Uri;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tokio_rustls::rustls::crypto::CryptoProvider;
+use tokio_rustls::rustls::{ClientConfig, RootCertStore};
+
+use super::dial::dial;
+use super::relay::NETWORK;
+use super::resolver::Upstream;
+use crate::decide::{Permission, Run};
+
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+
+#[expect(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but the alternative is minutes of C to build"
+)]
+pub fn cryptography() -> Arc<CryptoProvider> {
+    tokio_rustls::rustls::crypto::ring::default_provider().into()
+}
+
+/// What a [`Metered`] stream has moved, and the budget's refusal if it came to that.
+#[derive(Default)]
+pub struct Traffic {
+    pub bytes_out: u64,
+    pub bytes_in: u64,
+    pub refusal: Option<Refusal>,
+}
+
+/// A connection whose bytes are charged to a run.
+pub struct Metered {
+    stream: TcpStream,
+    ledger: beadle_authority::budget::Ledger<'static>,
+    pub traffic: Arc<std::sync::Mutex<Traffic>>,
+}
+
+impl Metered {
+    pub fn new(run: &Run, stream: TcpStream) -> Self {
+        Self { stream, ledger: run.ledger.clone(), traffic: Arc::default() }
+    }
+
+    /// Lets `transfer` move up to `most` bytes, and charges those that it did.
+    fn charge(
+        &mut self,
+        most: usize,
+        is_out: bool,
+        transfer: impl FnOnce(&TcpStream, usize) -> io::Result<usize>,
+    ) -> io::Result<usize> {
+        let mut traffic = self.traffic.lock().map_err(|_| io::ErrorKind::Other)?;
+        let reservation = self
+            .ledger
+            .reserve_up_to(NETWORK, most as u64)
+            .map_err(|refusal| io::Error::other(traffic.refusal.insert(refusal).clone()))?;
+        let moved = transfer(&self.stream, reservation.amount() as usize);
+        let count = *moved.as_ref().unwrap_or(&0) as u64;
+        reservation.settle(count);
+        *if is_out { &mut traffic.bytes_out } else { &mut traffic.bytes_in } += count;
+        moved
+    }
+}
+
+impl AsyncRead for Metered {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        loop {
+            ready!(self.stream.poll_read_ready(context))?;
+            let room = buffer.initialize_unfilled();
+            match self.charge(room.len(), false, |stream, most| stream.try_read(&mut room[..most]))
+            {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                read => return Poll::Ready(read.map(|count| buffer.advance(count))),
+            }
+        }
+    }
+}
+
+impl AsyncWrite for Metered {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        loop {
+            ready!(self.stream.poll_write_ready(context))?;
+            match self.charge(bytes.len(), true, |stream, most| stream.try_write(&bytes[..most])) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                written => return Poll::Ready(written),
+            }
+        }
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
+
+/// A URL's host, without brackets, and its port.
+pub fn endpoint(url: &Uri) -> (String, u16) {
+    let host = url
+        .host()
+        .unwrap_or_default()
+        .trim_matches(['[', ']'])
+        .trim_end_matches('.')
+        .to_ascii_lowercase();
+    (host, url.port_u16().unwrap_or(if url.scheme_str() == Some("https") { 443 } else { 80 }))
+}
+
+pub struct HttpClient {
+    upstream: Rc<Upstream>,
+    /// The host's trusted roots, read when first needed.
+    roots: OnceCell<Arc<RootCertStore>>,
+}
+
+impl HttpClient {
+    pub(super) fn new(upstream: Rc<Upstream>) -> Self {
+        Self { upstream, roots: OnceCell::new() }
+    }
+
+    /// Starts TLS if asked to, and checks the server's certificate for `host`.
+    pub async fn secure(
+        &self,
+        stream: Metered,
+        host: &str,
+        is_tls: bool,
+    ) -> io::Result<Box<dyn Stream>> {
+        if !is_tls {
+            return Ok(Box::new(stream));
+        }
+        let roots = self.roots.get_or_init(|| {
+            let mut roots = RootCertStore::empty();
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            Arc::new(roots)
+        });
+        let config = ClientConfig::builder_with_provider(cryptography())
+            .with_safe_default_protocol_versions();
+        let connector = TlsConnector::from(Arc::new(
+            config
+                .map_err(io::Error::other)?
+                .with_root_certificates(roots.clone())
+                .with_no_client_auth(),
+        ));
+        Ok(Box::new(
+            connector
+                .connect(host.to_owned().try_into().map_err(io::Error::other)?, stream)
+                .await?,
+        ))
+    }
+
+    /// Connects to a URL's server, on the run's account.
+    pub async fn reach(
+        &self,
+        run: &Run,
+        permission: &Permission,
+        url: &Uri,
+    ) -> io::Result<Box<dyn Stream>> {
+        let (host, port) = endpoint(url);
+        let addresses = match host.parse::<IpAddr>() {
+            Ok(address) => vec![address],
+            Err(_) => {
+                let settings = self.upstream.settings().map_err(io::Error::other)?;
+                settings
+                    .resolver(permission)
+                    .lookup_ip(format!("{host}."))
+                    .await
+                    .map_err(io::Error::other)?
+                    .iter()
+                    .collect()
+            }
+        };
+        let mut outcome = Err(io::Error::other("the name has no address"));
+        for address in addresses {
+            let attempt = tokio::time::timeout(
+                std::time::Duration::from_secs(10),
+                dial(run, permission, SocketAddr::new(address, port)),
+            );
+            outcome = attempt.await.unwrap_or(Err(io::ErrorKind::TimedOut.into()));
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        self.secure(Metered::new(run, outcome?), &host, url.scheme_str() == Some("https")).await
+    }
+}

@@ -1,0 +1,147 @@
+//! A run's network: names, connections in both directions, and the relay.
+
+mod connect;
+mod dial;
+mod dns;
+pub mod http;
+mod limit;
+mod listen;
+pub mod names;
+pub mod opening;
+pub mod relay;
+mod resolver;
+pub mod routes;
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+use beadle_common::net::DNS_PORT;
+use tokio::task::spawn_local;
+
+use self::connect::Outbound;
+pub use self::connect::{Ends, Gateway, Interceptor};
+use self::dns::Dns;
+use self::http::HttpClient;
+pub use self::limit::MAX_PER_RUN;
+use self::limit::{MAX_WITH_REFUSALS, is_past_limit, too_many};
+use self::names::KnownNames;
+use self::relay::Relay;
+use self::resolver::Upstream;
+use self::routes::Routes;
+use crate::decide::{Actor, Decisions, LiveRuns, Pipeline, Request, Run, Task};
+use crate::enforce::network::{Attempt, Direction, NetworkHandler, Query, Sender};
+
+/// The parts that other services build on.
+pub struct NetworkParts {
+    upstream: Rc<Upstream>,
+    pub names: Rc<KnownNames>,
+    pub routes: Rc<Routes>,
+    pub http: Rc<HttpClient>,
+}
+
+impl NetworkParts {
+    /// `resolver` is the DNS server to ask, in place of the host's.
+    pub fn new(decisions: &Decisions, resolver: Option<SocketAddr>) -> Self {
+        let (upstream, names) = (Rc::new(Upstream::new(resolver)), Rc::<KnownNames>::default());
+        let routes = Rc::new(Routes::new(decisions, upstream.clone(), names.clone()));
+        Self { http: Rc::new(HttpClient::new(upstream.clone())), upstream, names, routes }
+    }
+}
+
+/// Takes each connection and query from the enforcer, and passes it to the part that serves it.
+pub struct Network {
+    pipeline: Rc<Pipeline>,
+    runs: Rc<LiveRuns>,
+    dns: Dns,
+    outbound: Outbound,
+    relay: Rc<Relay>,
+    gateway: Rc<dyn Gateway>,
+}
+
+impl Network {
+    pub fn new(
+        decisions: &Decisions,
+        parts: &NetworkParts,
+        gateway: Rc<dyn Gateway>,
+        interceptor: Rc<dyn Interceptor>,
+    ) -> Self {
+        let (upstream, names, routes) =
+            (|| parts.upstream.clone(), || parts.names.clone(), || parts.routes.clone());
+        let relay = Rc::new(Relay::new(decisions, routes()));
+        Self {
+            pipeline: decisions.pipeline.clone(),
+            runs: decisions.runs.clone(),
+            dns: Dns::new(decisions, upstream(), names()),
+            outbound: Outbound::new(
+                decisions,
+                upstream(),
+                names(),
+                routes(),
+                relay.clone(),
+                gateway.clone(),
+                interceptor,
+            ),
+            relay,
+            gateway,
+        }
+    }
+
+    /// `None` if the run has ended, or has too much under way even for a refusal.
+    fn begin(&self, sender: &Sender) -> Option<(Task, Actor)> {
+        Some((
+            self.runs.tagged(sender.tag)?.task(MAX_WITH_REFUSALS)?,
+            Actor::new(sender.pid, &sender.program),
+        ))
+    }
+
+    async fn serve(&self, run: &Rc<Run>, actor: &Actor, attempt: Attempt, is_past_limit: bool) {
+        let Attempt { direction, to, mut held, .. } = attempt;
+        match direction {
+            _ if is_past_limit => {
+                let (op, action) = if direction == Direction::Outbound {
+                    ("net.connect", "connect")
+                } else {
+                    ("net.listen", "accept")
+                };
+                self.pipeline
+                    .refuse(
+                        run,
+                        Request::plain(op, action, to.to_string().as_bytes(), actor),
+                        too_many(),
+                    )
+                    .await;
+            }
+            Direction::Inbound(client) => {
+                listen::admit(&self.pipeline, &self.relay, run, actor, (client, to), held).await
+            }
+            Direction::Outbound if to.port() == DNS_PORT => {
+                let serve =
+                    async { self.dns.serve_stream(run, actor, held.accept().await.ok()?).await };
+                tokio::select! { _ = serve => (), () = run.closing() => () }
+            }
+            Direction::Outbound if to.ip().is_loopback() && to.port() == self.gateway.port() => {
+                if let Ok(stream) = held.accept().await {
+                    self.gateway.clone().serve(run, actor, stream).await;
+                }
+            }
+            Direction::Outbound => self.outbound.connect(run, actor, to, held).await,
+        }
+    }
+}
+
+impl NetworkHandler for Network {
+    fn connection(self: Rc<Self>, attempt: Attempt) {
+        let Some((task, actor)) = self.begin(&attempt.sender) else { return };
+        let is_past_limit = is_past_limit(&task.0);
+        spawn_local(async move { self.serve(&task.0, &actor, attempt, is_past_limit).await });
+    }
+
+    fn query(self: Rc<Self>, query: Query) {
+        let Some((task, actor)) = self.begin(&query.sender) else { return };
+        spawn_local(async move {
+            if let Some(answer) = self.dns.answer(&task.0, &actor, &query.bytes, true).await {
+                (query.reply)(answer).await;
+            }
+        });
+    }
+}

@@ -1,0 +1,84 @@
+//! A certificate authority that only one run trusts, for ending TLS to its secrets' hosts.
+
+use std::cell::OnceCell;
+use std::fs;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use anyhow::Result;
+use beadle_authority::operation::Refusal;
+use rcgen::KeyUsagePurpose::{CrlSign, DigitalSignature, KeyCertSign};
+use rcgen::{
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
+};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::ServerConfig;
+use tokio_rustls::rustls::pki_types::PrivatePkcs8KeyDer;
+
+use crate::decide::{PerRun, Run};
+use crate::events::error::failed;
+use crate::services::net::http::cryptography;
+use crate::store;
+use crate::sys::places::Places;
+
+pub struct Authority {
+    issuer: Issuer<'static, KeyPair>,
+    /// In PEM.
+    pub certificate: String,
+}
+
+impl Authority {
+    fn new(run: &Run, key: KeyPair) -> Result<Self> {
+        let mut params = CertificateParams::default();
+        params.distinguished_name.push(DnType::CommonName, format!("Beadle run {}", run.id));
+        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        params.key_usages = vec![DigitalSignature, KeyCertSign, CrlSign];
+        Ok(Self { certificate: params.self_signed(&key)?.pem(), issuer: Issuer::new(params, key) })
+    }
+
+    /// Answers as `host`. The extensions are those that strict verifiers require.
+    pub fn acceptor(&self, host: &str) -> Result<TlsAcceptor> {
+        let (mut params, key) = (CertificateParams::new([host.to_owned()])?, KeyPair::generate()?);
+        params.distinguished_name.push(DnType::CommonName, "Beadle");
+        (params.is_ca, params.use_authority_key_identifier_extension) = (IsCa::ExplicitNoCa, true);
+        (params.key_usages, params.extended_key_usages) =
+            (vec![DigitalSignature], vec![ExtendedKeyUsagePurpose::ServerAuth]);
+        let chain = vec![params.signed_by(&key, &self.issuer)?.der().clone()];
+        let mut config = ServerConfig::builder_with_provider(cryptography())
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_single_cert(chain, PrivatePkcs8KeyDer::from(key.serialize_der()).into())?;
+        config.alpn_protocols = vec![b"http/1.1".to_vec()];
+        Ok(Arc::new(config).into())
+    }
+}
+
+pub struct Authorities {
+    places: Places,
+    by_run: PerRun<OnceCell<Rc<Authority>>>,
+}
+
+impl Authorities {
+    pub fn new(places: Places) -> Self {
+        Self { places, by_run: PerRun::default() }
+    }
+
+    /// `None` for a run none of whose secrets names a host. Sub-runs share their parent's.
+    pub fn of(&self, run: &Run) -> Result<Option<Rc<Authority>>, Refusal> {
+        let run = run.outermost();
+        if run.spec.policy.services.secrets.values().all(|secret| secret.hosts.is_empty()) {
+            return Ok(None);
+        }
+        let (kept, file) = (self.by_run.of(run), self.places.authority_key(run.id));
+        let load = || -> Result<Authority> {
+            if !file.exists() {
+                store::replace_file(&file, KeyPair::generate()?.serialize_pem().as_bytes(), 0o600)?;
+            }
+            Authority::new(run, KeyPair::from_pem(&fs::read_to_string(&file)?)?)
+        };
+        if kept.get().is_none() {
+            let _ = kept.set(Rc::new(load().map_err(failed)?));
+        }
+        Ok(kept.get().cloned())
+    }
+}

@@ -1,0 +1,164 @@
+//! Secrets that a run can use but never sees.
+
+mod authority;
+mod intercept;
+
+use std::rc::Rc;
+
+use anyhow::Result;
+use beadle_authority::operation::Refusal;
+use beadle_authority::pattern::Subject;
+use beadle_common::rights::SECRET;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+use zeroize::Zeroizing;
+
+pub use self::authority::Authorities;
+pub use self::intercept::SecretProxy;
+use crate::decide::{Actor, Caller, Decisions, Pipeline, Request, Run};
+use crate::events::decision::Details;
+use crate::events::error::{failed, spawn_blocking};
+use crate::store::secrets::Vault;
+use crate::sys::places::Places;
+
+const HIDDEN: &str = "[secret]";
+
+/// The parameters of `secret.*`.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Change {
+    pub name: String,
+    pub value: String,
+}
+
+impl Change {
+    /// Gives the names that are stored afterwards.
+    pub fn apply(self, method: &str, vault: &Vault) -> Result<Vec<String>> {
+        match method {
+            "secret.set" => vault.set(&self.name, &Zeroizing::new(self.value))?,
+            "secret.remove" => vault.remove(&self.name)?,
+            _ => {}
+        }
+        Ok(vault.names())
+    }
+}
+
+/// Hides secrets in text, also where that text is itself JSON. All are found before any is
+/// replaced, since one may lie within another.
+pub fn scrub(text: &str, secrets: &[Zeroizing<String>]) -> String {
+    let mut hidden = vec![false; text.len()];
+    for secret in secrets {
+        let quoted = Zeroizing::new(json!(secret.as_str()).to_string());
+        // Output is read a line at a time. Short lines are a format's punctuation, not the secret.
+        let lines = secret.lines().map(str::trim).filter(|line| line.len() >= 8);
+        for form in [secret.as_str(), &quoted[1..quoted.len() - 1]].into_iter().chain(lines) {
+            text.match_indices(form).for_each(|(at, _)| hidden[at..at + form.len()].fill(true));
+        }
+    }
+    let (mut shown, mut at) = (String::new(), 0);
+    for stretch in hidden.chunk_by(bool::eq) {
+        shown += if stretch[0] { HIDDEN } else { &text[at..at + stretch.len()] };
+        at += stretch.len();
+    }
+    shown
+}
+
+pub fn scrub_value(value: &mut Value, secrets: &[Zeroizing<String>]) {
+    match value {
+        _ if secrets.is_empty() => {}
+        Value::String(text) => *text = scrub(text, secrets),
+        Value::Array(items) => items.iter_mut().for_each(|item| scrub_value(item, secrets)),
+        Value::Object(members) => {
+            *members = std::mem::take(members)
+                .into_iter()
+                .map(|(key, member)| (scrub(&key, secrets), member))
+                .collect();
+            members.values_mut().for_each(|member| scrub_value(member, secrets));
+        }
+        _ => {}
+    }
+}
+
+/// What a run and its sub-runs see in place of a secret. It is worth nothing to any other run.
+fn placeholder(run: &Run, name: &str) -> String {
+    format!(
+        "beadle-secret-{}",
+        hex::encode(&Sha256::digest(format!("{} {name}", run.outermost().id))[..16])
+    )
+}
+
+pub struct Secrets {
+    pipeline: Rc<Pipeline>,
+    places: Places,
+    changing: tokio::sync::Mutex<()>,
+}
+
+impl Secrets {
+    pub fn new(decisions: &Decisions, places: Places) -> Self {
+        Self { pipeline: decisions.pipeline.clone(), places, changing: Default::default() }
+    }
+
+    /// Gives the names that the caller has stored afterwards.
+    pub async fn manage(
+        &self,
+        caller: &Caller,
+        method: &str,
+        change: Change,
+    ) -> Result<Vec<String>, Refusal> {
+        // One at a time, since two changes to one secret would share a draft file.
+        let (_changing, vault, method) =
+            (self.changing.lock().await, Vault::of(&self.places, caller.uid), method.to_owned());
+        spawn_blocking(move || change.apply(&method, &vault).map_err(failed)).await
+    }
+
+    pub fn value_of(&self, run: &Run, name: &str) -> Result<Zeroizing<String>, Refusal> {
+        Vault::of(&self.places, run.spec.user.uid).get(name).map_err(failed)
+    }
+
+    /// The value, once its use is on disk. The log gets the name, and where it goes.
+    async fn use_secret(
+        &self,
+        run: &Rc<Run>,
+        actor: &Actor,
+        name: &str,
+        action: &str,
+        to: &str,
+    ) -> Result<Zeroizing<String>, Refusal> {
+        let value = self.value_of(run, name);
+        let request = Request::new(SECRET, Subject::secret(name), action, name.as_bytes(), actor)
+            .with(Details::Secret { to: to.into() });
+        self.pipeline
+            .decide(run, Request { veto: value.as_ref().err().cloned(), ..request })
+            .await
+            .and(value)
+    }
+
+    /// Placeholders; but a tool server gets the value of a secret that names no host.
+    pub async fn variables(&self, run: &Rc<Run>) -> Result<Vec<(String, String)>, Refusal> {
+        let (mut variables, actor) = (Vec::new(), Actor::command_of(run));
+        for (name, secret) in &run.spec.policy.services.secrets {
+            let value = match &secret.env {
+                Some(variable) if run.spec.serves.is_some() && secret.hosts.is_empty() => {
+                    self.use_secret(run, &actor, name, "env", variable).await?.to_string()
+                }
+                _ => self.value_of(run, name).map(|_| placeholder(run, name))?,
+            };
+            variables.extend(secret.env.clone().map(|variable| (variable, value)));
+        }
+        Ok(variables)
+    }
+}
+
+#[test]
+fn a_secret_is_hidden_in_keys_and_line_by_line() {
+    let mut value = json!({"first-line": ["a second-line b"]});
+    scrub_value(&mut value, &["first-line\nsecond-line".to_owned().into()]);
+    assert_eq!(value, json!({HIDDEN: [format!("a {HIDDEN} b")]}));
+}
+
+#[test]
+fn a_secret_within_another_uncovers_neither() {
+    let secrets = ["shop", "db://u:password@h/shop", "e"].map(|secret| secret.to_owned().into());
+    assert_eq!(scrub("no db://u:password@h/shop, é shop", &secrets), "no [secret], é [secret]");
+}

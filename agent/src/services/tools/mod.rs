@@ -1,0 +1,181 @@
+//! Tool calls: nonces, the MCP gateway, and WASM tools.
+
+mod gateway;
+mod messages;
+mod nonces;
+mod process;
+pub mod wasm;
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::os::fd::OwnedFd;
+use std::rc::Rc;
+
+use beadle_authority::id::Id;
+use beadle_authority::operation::{Reason, Refusal, advise};
+use beadle_authority::policy::Server;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tokio::sync::Mutex;
+use tokio::task::spawn_local;
+
+use self::gateway::Gateway;
+use self::nonces::Invocation;
+pub use self::nonces::Nonces;
+use crate::decide::{Actor, Capabilities, Decisions, LiveRuns, PerRun, Pipeline, Request, Run};
+use crate::events::error::failed;
+use crate::events::requests::ServerPlan;
+use crate::sys::places::Places;
+use crate::sys::unix::Connection;
+
+/// Servers that one run may have going at once.
+const MAX_SERVERS: usize = 32;
+const DEFAULT_TIMEOUT_MS: u64 = 60_000;
+
+/// One run's servers.
+#[derive(Default)]
+struct Toolbox {
+    /// The servers that `tool.call` has started, by name.
+    shared: RefCell<HashMap<String, Rc<Shared>>>,
+    /// Each server holds a clone, from before it is decided on.
+    seats: Rc<()>,
+}
+
+/// Locked while the server starts.
+type Shared = Mutex<Option<Rc<Gateway>>>;
+
+impl Toolbox {
+    fn shared(&self, server: &str) -> Rc<Shared> {
+        self.shared.borrow_mut().entry(server.into()).or_default().clone()
+    }
+}
+
+#[derive(Deserialize)]
+pub struct OfServer {
+    run_id: Option<Id>,
+    server: String,
+}
+
+fn server<'a>(run: &'a Run, name: &str) -> Result<&'a Server, Refusal> {
+    let servers = &run.spec.policy.services.servers;
+    servers.get(name).ok_or_else(|| {
+        let advice = if servers.is_empty() {
+            "add it there".into()
+        } else {
+            advise(name, servers.keys().map(String::as_str))
+        };
+        Reason::Missing
+            .because(format!("there is no server {name:.80?} in tools.servers; {advice}"))
+    })
+}
+
+fn timeout_ms(server: &Server) -> u64 {
+    server.timeout_ms.unwrap_or(DEFAULT_TIMEOUT_MS)
+}
+
+pub struct Tools {
+    pipeline: Rc<Pipeline>,
+    capabilities: Rc<Capabilities>,
+    runs: Rc<LiveRuns>,
+    nonces: Rc<Nonces>,
+    places: Places,
+    toolboxes: PerRun<Toolbox>,
+}
+
+impl Tools {
+    pub fn new(decisions: &Decisions, nonces: Rc<Nonces>, places: Places) -> Self {
+        Self {
+            pipeline: decisions.pipeline.clone(),
+            capabilities: decisions.capabilities.clone(),
+            runs: decisions.runs.clone(),
+            nonces,
+            places,
+            toolboxes: PerRun::default(),
+        }
+    }
+
+    pub fn server_plan(&self, params: OfServer) -> Result<ServerPlan, Refusal> {
+        let run = params
+            .run_id
+            .and_then(|id| self.runs.get(id))
+            .ok_or_else(|| Reason::NotFound.because("the run has ended"))?;
+        let resolved = server(&run, &params.server)?
+            .resolved
+            .clone()
+            .filter(|resolved| !resolved.0.is_empty());
+        let (command, policy) = *resolved
+            .ok_or_else(|| Reason::Malformed.because("the server's policy was not read"))?;
+        let spec = &run.outermost().spec;
+        Ok(ServerPlan {
+            command,
+            policy,
+            user: spec.user.clone(),
+            surroundings: spec.surroundings.clone(),
+            launcher: spec.launcher.pid,
+        })
+    }
+
+    async fn start_server(
+        &self,
+        run: &Rc<Run>,
+        actor: &Actor,
+        name: &str,
+        client: Option<&Rc<Connection>>,
+    ) -> Result<Rc<Gateway>, Refusal> {
+        let seat = self.toolboxes.of(run).seats.clone();
+        let crowded = (Rc::strong_count(&seat) - 1 > MAX_SERVERS)
+            .then(|| Reason::Limit.because(format!("a run may have {MAX_SERVERS} servers going")));
+        let request = Request {
+            veto: server(run, name).err().or(crowded),
+            ..Request::plain("tool.serve", "start", name.as_bytes(), actor)
+        };
+        let permission = self.pipeline.decide(run, request).await?;
+        let actor = client.into_iter().fold(actor.clone(), Actor::waiting_on);
+        Gateway::start(self, run, &actor, name, &permission, seat)
+    }
+
+    /// `mcp.open`: starts a server, and gives the client's end of the gateway to it.
+    pub async fn open_mcp(
+        &self,
+        run: &Rc<Run>,
+        actor: &Actor,
+        params: OfServer,
+    ) -> Result<OwnedFd, Refusal> {
+        let (ours, theirs) = Connection::pair().map_err(failed)?;
+        let ours = Rc::new(ours);
+        // The client may close the connection that it asked on, and go on with this one.
+        let gateway = self.start_server(run, actor, &params.server, Some(&ours)).await?;
+        spawn_local(gateway.serve_client(ours));
+        Ok(theirs.into())
+    }
+
+    /// `tool.call`: the broker is the server's client.
+    pub async fn call(
+        &self,
+        run: &Rc<Run>,
+        actor: &Actor,
+        call: Invocation,
+    ) -> Result<Value, Refusal> {
+        let server = server(run, &call.server);
+        let start_ms = server.as_ref().map_or(0, |server| timeout_ms(server));
+        let nonce = self.nonces.authorize(run, actor, &call, server.err(), start_ms).await?;
+        let gateway = {
+            let shared = self.toolboxes.of(run).shared(&call.server);
+            let mut shared = shared.lock().await;
+            match shared.clone().filter(|gateway| !gateway.has_failed()) {
+                Some(gateway) => gateway,
+                None => {
+                    let gateway = self.start_server(run, actor, &call.server, None).await?;
+                    gateway.shake_hands().await?;
+                    shared.insert(gateway).clone()
+                }
+            }
+        };
+        // Its lifetime starts now, however long the server took to start.
+        let nonce = self.nonces.sign(run, nonce.nonce.nonce_id, nonce.nonce.bound_to)?;
+        let (result, proof) = gateway.invoke(actor, &call, nonce).await?;
+        Ok(
+            json!({"result": result, "execution_nonce": proof.execution_nonce, "receipt": proof.receipt}),
+        )
+    }
+}

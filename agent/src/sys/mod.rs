@@ -1,0 +1,16 @@
+//! System calls, and small things that every layer uses.
+#![allow(unsafe_code)]
+
+pub mod apart;
+pub mod clock;
+pub mod count;
+pub mod filter;
+pub mod host_files;
+pub mod mounts;
+pub mod os;
+pub mod places;
+pub mod privileges;
+pub mod seccomp;
+pub mod text;
+pub mod unix;
+pub mod users;

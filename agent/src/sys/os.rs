@@ -1,0 +1,332 @@
+//! System calls for which the safe wrappers have no form, and acting as another user.
+
+use std::ffi::CString;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::thread;
+
+use anyhow::{Context, Result};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::process::{Gid, Uid};
+use rustix::thread::{
+    CapabilitySet, capabilities, set_capabilities, set_thread_groups, set_thread_res_gid,
+    set_thread_res_uid,
+};
+use serde::{Deserialize, Serialize};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct User {
+    pub uid: u32,
+    pub gid: u32,
+    pub groups: Vec<u32>,
+    pub name: String,
+}
+
+/// A process, named so that a reused id cannot stand in for it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Process {
+    pub pid: u32,
+    pub start_time: u64,
+}
+
+impl Process {
+    /// With a start time of 0 if there is no such process.
+    pub fn of(pid: u32) -> Self {
+        Self { pid, start_time: start_time(pid).unwrap_or(0) }
+    }
+
+    /// Does its id still name it? A process that has ended keeps its id until its parent has waited
+    /// for it.
+    pub fn exists(&self) -> bool {
+        start_time(self.pid) == Some(self.start_time)
+    }
+
+    pub fn has_ended(&self) -> bool {
+        let is_zombie = |status: Status| {
+            status.field("State").starts_with('Z') && status.field("Threads") == "1"
+        };
+        !self.exists() || Status::of(self.pid).is_ok_and(is_zombie)
+    }
+}
+
+pub fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+/// Is a process that joins a cgroup with no run, through its file `procs`, refused the program that
+/// it tries to execute?
+pub fn is_refused_in(procs: &Path) -> Result<bool> {
+    let mut procs = File::options().write(true).open(procs)?;
+    const REFUSED: i32 = 77;
+    let try_to_execute = move || {
+        procs.write_all(b"0")?;
+        let arguments = [c"beadle".as_ptr(), c"--version".as_ptr(), std::ptr::null()];
+        // SAFETY: the path and the list of arguments end in zeros. The status is the only report
+        // that is sure to get out, since some hooks refuse that process its writes too.
+        unsafe {
+            libc::execv(c"/proc/self/exe".as_ptr(), arguments.as_ptr());
+            libc::_exit(if io::Error::last_os_error().kind() == ErrorKind::PermissionDenied {
+                REFUSED
+            } else {
+                1
+            })
+        }
+    };
+    let mut command = Command::new("/proc/self/exe");
+    // SAFETY: the closure makes three system calls and allocates nothing.
+    unsafe { command.stdout(Stdio::null()).pre_exec(try_to_execute) };
+    Ok(command.status().context("cannot start a test process in a cgroup")?.code() == Some(REFUSED))
+}
+
+/// With no link: the program replaces the last in one step, and stays until the cgroup goes. Those
+/// that systemd has attached further up still run.
+pub fn attach_to_cgroup(cgroup: &File, program: BorrowedFd, point: i32) -> io::Result<()> {
+    const PROG_ATTACH: libc::c_int = 8;
+    let request = [cgroup.as_raw_fd(), program.as_raw_fd(), point, 0];
+    // SAFETY: the command only reads these four words: two descriptors, the type, and flags.
+    let status = unsafe {
+        libc::syscall(libc::SYS_bpf, PROG_ATTACH, request.as_ptr(), size_of_val(&request))
+    };
+    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+/// aya opens a pinned program of any kind only by its id, which needs `CAP_SYS_ADMIN`.
+pub fn open_pin(path: &Path) -> io::Result<OwnedFd> {
+    const OBJ_GET: libc::c_int = 7;
+    let path = CString::new(path.as_os_str().as_encoded_bytes())?;
+    let request = [path.as_ptr() as u64, 0];
+    // SAFETY: the command only reads these two words, and the string that the first points to.
+    match unsafe { libc::syscall(libc::SYS_bpf, OBJ_GET, request.as_ptr(), size_of_val(&request)) }
+    {
+        // SAFETY: the descriptor is new, so nothing else owns it.
+        descriptor @ 0.. => Ok(unsafe { OwnedFd::from_raw_fd(descriptor as i32) }),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// Prints what the hooks log, for as long as this process lives.
+pub fn forward_hook_log(mut logger: aya_log::EbpfLogger<&'static dyn log::Log>) {
+    thread::spawn(move || {
+        while poll(&mut [PollFd::new(&logger.as_fd(), PollFlags::IN)], None)
+            .err()
+            .is_none_or(|error| error == rustix::io::Errno::INTR)
+        {
+            logger.flush();
+        }
+    });
+}
+
+/// Gives the child's id, or in the child `None`. The caller must have one thread.
+pub fn fork_into_cgroup(cgroup: BorrowedFd) -> io::Result<Option<i32>> {
+    const CLONE_INTO_CGROUP: u64 = 1 << 33;
+    // `struct clone_args`: the flags, the signal at its exit, and the cgroup.
+    let arguments = [
+        CLONE_INTO_CGROUP,
+        0,
+        0,
+        0,
+        libc::SIGCHLD as u64,
+        0,
+        0,
+        0,
+        0,
+        0,
+        cgroup.as_raw_fd() as u64,
+    ];
+    // SAFETY: with no other flag this is `fork`, and with one thread the child inherits no held
+    // lock.
+    match unsafe { libc::syscall(libc::SYS_clone3, &raw const arguments, size_of_val(&arguments)) }
+    {
+        0 => Ok(None),
+        pid @ 1.. => Ok(Some(pid as i32)),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// Gives the child's id, or in the child `None`. The caller must have one thread.
+pub fn fork() -> io::Result<Option<i32>> {
+    // SAFETY: with one thread the child inherits no lock that another holds.
+    match unsafe { libc::fork() } {
+        0 => Ok(None),
+        pid @ 1.. => Ok(Some(pid)),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// For a forked child, which must not run the destructors of what its parent still owns.
+pub fn exit_at_once(status: u8) -> ! {
+    // SAFETY: it ends the process, and touches no memory.
+    unsafe { libc::_exit(status.into()) }
+}
+
+/// If `SIGCHLD` were ignored, a child's status would be lost.
+pub fn keep_child_statuses() -> nix::Result<()> {
+    use nix::sys::signal::{SigHandler, Signal, signal};
+    // SAFETY: no handler is installed.
+    unsafe { signal(Signal::SIGCHLD, SigHandler::SigDfl) }.map(drop)
+}
+
+/// Closes every descriptor from `first` on, now or at the next `exec`.
+pub fn close_from(first: u32, at_exec: bool) -> io::Result<()> {
+    let flags = if at_exec { libc::CLOSE_RANGE_CLOEXEC } else { 0 };
+    // SAFETY: callers close at once only at the start of a process, before anything owns a
+    // descriptor.
+    let status = unsafe { libc::syscall(libc::SYS_close_range, first, u32::MAX, flags) };
+    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+/// Blocks until the other end of a pipe, a socket or a terminal is closed. For a file, that is
+/// never.
+pub fn wait_until_unread(output: impl AsFd) {
+    while poll(&mut [PollFd::new(&output, PollFlags::empty())], None)
+        == Err(rustix::io::Errno::INTR)
+    {}
+}
+
+/// For slow work that must not wait for the shared pool of threads, which runs can keep busy.
+pub async fn on_own_thread<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<T> {
+    let (sender, result) = tokio::sync::oneshot::channel();
+    thread::Builder::new().spawn(move || drop(sender.send(work())))?;
+    result.await.map_err(io::Error::other)
+}
+
+/// Lets tasks wait until a descriptor is readable.
+pub fn watch(descriptor: OwnedFd) -> io::Result<AsyncFd<OwnedFd>> {
+    // SAFETY: the descriptor is owned, so it stays open and the same while it is registered.
+    Ok(unsafe { AsyncFd::register_with_interest(descriptor, Interest::READABLE) }?)
+}
+
+/// Tries whether a file may be mapped.
+pub fn map_and_unmap(file: &File) -> io::Result<()> {
+    use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
+    // SAFETY: the kernel chooses the address, and nothing uses the page before it is unmapped.
+    Ok(unsafe {
+        munmap(mmap(std::ptr::null_mut(), 1, ProtFlags::READ, MapFlags::SHARED, file, 0)?, 1)
+    }?)
+}
+
+/// Bytes written to a TCP socket that its peer has not acknowledged.
+pub fn unsent(socket: &impl AsRawFd) -> usize {
+    let mut count: libc::c_int = 0;
+    // SAFETY: this request writes one `int`.
+    unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut count) };
+    count as usize
+}
+
+/// Runs `work` with `user`'s access to files and no more, on a thread that ends with it. The real
+/// and saved ids stay, or that user could signal the broker.
+pub fn as_user<T: Send>(user: &User, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
+    let as_user = || {
+        set_thread_groups(&Vec::from_iter(user.groups.iter().map(|&gid| Gid::from_raw(gid))))?;
+        set_thread_res_gid(None, Gid::from_raw(user.gid), None)?;
+        set_thread_res_uid(None, Uid::from_raw(user.uid), None)?;
+        set_capabilities(
+            None,
+            rustix::thread::CapabilitySets {
+                effective: CapabilitySet::empty(),
+                ..capabilities(None)?
+            },
+        )?;
+        work()
+    };
+    thread::scope(|scope| {
+        thread::Builder::new()
+            .spawn_scoped(scope, as_user)?
+            .join()
+            .unwrap_or(Err(ErrorKind::Other.into()))
+    })
+}
+
+/// Runs `work` on this thread with `user`'s view of the file system. Cheaper than [`as_user`], but
+/// it keeps the right to inspect processes, so it is only for looking.
+pub fn looking_as<T>(user: &User, work: impl FnOnce() -> T) -> io::Result<T> {
+    if user.uid == 0 {
+        return Ok(work());
+    }
+    set_thread_groups(&Vec::from_iter(user.groups.iter().map(|&gid| Gid::from_raw(gid))))?;
+    let before = (nix::unistd::setfsgid(user.gid.into()), nix::unistd::setfsuid(user.uid.into()));
+    let outcome = work();
+    nix::unistd::setfsuid(before.1);
+    nix::unistd::setfsgid(before.0);
+    set_thread_groups(&[]).map(|()| outcome).map_err(Into::into)
+}
+
+/// What `/proc` says of a process.
+pub struct Status(String);
+
+impl Status {
+    pub fn of(pid: u32) -> io::Result<Self> {
+        fs::read(format!("/proc/{pid}/status"))
+            .map(|bytes| Self(String::from_utf8_lossy(&bytes).into_owned()))
+    }
+
+    pub fn field(&self, name: &str) -> &str {
+        self.0
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
+            .unwrap_or_default()
+            .trim()
+    }
+
+    pub fn numbers(&self, name: &str) -> Vec<u32> {
+        self.field(name).split_whitespace().filter_map(|number| number.parse().ok()).collect()
+    }
+}
+
+/// The process that a thread belongs to.
+pub fn process_of(thread: u32) -> Option<u32> {
+    // SAFETY: signal 0 sends nothing. The call finds only a process's first thread, far quicker
+    // than `/proc` does.
+    let is_first = unsafe { libc::syscall(libc::SYS_tgkill, thread, thread, 0) } == 0;
+    if is_first { Some(thread) } else { Status::of(thread).ok()?.numbers("Tgid").pop() }
+}
+
+/// When a process began, in clock ticks since boot. With its id, this names it for good.
+pub fn start_time(pid: u32) -> Option<u64> {
+    let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
+    String::from_utf8_lossy(&stat).rsplit_once(')')?.1.split_whitespace().nth(19)?.parse().ok()
+}
+
+/// Gives freed memory back to the kernel.
+pub fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it changes only the allocator's own free lists, under its locks.
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}
+
+/// Left alone, glibc raises these limits with each large block that is freed, and each thread's
+/// heap then keeps up to 64 MB that [`trim_heap`] cannot reach.
+pub fn keep_heaps_small() {
+    #[cfg(target_env = "gnu")]
+    for limit in [libc::M_MMAP_THRESHOLD, libc::M_TRIM_THRESHOLD] {
+        // SAFETY: it sets a number of the allocator's, under its lock.
+        unsafe { libc::mallopt(limit, 1 << 20) };
+    }
+}
+
+pub fn online_cpus() -> u64 {
+    // SAFETY: `sysconf` only reads.
+    unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }.max(1) as u64
+}
+
+pub fn boot_id() -> String {
+    fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().into()
+}
+
+pub fn tcp_socket(address: std::net::IpAddr) -> io::Result<tokio::net::TcpSocket> {
+    if address.is_ipv4() {
+        tokio::net::TcpSocket::new_v4()
+    } else {
+        tokio::net::TcpSocket::new_v6()
+    }
+}

@@ -1,0 +1,44 @@
+//! Looking up users and groups. A directory server can take seconds to answer, so that happens off
+//! the broker's thread.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use nix::unistd::{Group, User};
+use tokio::sync::Semaphore;
+
+use super::os;
+
+/// After this a look-up counts as having found nothing.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// Threads that may wait for a directory server at once.
+static THREADS: Semaphore = Semaphore::const_new(8);
+
+/// Looked up once, so that nothing can hold up a halt.
+pub static ROOT_NAME: LazyLock<String> = LazyLock::new(|| user_name(0).unwrap_or("0".into()));
+
+fn user_name(uid: u32) -> Option<String> {
+    Some(User::from_uid(uid.into()).ok()??.name)
+}
+
+async fn look_up<T: Send + 'static>(
+    find: impl FnOnce() -> Option<T> + Send + 'static,
+) -> Option<T> {
+    let found = async {
+        let thread = THREADS.acquire().await.ok()?;
+        os::on_own_thread(move || (find(), thread).0).await.ok()?
+    };
+    tokio::time::timeout(PATIENCE, found).await.ok()?
+}
+
+/// Its name, or else its number.
+pub async fn name_of(uid: u32) -> String {
+    if uid == 0 {
+        return ROOT_NAME.clone();
+    }
+    look_up(move || user_name(uid)).await.unwrap_or(uid.to_string())
+}
+
+pub async fn group_id(name: &'static str) -> Option<u32> {
+    look_up(|| Some(Group::from_name(name).ok()??.gid.as_raw())).await
+}
