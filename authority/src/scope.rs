@@ -226,7 +226,7 @@ impl Scope {
     ) -> Result<Authorised, Refusal> {
         let set = self.automaton.matches(&subject.0);
         if self.denied_in(set) & need != 0 {
-            return Err(Reason::Denied.because("a deny rule covers it"));
+            return Err(Reason::Denied.because(crate::operation::DENY_RULE));
         }
         let (mut granted, mut best, mut failures) = (0, None::<&Arc<Capability>>, Vec::new());
         let (mut metered, mut approve) = (Vec::<Arc<Capability>>::new(), false);

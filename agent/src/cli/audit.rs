@@ -14,8 +14,9 @@ use serde_json::{Value, json};
 use super::log::{Source, change_log, open};
 use super::output::{self, Format, cell, say, written};
 use super::verify;
+use crate::events::row::Row;
 use crate::launch::connect_to_broker;
-use crate::store::rows::{Filter, Row, text};
+use crate::store::rows::Filter;
 use crate::store::{reader, runs};
 use crate::sys::places::Places;
 
@@ -54,7 +55,9 @@ pub enum Command {
 }
 
 fn describe(row: &Row) -> String {
+    let row = row.fields();
     let get = |field: &str| row.get(field).map(cell);
+    let text = |field| row.get(field).and_then(|value| value.as_str()).unwrap_or_default();
     let notes = ["reason", "count", "from", "to", "bytes_out", "bytes_in", "error", "decided_by"]
         .into_iter()
         .filter_map(|field| {
@@ -65,9 +68,9 @@ fn describe(row: &Row) -> String {
                 format!(" {field}={}", cell(value.get("user").unwrap_or(value)))
             })
         });
-    let actor = format!("{}[{}]", text(row, "program"), get("pid").unwrap_or_default());
+    let actor = format!("{}[{}]", text("program"), get("pid").unwrap_or_default());
     let [time, run, verdict, op, action, target] =
-        ["time", "run_id", "verdict", "op", "action", "target"].map(|field| text(row, field));
+        ["time", "run_id", "verdict", "op", "action", "target"].map(text);
     format!(
         "{:>5} {time:.23}Z {run:.8} {actor:16} {verdict:5} {op:11} {action:8} {target}{}",
         get("seq").unwrap_or_default(),

@@ -92,7 +92,7 @@ pub fn run(state: &Path, options: Options) -> Result<u8> {
         .get("read")
         .into_iter()
         .flatten()
-        .filter(|rule| crate::inspect::explain::is_credential(rule));
+        .filter(|rule| crate::inspect::fix::is_credential(rule));
     warnings.extend(stores.map(|rule| format!("\"{rule}\" looks like a credential store")));
     warnings.extend((ran.status != 0).then(|| {
         format!(

@@ -8,10 +8,11 @@ use beadle_authority::id::Id;
 use rusqlite::Connection;
 use serde_json::{Value, json};
 
+use crate::events::row::Row;
 use crate::ipc::client::Client;
 use crate::launch::connect_to_broker;
 use crate::store::keys::{Keys, public_key_file};
-use crate::store::rows::{self, Filter, Row};
+use crate::store::rows::{self, Filter};
 use crate::store::{Log, reader, runs};
 use crate::sys::os;
 use crate::sys::places::{self, Places};

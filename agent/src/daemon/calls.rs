@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::conversation::Call;
 use super::launcher::LauncherMethods;
 use crate::decide::{Caller, Capabilities, Named, Run};
-use crate::inspect::explain;
+use crate::inspect::fix::Fix;
 use crate::runs::{Grants, Recorder, RunServices};
 use crate::services::files::FileOpener;
 use crate::services::heap::Heap;
@@ -81,9 +81,11 @@ impl RunMethods {
             _ => {
                 self.recorder.flush().await?;
                 let row = run.last_denial.borrow().clone();
-                row.map_or(Value::Null, |mut row| {
+                row.map_or(Value::Null, |row| {
+                    let fix = Fix::of(&row, &run.spec.surroundings).to_string();
+                    let mut row = row.into_fields();
                     row.remove("time_ns");
-                    row.insert("fix".into(), explain::fix(&row, &run.spec.surroundings).into());
+                    row.insert("fix".into(), fix.into());
                     row.into()
                 })
             }

@@ -17,8 +17,8 @@ use tokio::sync::watch;
 
 use super::memory::MemoryQuota;
 use crate::enforce::Confinement;
+use crate::events::row::Row;
 use crate::events::run::{Ending, RunSpec};
-use crate::store::rows::Row;
 use crate::store::{Author, Draft};
 use crate::sys::clock;
 use crate::sys::os::Status;

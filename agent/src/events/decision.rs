@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::run::Identity;
 
@@ -82,7 +82,7 @@ pub struct ModelBound {
     pub secret: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
     Allow,

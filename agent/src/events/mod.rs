@@ -4,4 +4,5 @@ pub mod decision;
 pub mod error;
 pub mod metrics;
 pub mod requests;
+pub mod row;
 pub mod run;

@@ -1,18 +1,18 @@
-//! Denials in words, each with the smallest rule that would allow it.
+//! A run's denials in words, for `beadle why` and the summary at its end.
 
 use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::Result;
 use beadle_authority::id::Id;
-use beadle_authority::operation;
-use beadle_authority::pattern::{matches_name, path};
-use beadle_authority::policy::List;
+use beadle_authority::pattern::matches_name;
 use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
 
+use super::fix::{Fix, Rule, is_credential};
+use crate::events::row::Row;
 use crate::events::run::Surroundings;
-use crate::store::rows::{self, Filter, Row, text};
+use crate::store::rows::{self, Filter};
 use crate::store::runs;
 
 /// Lines of denials in the closing summary.
@@ -47,28 +47,6 @@ const PROBES: [&str; 15] = [
 const WRITE_PROBES: [&str; 3] =
     ["*/__pycache__*", "*/.cargo/.package-cache*", "*/.cargo/.global-cache*"];
 
-const CREDENTIALS: [&str; 19] = [
-    "*/.ssh*",
-    "*/.aws*",
-    "*/.azure*",
-    "*/.config/gcloud*",
-    "*/.config/gh*",
-    "*/.kube*",
-    "*/.docker*",
-    "*/.gnupg*",
-    "*/.netrc",
-    "*/.npmrc",
-    "*/.pypirc",
-    "*/.env*",
-    "*credentials*",
-    "*/keyrings*",
-    "*/.password-store*",
-    "*.pem",
-    "*.key",
-    "/etc/*shadow*",
-    "/etc/ssl/private*",
-];
-
 /// One kind of denial in a run.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Denial {
@@ -81,6 +59,26 @@ pub struct Denial {
     pub fix: String,
     /// A probe that programs make and do without.
     pub harmless: bool,
+    /// The rule that `fix` names, if it names one.
+    #[serde(skip)]
+    rule: Option<Rule>,
+}
+
+impl Denial {
+    fn of(row: &Row, around: &Surroundings) -> Self {
+        let fix = Fix::of(row, around);
+        Self {
+            program: row.program().into(),
+            pid: row.pid(),
+            op: row.op().into(),
+            target: row.target().into(),
+            reason: row.reason_code().into(),
+            count: 0,
+            fix: fix.to_string(),
+            harmless: is_harmless(row, around),
+            rule: if let Fix::Add(rule) = fix { Some(rule) } else { None },
+        }
+    }
 }
 
 impl std::fmt::Display for Denial {
@@ -94,118 +92,20 @@ impl std::fmt::Display for Denial {
     }
 }
 
-/// A path as a policy that moves with the project would write it.
-pub fn portable(target: &str, around: &Surroundings) -> String {
-    let roots = [
-        (Some(&around.tmpdir), "${TMPDIR}"),
-        (Some(&around.cwd), "${CWD}"),
-        (around.home.as_ref(), "~"),
-    ];
-    let within = |(root, name): (Option<&String>, &str)| {
-        let rest = target
-            .strip_prefix(root.filter(|root| *root != "/")?.as_str())
-            .filter(|rest| rest.is_empty() || rest.starts_with('/'))?;
-        Some(format!("{name}{}", path::escape(rest)))
-    };
-    roots.into_iter().find_map(within).unwrap_or_else(|| path::escape(target))
-}
-
-pub fn is_credential(path: &str) -> bool {
-    CREDENTIALS.iter().any(|pattern| matches_name(pattern, path))
-}
-
 fn is_harmless(row: &Row, around: &Surroundings) -> bool {
-    let is_any = |patterns: &[&str]| {
-        patterns.iter().any(|pattern| matches_name(pattern, text(row, "target")))
-    };
+    let is_any =
+        |patterns: &[&str]| patterns.iter().any(|pattern| matches_name(pattern, row.target()));
     // uv lists each folder of the PATH.
-    let lists_programs = text(row, "op") == "fs.read"
+    let lists_programs = row.op() == "fs.read"
         && is_any(&["*/bin"])
-        && !Path::new(text(row, "target")).starts_with(&around.cwd);
+        && !Path::new(row.target()).starts_with(&around.cwd);
     // pip asks rustc for its version, for its User-Agent.
     lists_programs
         // `ls -l` asks this of each name, and shows it all the same.
-        || text(row, "action") == "listxattr"
+        || row.action() == "listxattr"
         || is_any(&WRITE_PROBES)
-        || text(row, "op") != "fs.write" && is_any(&PROBES)
-        || text(row, "program").starts_with("pip") && is_any(&["*/rustc"])
-}
-
-fn rule(row: &Row, around: &Surroundings) -> Option<String> {
-    let (target, list) =
-        (text(row, "target"), List::allowing(operation::right(text(row, "op")).ok()?)?);
-    let (list, pattern) = match (list, text(row, "action")) {
-        (_, "socket") | (List::Connect, "send") => return None,
-        (List::Dns, _) => (List::Connect, format!("dns:{target}:443")),
-        (List::Connect | List::Listen, _) => {
-            match (text(row, "name"), target.parse::<std::net::SocketAddr>()) {
-                // The name is allowed, but not where it leads.
-                _ if text(row, "detail").contains("ip: rule") => {
-                    (list, format!("ip:{}", text(row, "address")))
-                }
-                ("", Ok(_)) => (list, format!("ip:{target}")),
-                (name, Ok(address)) => (list, format!("dns:{name}:{}", address.port())),
-                _ => (list, format!("dns:{target}")),
-            }
-        }
-        (List::Tools | List::Models | List::Secrets, _) => (list, target.into()),
-        // Without `fs.exec`, what is readable may be executed; adding that list would close the
-        // rest.
-        (List::Exec, _) => {
-            return Some(format!(
-                "add {} to fs.read (and to fs.exec, if the policy has it)",
-                serde_json::json!(portable(target, around))
-            ));
-        }
-        (_, "mkdir") => (list, portable(target, around) + "/**"),
-        _ => (list, portable(target, around)),
-    };
-    Some(format!("add {} to {}", serde_json::json!(pattern), list.key()))
-}
-
-/// What to do about a denial.
-pub fn fix(row: &Row, around: &Surroundings) -> String {
-    let (target, detail) = (text(row, "target"), text(row, "detail"));
-    let advice = match text(row, "reason") {
-        _ if text(row, "op") == "sys" && text(row, "action") != "unrecorded" => {
-            "no policy can allow this".into()
-        }
-        "E_CAP_MISSING" => rule(row, around)
-            .unwrap_or("no policy can allow this: only TCP and DNS leave a run".into()),
-        "E_POLICY_DENIED" if text(row, "action") == "symlink" => {
-            "a link here could replace a protected name, or a deny rule covers it".into()
-        }
-        "E_POLICY_DENIED" if text(row, "action") == "bind" => {
-            "a program outside the run has this port, and a run may not share it; use another"
-                .into()
-        }
-        "E_POLICY_DENIED" if detail.is_empty() || detail == "a deny rule covers it" => {
-            "a deny or readonly rule covers it; `beadle policy explain` names which".into()
-        }
-        "E_CAP_SCOPE" if detail.is_empty() => {
-            "the move would give its content more rights; copy it instead".into()
-        }
-        "E_CAP_EXPIRED" => "its rule's ttl_ms has passed".into(),
-        "E_CAP_RATE" => "its rule's rate_limit is used up".into(),
-        "E_CAP_REVOKED" if detail.is_empty() => "its capability was revoked".into(),
-        "E_BUDGET_EXCEEDED" if detail.is_empty() => {
-            "raise budgets.file_bytes or budgets.bytes".into()
-        }
-        "E_UNRESOLVED" if detail.is_empty() => {
-            "the path is too long, has no name, or changed after the broker had decided".into()
-        }
-        "E_AUDIT_UNAVAILABLE" if detail.is_empty() => {
-            "the broker was down or its disk was full".into()
-        }
-        _ => detail.to_owned(),
-    };
-    if text(row, "op").starts_with("fs.") && advice.starts_with("add ") && is_credential(target) {
-        format!(
-            "warning, this looks like a credential store; only if the run should have it, {advice}"
-        )
-    } else {
-        advice
-    }
+        || row.op() != "fs.write" && is_any(&PROBES)
+        || row.program().starts_with("pip") && is_any(&["*/rustc"])
 }
 
 /// A run's denials, its sub-runs' too, in order of first occurrence.
@@ -218,21 +118,12 @@ pub fn denials(database: &Connection, run: Id) -> Result<Vec<Denial>> {
         && all.len() < MOST
     {
         for row in page {
-            let [program, op, target, reason] =
-                ["program", "op", "target", "reason"].map(|field| text(&row, field).to_owned());
-            let number = |field| row.get(field).and_then(serde_json::Value::as_u64);
-            let at = *places
-                .entry([&program, &op, &target, &reason].map(String::clone))
-                .or_insert_with(|| {
-                    let (pid, fix, harmless) = (
-                        number("pid").unwrap_or(0),
-                        fix(&row, &around),
-                        is_harmless(&row, &around),
-                    );
-                    all.push(Denial { program, pid, op, target, reason, count: 0, fix, harmless });
-                    all.len() - 1
-                });
-            all[at].count += number("count").unwrap_or(1);
+            let kind = [row.program(), row.op(), row.target(), row.reason_code()].map(String::from);
+            let at = *places.entry(kind).or_insert_with(|| {
+                all.push(Denial::of(&row, &around));
+                all.len() - 1
+            });
+            all[at].count += row.count();
         }
     }
     Ok(all)
@@ -267,16 +158,10 @@ fn group(denials: Vec<Denial>, around: &Surroundings) -> Vec<Denial> {
             kind(&denial).filter(|kind| sizes.get(kind).is_none_or(|size| *size >= SEVERAL))
         {
             let Some(size) = sizes.remove(&kind) else { continue };
-            let rule = |path: &str| {
-                serde_json::json!(portable(path, around))
-                    .to_string()
-                    .trim_end_matches('"')
-                    .to_owned()
-            };
             // The broker does not look into a user's folders, so it cannot tell what else is there.
-            if denial.fix.contains(&rule(&denial.target)) {
-                denial.fix = denial.fix.replace(&rule(&denial.target), &(rule(&kind[0]) + "/*"))
-                    + ", which also opens any credential kept there";
+            if let Some(rule) = denial.rule.take() {
+                let wider = rule.for_all_in(&kind[0], around);
+                denial.fix = format!("{wider}, which also opens any credential kept there");
             }
             (denial.target, denial.count) =
                 (format!("{} and {} more beside it", denial.target, size - 1), 1);
@@ -317,16 +202,7 @@ mod tests {
     }
 
     fn three_reads_in(directory: &str) -> Vec<Denial> {
-        let denial = |target: String| Denial {
-            program: "cat".into(),
-            pid: 1,
-            op: "fs.read".into(),
-            fix: fix(&row("fs.read", &target), &around()),
-            target,
-            reason: "E_CAP_MISSING".into(),
-            count: 1,
-            harmless: false,
-        };
+        let denial = |target: String| Denial::of(&row("fs.read", &target), &around());
         group(["a", "b", "c"].map(|name| denial(format!("{directory}/{name}"))).into(), &around())
     }
 

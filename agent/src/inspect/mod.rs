@@ -2,5 +2,6 @@
 //! reports.
 
 pub mod explain;
+pub mod fix;
 pub mod learn;
 pub mod report;

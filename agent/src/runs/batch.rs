@@ -221,7 +221,7 @@ pub(super) fn batch(
     if let (Some(run), Some(serde_json::Value::Object(row))) =
         (run, all.iter().rfind(|line| line.reason.is_some()).map(|line| json!(line)))
     {
-        run.note_denial(row);
+        run.note_denial(row.into());
     }
     let request = format!("{{\"records\":{}}}", serde_json::to_string(&all).unwrap_or("[]".into()));
     let response = format!("{{\"allowed\":{allowed},\"denied\":{denied}}}");

@@ -9,25 +9,12 @@ use beadle_authority::audit::{Entry, Op};
 use beadle_authority::id::Id;
 use rusqlite::{Connection, OptionalExtension};
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 use super::{reader, runs};
+use crate::events::decision::Verdict;
+use crate::events::row::{Fields, Row};
 use crate::sys::clock;
-
-/// Has at least `seq`, `time`, `run_id`, `pid`, `op`, `target`, `verdict` and `reason`.
-pub type Row = Map<String, Value>;
-
-pub fn text<'a>(row: &'a Row, field: &str) -> &'a str {
-    row.get(field).and_then(Value::as_str).unwrap_or_default()
-}
-
-/// One row with the fields of both objects.
-pub fn of_parts(parts: [Value; 2]) -> Row {
-    parts
-        .into_iter()
-        .flat_map(|part| if let Value::Object(fields) = part { fields } else { Row::new() })
-        .collect()
-}
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Filter {
@@ -42,21 +29,22 @@ pub struct Filter {
 
 #[derive(Deserialize)]
 struct Batch {
-    records: Vec<Row>,
+    records: Vec<Fields>,
 }
 
 /// A series of reads in one directory is a row for each.
-fn unfold(mut row: Row) -> Vec<Row> {
+fn unfold(mut row: Fields) -> Vec<Fields> {
     let (Some(Value::Array(names)), Some(Value::Array(steps))) =
         (row.remove("names"), row.remove("after_us"))
     else {
         return vec![row];
     };
-    let mut time_ns: u64 = text(&row, "time_ns").parse().unwrap_or(0);
+    let text = |field| row.get(field).and_then(Value::as_str).unwrap_or_default();
+    let mut time_ns: u64 = text("time_ns").parse().unwrap_or(0);
     let one = |(name, step): (&Value, &Value)| {
         time_ns = time_ns.saturating_add(step.as_u64().unwrap_or(0).saturating_mul(1000));
         let (mut one, target) =
-            (row.clone(), [text(&row, "target"), name.as_str().unwrap_or_default()].concat());
+            (row.clone(), [text("target"), name.as_str().unwrap_or_default()].concat());
         one.extend([
             ("target".into(), target.into()),
             ("time_ns".into(), time_ns.to_string().into()),
@@ -66,6 +54,7 @@ fn unfold(mut row: Row) -> Vec<Row> {
     names.iter().zip(&steps).map(one).collect()
 }
 
+/// Each has at least `seq`, `time`, `run_id`, `pid`, `op`, `target`, `verdict` and `reason`.
 fn of_entry(entry: &Entry) -> Result<Vec<Row>> {
     let mut rows = if entry.op == Op::KernelRecords as u16 {
         serde_json::from_str::<Batch>(&entry.request)?
@@ -74,8 +63,8 @@ fn of_entry(entry: &Entry) -> Result<Vec<Row>> {
             .flat_map(unfold)
             .collect()
     } else {
-        let mut row: Row = serde_json::from_str(&entry.request)?;
-        row.extend(serde_json::from_str::<Row>(&entry.response)?);
+        let mut row: Fields = serde_json::from_str(&entry.request)?;
+        row.extend(serde_json::from_str::<Fields>(&entry.response)?);
         vec![row]
     };
     for row in &mut rows {
@@ -88,7 +77,7 @@ fn of_entry(entry: &Entry) -> Result<Vec<Row>> {
         row.insert("run_id".into(), entry.run_id.to_string().into());
         row.entry("reason").or_insert(Value::Null);
     }
-    Ok(rows)
+    Ok(rows.into_iter().map(Row::from).collect())
 }
 
 // Which runs' entries a query reads, as conditions on `?3`. Each lets SQLite go through the entries
@@ -131,8 +120,9 @@ impl Page<'_> {
             let parsed = of_entry(entry).map_err(|error| {
                 error.context(format!("entry {} is damaged; run `beadle audit verify`", entry.seq))
             })?;
-            self.rows
-                .extend(parsed.into_iter().filter(|row| !denied || text(row, "verdict") == "deny"));
+            self.rows.extend(
+                parsed.into_iter().filter(|row| !denied || row.verdict() == Some(Verdict::Deny)),
+            );
             if !self.is_full() {
                 return Ok(ControlFlow::Continue(()));
             }

@@ -131,7 +131,7 @@ impl Store {
             && !page.is_empty()
         {
             assert!(page.len() <= 20);
-            numbers.extend(page.iter().map(|row| row["seq"].as_u64().unwrap()));
+            numbers.extend(page.iter().map(|row| row.fields()["seq"].as_u64().unwrap()));
         }
         (numbers, steps.load(Relaxed))
     }

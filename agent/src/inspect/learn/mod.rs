@@ -14,8 +14,9 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use self::network::Network;
+use crate::events::decision::Verdict;
+use crate::events::row::Row;
 use crate::events::run::Surroundings;
-use crate::store::rows::{Row, text};
 
 /// Each toolchain's profile, and the programs that call for it.
 const TOOLCHAINS: [(&str, &[&str]); 5] = [
@@ -84,20 +85,19 @@ fn filled<const N: usize>(
 
 impl Lesson {
     pub fn note(&mut self, row: &Row) {
-        let right = operation::right(text(row, "op")).unwrap_or(0);
-        if text(row, "verdict") != "allow" {
+        let right = operation::right(row.op()).unwrap_or(0);
+        if row.verdict() != Some(Verdict::Allow) {
             return;
         } else if right & rights::CONTENT == 0 {
             return self.network.note(row);
         }
-        let target = hex::decode(text(row, "target_hex")).ok().filter(|exact| !exact.is_empty());
-        let target = target.unwrap_or_else(|| text(row, "target").into());
-        let (name, action) = (String::from_utf8_lossy(&target).into_owned(), text(row, "action"));
+        let target = row.exact_target();
+        let (name, action) = (String::from_utf8_lossy(&target).into_owned(), row.action());
         if action == "mkdir" || action == "rmdir" {
             self.directories.insert(name.clone());
         }
         if matches!(action, "create" | "mkdir" | "mknod" | "symlink")
-            || row.contains_key("from")
+            || row.is_new_name()
             || paths::is_unnamed(&name)
         {
             self.created.insert(name);

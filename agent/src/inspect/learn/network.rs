@@ -3,9 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 
-use serde_json::Value;
-
-use crate::store::rows::{Row, text};
+use crate::events::row::Row;
 
 #[derive(Default)]
 pub(super) struct Network {
@@ -18,18 +16,14 @@ pub(super) struct Network {
 
 impl Network {
     pub fn note(&mut self, row: &Row) {
-        let target = text(row, "target").to_owned();
-        match text(row, "op") {
+        let target = row.target().to_owned();
+        match row.op() {
             "net.dns" => drop(self.asked.insert(target)),
             "net.listen" => drop(self.accepted.insert(format!("ip:{target}"))),
-            "net.connect" => {
-                self.dialled.extend(text(row, "address").parse().ok().zip(Some(target)))
-            }
+            "net.connect" => self.dialled.extend(row.address().zip(Some(target))),
             "net.answer" => {
-                let addresses =
-                    row.get("addresses").and_then(Value::as_array).into_iter().flatten();
-                for address in addresses.filter_map(|address| address.as_str()?.parse().ok()) {
-                    self.names.entry(address).or_default().insert(text(row, "name").into());
+                for address in row.addresses() {
+                    self.names.entry(address).or_default().extend(row.name().map(String::from));
                 }
             }
             _ => {}

@@ -7,7 +7,7 @@ use std::path::Path;
 use beadle_authority::pattern::path;
 
 use crate::events::run::Surroundings;
-use crate::inspect::explain::{is_credential, portable};
+use crate::inspect::fix::{is_credential, portable};
 
 /// This many rules within a directory become one for all of it.
 const MANY: usize = 5;

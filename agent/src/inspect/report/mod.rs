@@ -9,8 +9,8 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
+use crate::events::row::Row;
 use crate::inspect::explain::Denial;
-use crate::store::rows::Row;
 use crate::sys::text;
 
 const BODY: &str = include_str!("page.html");
@@ -57,7 +57,7 @@ style-src {}; script-src {}\">\n<style>{STYLE}</style>\n{BODY}<script type=appli
     while let rows = next()?
         && !rows.is_empty()
     {
-        for mut row in rows {
+        for mut row in rows.into_iter().map(Row::into_fields) {
             let mut cells = Vec::from(COLUMNS.map(|column| row.remove(column).unwrap_or_default()));
             row.retain(|field, _| DETAILS.contains(&field.as_str()));
             cells.extend((!row.is_empty()).then(|| json!(row)));

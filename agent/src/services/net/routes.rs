@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
-use beadle_authority::operation::{Reason, Refusal};
+use beadle_authority::operation::{IP_RULE, Reason, Refusal};
 use beadle_authority::pattern::{Subject, address};
 use beadle_common::rights::CONNECT;
 
@@ -72,7 +72,7 @@ impl Routes {
         if authorised.broad && (by_name && !address::is_public(address) || is_this_host(address)) {
             let rule = &authorised.capability.token.resource;
             return Err(Reason::Missing.because(format!(
-                "{rule} does not lead to {address}, a local or private address, without an ip: rule for it"
+                "{rule} does not lead to {address}, a local or private address, without an {IP_RULE} for it"
             )));
         }
         Ok(())
