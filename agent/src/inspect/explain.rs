@@ -99,12 +99,14 @@ fn is_harmless(row: &Row, around: &Surroundings) -> bool {
     let lists_programs = row.op() == "fs.read"
         && is_any(&["*/bin"])
         && !Path::new(row.target()).starts_with(&around.cwd);
-    // pip asks rustc for its version, for its User-Agent.
     lists_programs
+        // Codex watches the nearest folder above each setting that is absent.
+        || row.action() == "watch"
         // `ls -l` asks this of each name, and shows it all the same.
         || row.action() == "listxattr"
         || is_any(&WRITE_PROBES)
         || row.op() != "fs.write" && is_any(&PROBES)
+        // pip asks rustc for its version, for its User-Agent.
         || row.program().starts_with("pip") && is_any(&["*/rustc"])
 }
 
