@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 pub mod apart;
+pub mod bpf;
 pub mod clock;
 pub mod count;
 pub mod filter;

@@ -1,9 +1,8 @@
 //! System calls for which the safe wrappers have no form, and acting as another user.
 
-use std::ffi::CString;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -82,44 +81,6 @@ pub fn is_refused_in(procs: &Path) -> Result<bool> {
     // SAFETY: the closure makes three system calls and allocates nothing.
     unsafe { command.stdout(Stdio::null()).pre_exec(try_to_execute) };
     Ok(command.status().context("cannot start a test process in a cgroup")?.code() == Some(REFUSED))
-}
-
-/// With no link: the program replaces the last in one step, and stays until the cgroup goes. Those
-/// that systemd has attached further up still run.
-pub fn attach_to_cgroup(cgroup: &File, program: BorrowedFd, point: i32) -> io::Result<()> {
-    const PROG_ATTACH: libc::c_int = 8;
-    let request = [cgroup.as_raw_fd(), program.as_raw_fd(), point, 0];
-    // SAFETY: the command only reads these four words: two descriptors, the type, and flags.
-    let status = unsafe {
-        libc::syscall(libc::SYS_bpf, PROG_ATTACH, request.as_ptr(), size_of_val(&request))
-    };
-    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
-}
-
-/// aya opens a pinned program of any kind only by its id, which needs `CAP_SYS_ADMIN`.
-pub fn open_pin(path: &Path) -> io::Result<OwnedFd> {
-    const OBJ_GET: libc::c_int = 7;
-    let path = CString::new(path.as_os_str().as_encoded_bytes())?;
-    let request = [path.as_ptr() as u64, 0];
-    // SAFETY: the command only reads these two words, and the string that the first points to.
-    match unsafe { libc::syscall(libc::SYS_bpf, OBJ_GET, request.as_ptr(), size_of_val(&request)) }
-    {
-        // SAFETY: the descriptor is new, so nothing else owns it.
-        descriptor @ 0.. => Ok(unsafe { OwnedFd::from_raw_fd(descriptor as i32) }),
-        _ => Err(io::Error::last_os_error()),
-    }
-}
-
-/// Prints what the hooks log, for as long as this process lives.
-pub fn forward_hook_log(mut logger: aya_log::EbpfLogger<&'static dyn log::Log>) {
-    thread::spawn(move || {
-        while poll(&mut [PollFd::new(&logger.as_fd(), PollFlags::IN)], None)
-            .err()
-            .is_none_or(|error| error == rustix::io::Errno::INTR)
-        {
-            logger.flush();
-        }
-    });
 }
 
 /// Gives the child's id, or in the child `None`. The caller must have one thread.

@@ -20,8 +20,8 @@ use super::btf::Types;
 use super::programs::{self, Group};
 use super::{features, host, object};
 use crate::enforce::cgroup::{self, Cgroup};
-use crate::sys::os;
 use crate::sys::places::BPFFS;
+use crate::sys::{bpf, os};
 
 const PREFIX: &str = "beadle-";
 
@@ -271,7 +271,7 @@ impl Hooks {
         let mut object = object::parse(&types, &btf, &self.maps(), self.debug)?;
         self.map::<CgroupArray<_>>("ROOT")?.set(0, self.root.open()?, 0)?;
         if self.debug {
-            os::forward_hook_log(aya_log::EbpfLogger::init(&mut object)?);
+            bpf::forward_hook_log(aya_log::EbpfLogger::init(&mut object)?);
         }
         let mut links = Vec::new();
         for (name, function) in programs::select(group, &types)? {
@@ -281,7 +281,7 @@ impl Hooks {
             if let Program::CgroupSockopt(program) = program {
                 // aya cannot pin this kind of link.
                 program.load().map_err(|error| describe(name, &error))?;
-                os::attach_to_cgroup(
+                bpf::attach_to_cgroup(
                     &self.root.open()?,
                     program.fd()?.as_fd(),
                     cgroup_point(name)?,
@@ -324,10 +324,10 @@ impl Hooks {
         let (pins, target) = (self.folder.join(self.name(Group::Core)), cgroup.open()?);
         for (name, point) in CGROUP_POINTS {
             let program =
-                os::open_pin(&pins.join(format!("program-{name}"))).with_context(|| {
+                bpf::open_pin(&pins.join(format!("program-{name}"))).with_context(|| {
                     format!("cannot open the pinned hook `{name}`; restart the broker")
                 })?;
-            os::attach_to_cgroup(&target, program.as_fd(), point).with_context(|| {
+            bpf::attach_to_cgroup(&target, program.as_fd(), point).with_context(|| {
                 format!(
                     "cannot attach the hook `{name}` to {}; start the run from a cgroup whose eBPF programs allow others below",
                     cgroup.file("").display()

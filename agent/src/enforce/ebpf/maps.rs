@@ -15,18 +15,11 @@ use beadle_common::run;
 
 use super::hooks::Hooks;
 use crate::enforce::cgroup;
+use crate::sys::bpf::memory::Raw;
 
 /// Stands for the slot of a run that has ended. The hooks would take a process in a cgroup with no
 /// entry for an outsider, so this stays for as long as the cgroup does.
 const ENDED: u32 = u32::MAX;
-
-/// Lets a type of `beadle_common` cross into a map.
-#[derive(Clone, Copy)]
-#[repr(transparent)]
-struct Raw<T>(T);
-
-// SAFETY: used only with `repr(C)` structs of integers that have no padding.
-unsafe impl<T: Copy + 'static> aya::Pod for Raw<T> {}
 
 type Table<K, V> = RefCell<HashMap<MapData, Raw<K>, Raw<V>>>;
 

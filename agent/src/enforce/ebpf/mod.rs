@@ -1,5 +1,4 @@
 //! The eBPF enforcer: LSM and cgroup hooks, which decide by each run's lease.
-#![allow(unsafe_code)]
 
 mod btf;
 mod confinement;

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context, Result};
@@ -10,50 +10,13 @@ use aya::maps::MapData;
 use beadle_common::lease::ARENA_CELLS;
 use beadle_common::rate::{COUNTERS, Counter};
 use beadle_common::run::{SLOTS, Slot};
-use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
 use super::hooks::Hooks;
+use crate::sys::bpf::memory::{share, with_words};
 use crate::sys::clock;
 
 /// A hook that began before a lease was replaced may still read it. None runs for this long.
 const QUARANTINE_MS: u64 = 30_000;
-
-/// Part of a map, in this process's memory.
-pub(super) struct Mapping {
-    pub start: *mut u8,
-    length: usize,
-}
-
-impl Mapping {
-    pub fn new(map: BorrowedFd, offset: usize, length: usize, writable: bool) -> Result<Self> {
-        let access = if writable { ProtFlags::READ | ProtFlags::WRITE } else { ProtFlags::READ };
-        // SAFETY: a new mapping at an address of the kernel's choice disturbs nothing.
-        let start = unsafe {
-            mmap(std::ptr::null_mut(), length, access, MapFlags::SHARED, map, offset as u64)
-        };
-        Ok(Self { start: start.context("cannot map a kernel table")?.cast(), length })
-    }
-}
-
-impl Drop for Mapping {
-    fn drop(&mut self) {
-        // SAFETY: the range is this mapping's, and whatever borrowed from it is gone.
-        let _ = unsafe { munmap(self.start.cast(), self.length) };
-    }
-}
-
-/// # Safety
-/// `T` must consist of atomics only, since the kernel changes it too.
-unsafe fn share<T>(map: &MapData, count: usize) -> Result<&'static [T]> {
-    let mapping = std::mem::ManuallyDrop::new(Mapping::new(
-        map.fd().as_fd(),
-        0,
-        count * size_of::<T>(),
-        true,
-    )?);
-    // SAFETY: the mapping is page-aligned, has `count` elements, and is never unmapped.
-    Ok(unsafe { std::slice::from_raw_parts(mapping.start.cast(), count) })
-}
 
 /// A stretch of the arena.
 struct Stretch {
@@ -76,10 +39,8 @@ fn stretch_of(lease: u64) -> (usize, usize) {
 
 impl Shared {
     pub(super) fn open(hooks: &Hooks) -> Result<Self> {
-        // SAFETY: `Slot` is made of atomics.
-        let slots: &[Slot] = unsafe { share(&hooks.map_data("SLOTS")?, SLOTS) }?;
-        // SAFETY: so is `Counter`.
-        let counters = unsafe { share(&hooks.map_data("COUNTERS")?, COUNTERS) }?;
+        let slots: &[Slot] = share(hooks.map_data("SLOTS")?.fd().as_fd(), SLOTS)?;
+        let counters = share(hooks.map_data("COUNTERS")?.fd().as_fd(), COUNTERS)?;
         let leases = slots
             .iter()
             .map(|slot| stretch_of(slot.lease.load(SeqCst)))
@@ -107,15 +68,6 @@ impl Shared {
             .map(|_| first)
     }
 
-    /// Mapped only for one use, so that the arena does not count as the broker's memory.
-    fn map_cells(&self, first: usize, count: usize) -> Result<(Mapping, *mut u32)> {
-        let skipped = first * 4 % rustix::param::page_size();
-        let mapping =
-            Mapping::new(self.arena.fd().as_fd(), first * 4 - skipped, skipped + count * 4, true)?;
-        let start = mapping.start.wrapping_add(skipped).cast();
-        Ok((mapping, start))
-    }
-
     /// The size of a slot's lease.
     pub fn cells_of(slot: &Slot) -> usize {
         stretch_of(slot.lease.load(SeqCst)).1
@@ -124,21 +76,16 @@ impl Shared {
     /// Replaces a slot's lease in one step. One that is the same stays, so that adopting runs takes
     /// no room.
     pub fn install(&self, slot: &Slot, cells: &[u32]) -> Result<()> {
-        if let (first, count) = stretch_of(slot.lease.load(SeqCst))
-            && count == cells.len()
-        {
-            let (_mapping, start) = self.map_cells(first, count)?;
-            // SAFETY: `count` cells are mapped there, and only this thread writes to the arena.
-            if unsafe { std::slice::from_raw_parts(start, count) } == cells {
-                return Ok(());
-            }
+        let (arena, (first, count)) =
+            (self.arena.fd().as_fd(), stretch_of(slot.lease.load(SeqCst)));
+        if count == cells.len() && with_words(arena, first, count, |present| present == cells)? {
+            return Ok(());
         }
         let first = self.allocate(cells.len()).context(
             "the kernel's table of leases is full; end some runs, or use smaller policies",
         )?;
-        let (_mapping, start) = self.map_cells(first, cells.len())?;
-        // SAFETY: the mapping has room for `cells`, and no hook reads that stretch yet.
-        unsafe { start.copy_from_nonoverlapping(cells.as_ptr(), cells.len()) };
+        // No hook reads that stretch yet.
+        with_words(arena, first, cells.len(), |room| room.copy_from_slice(cells))?;
         self.replace(slot, first as u64 | (cells.len() as u64) << 32, QUARANTINE_MS);
         Ok(())
     }
