@@ -179,7 +179,7 @@ fn refusal(connection: &UnixStream) -> String {
 
 fn side_threads() -> usize {
     let names = sh(&format!("cat /proc/{}/task/*/comm || true", Daemon::shared().pid()));
-    names.lines().filter(|name| *name == "apart").count()
+    names.lines().filter(|name| *name == "isolated").count()
 }
 
 /// `kill`, a time budget, `halt`, and a launcher that passes its seccomp listener.

@@ -8,7 +8,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 
 use crate::launch::Account;
-use crate::sys::os;
+use crate::sys::credentials::as_user;
 
 /// A file, or with `-` standard output.
 pub struct Destination<'a> {
@@ -53,8 +53,7 @@ impl<'a> Destination<'a> {
                 .open(self.path)
         };
         let account = Account::choose(None)?;
-        let file =
-            if account.groups.is_some() { os::as_user(&account.user()?, open) } else { open() };
+        let file = if account.groups.is_some() { as_user(&account.user()?, open) } else { open() };
         let mut file = io::BufWriter::new(file.with_context(failed)?);
         fill(&mut file).and_then(|()| Ok(file.flush()?)).with_context(failed)
     }

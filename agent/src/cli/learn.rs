@@ -10,7 +10,7 @@ use serde_json::json;
 use super::destination::Destination;
 use super::log::Source;
 use super::output;
-use crate::inspect::learn::{self, Lesson, Written};
+use crate::inspect::learn::{self, LearnedPolicy, Observations};
 use crate::launch::{self, Account, Setting, own_socket};
 use crate::store::rows::Filter;
 use crate::sys::text;
@@ -43,7 +43,7 @@ pub struct Options {
     command: Vec<OsString>,
 }
 
-fn save(policy: &Written, to: &Destination) -> Result<String> {
+fn save(policy: &LearnedPolicy, to: &Destination) -> Result<String> {
     let text = serde_json::to_string_pretty(policy)? + "\n";
     to.write(|file| output::written(file.write_all(text.as_bytes())))
         .with_context(|| format!("the policy would have been {text}"))?;
@@ -64,15 +64,15 @@ pub fn run(state: &Path, options: Options) -> Result<u8> {
     })?;
     let setting: Setting = place.context("the run had no policy")?;
 
-    let (mut source, mut lesson) = (Source::open(state)?, Lesson::default());
+    let (mut source, mut observed) = (Source::open(state)?, Observations::default());
     let mut filter = Filter { run: Some(ran.id), ..Filter::default() };
     while let rows = source.next(&mut filter)?
         && !rows.is_empty()
     {
-        rows.iter().for_each(|row| lesson.note(row));
+        rows.iter().for_each(|row| observed.note(row));
     }
     let (context, program) = (setting.context(), options.command[0].to_string_lossy());
-    let mut policy = lesson.conclude(
+    let mut policy = observed.conclude(
         format!("Learned from a run of {program}"),
         &setting.surroundings,
         &context,
@@ -115,11 +115,11 @@ pub fn init(file: &Path, force: bool) -> Result<()> {
     let found = Vec::from_iter(
         PROJECTS.iter().filter(|(_, signs, _)| signs.iter().any(|sign| Path::new(sign).exists())),
     );
-    let mut policy = Written {
+    let mut policy = LearnedPolicy {
         version: "1.0",
         description: "This project's directory and toolchains, and no network".into(),
         profiles: ["base"].into_iter().chain(found.iter().map(|project| project.0)).collect(),
-        ..Written::default()
+        ..LearnedPolicy::default()
     };
     for rule in workspace.rules {
         policy.fs.entry(rule.list.key().trim_start_matches("fs.")).or_default().push(rule.text);

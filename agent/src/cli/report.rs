@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::destination::Destination;
 use super::log::Source;
 use super::verify;
-use crate::inspect::report::{self, Facts};
+use crate::inspect::report::{self, Overview};
 use crate::ipc::client::Client;
 use crate::launch::connect_to_broker;
 use crate::store::rows::Filter;
@@ -46,7 +46,7 @@ pub fn run(state: &Path, options: &Options) -> Result<()> {
         (None, Source::File(database)) => runs::status(database, id)?,
         _ => connect_to_broker(state)?.call("run.status", json!({"run": id}))?,
     };
-    let facts = Facts {
+    let facts = Overview {
         status,
         denials: super::runs::denials(state, &id.to_string())?,
         chain: chain(state, &mut source)?,

@@ -6,7 +6,7 @@ use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
 
 use crate::decide::{Caller, GROUP};
-use crate::sys::apart::Thread;
+use crate::sys::isolated::Thread;
 use crate::sys::unix::Attachment;
 
 /// Threads that may be stuck closing what one sender attached, and what all of them did.

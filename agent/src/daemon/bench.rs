@@ -14,7 +14,7 @@ use beadle_authority::scope::Scope;
 use serde_json::{Value, json};
 use tokio::task::{JoinSet, LocalSet, spawn_local};
 
-use super::conversation::{Call, Load, converse};
+use super::conversation::{Call, SocketUsage, converse};
 use crate::decide::{Caller, Decisions, Run};
 use crate::enforce::Enforcer;
 use crate::enforce::NewRun;
@@ -25,8 +25,8 @@ use crate::services::tools::Nonces;
 use crate::store::keys::Keys;
 use crate::store::{Author, Draft, Log, reader};
 use crate::sys::clock;
-use crate::sys::os::Process;
 use crate::sys::places::Places;
+use crate::sys::process::Process;
 use crate::sys::unix::Connection;
 
 const CALL: &str =
@@ -71,7 +71,7 @@ fn connect(nonces: &Rc<Nonces>, run: &Rc<Run>) -> Result<Client> {
         let authorize = async |call: Result<Call, Refusal>| {
             nonces.authorize_for_caller(&run, &caller.actor(), call?.params()?).await
         };
-        converse(&caller, &Load::default(), async |call| (authorize(call).await, None)).await
+        converse(&caller, &SocketUsage::default(), async |call| (authorize(call).await, None)).await
     });
     Ok(theirs.into())
 }

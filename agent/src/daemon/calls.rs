@@ -16,7 +16,7 @@ use crate::services::heap::Heap;
 use crate::services::tools::{Nonces, Tools};
 
 #[derive(Deserialize)]
-struct Naming {
+struct OptionalCapability {
     capability: Option<Named>,
 }
 
@@ -60,7 +60,7 @@ impl RunMethods {
                 self.heap.call(caller, run, &call.method, call.params()?).await
             }
             "cap.list" | "budget.status" | "last_denial" => {
-                call.params::<Naming>()?
+                call.params::<OptionalCapability>()?
                     .capability
                     .map(|named| self.capabilities.named(run, &named))
                     .transpose()?;

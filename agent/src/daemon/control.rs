@@ -36,7 +36,7 @@ struct OfId {
 }
 
 #[derive(Deserialize)]
-struct Widening {
+struct GrantParams {
     run: String,
     op: String,
     pattern: String,
@@ -175,7 +175,7 @@ impl ControlMethods {
                 run.capabilities().iter().map(|one| self.capabilities.describe(&run, one, false)).collect()
             }),
             "cap.grant" => {
-                let Widening { run, op, pattern, limits } = call.params()?;
+                let GrantParams { run, op, pattern, limits } = call.params()?;
                 self.grants.widen(caller, &self.find_live(caller, &run)?, &op, &pattern, limits).await
             }
             "cap.revoke" => self.revoker.revoke_one(caller, &call.params::<OfId>()?.id).await,

@@ -124,7 +124,7 @@ async fn reply(
 
 /// What the connections to one socket hold together.
 #[derive(Default)]
-pub(super) struct Load {
+pub(super) struct SocketUsage {
     pub connections: Count,
     unfinished_bytes: Count,
     /// For callers outside any run, but root.
@@ -139,7 +139,7 @@ pub(super) async fn turn_away(stream: &Connection, refusal: Refusal) {
 /// Hands each request to `dispatch`, a malformed one as its refusal, until the caller leaves.
 pub(super) async fn converse(
     caller: &Caller,
-    load: &Load,
+    load: &SocketUsage,
     dispatch: impl AsyncFn(Result<Call, Refusal>) -> (Result<Value, Refusal>, Option<OwnedFd>),
 ) -> std::io::Result<()> {
     let stream = &*caller.connection;

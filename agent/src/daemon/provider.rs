@@ -8,7 +8,7 @@ use rusqlite::Connection;
 
 use crate::decide::Run;
 use crate::ipc::wire::{RUN_VARIABLE, SOCKET_VARIABLE};
-use crate::runs::Provisions;
+use crate::runs::RunEnvironment;
 use crate::services::files::Mediator;
 use crate::services::heap;
 use crate::services::models::Models;
@@ -28,7 +28,7 @@ pub struct Provider {
 }
 
 impl Provider {
-    pub async fn provide(&self, run: &Rc<Run>) -> Result<Provisions, Refusal> {
+    pub async fn provide(&self, run: &Rc<Run>) -> Result<RunEnvironment, Refusal> {
         let socket = self.places.run_socket(run.id).to_string_lossy().into_owned();
         let mut environment = BTreeMap::from([
             (SOCKET_VARIABLE.into(), socket),
@@ -37,7 +37,7 @@ impl Provider {
         environment.extend(self.models.variables(run));
         environment.extend(self.secrets.variables(run).await?);
         let certificate = self.authorities.of(run)?.map(|authority| authority.certificate.clone());
-        Ok(Provisions { environment, certificate })
+        Ok(RunEnvironment { environment, certificate })
     }
 
     pub fn restore(&self, run: &Run) -> anyhow::Result<()> {

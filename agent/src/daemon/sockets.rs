@@ -18,13 +18,13 @@ use tokio::task::spawn_local;
 use super::activity::Activity;
 use super::calls::RunMethods;
 use super::control::ControlMethods;
-use super::conversation::{Call, Load, converse, turn_away};
+use super::conversation::{Call, SocketUsage, converse, turn_away};
 use super::provider::Provider;
 use crate::decide::{Caller, Pipeline, Request, Run};
 use crate::enforce::{Enforcer, Pending};
 use crate::events::error::failed;
-use crate::runs::{Provisions, RunServices};
-use crate::sys::os::Process;
+use crate::runs::{RunEnvironment, RunServices};
+use crate::sys::process::Process;
 use crate::sys::unix::{Connection, Listener};
 
 /// For one run, or for all users other than root together.
@@ -76,7 +76,7 @@ impl Sockets {
         self: Rc<Self>,
         connection: Connection,
         run: Option<Rc<Run>>,
-        load: Rc<Load>,
+        load: Rc<SocketUsage>,
     ) {
         let Ok((pid, uid)) = connection.peer() else { return };
         let caller =
@@ -98,7 +98,7 @@ impl Sockets {
 
     /// Serves the socket of `run`, or with none the control socket.
     pub async fn accept(self: &Rc<Self>, listener: Listener, run: Option<Rc<Run>>) {
-        let load = Rc::new(Load::default());
+        let load = Rc::new(SocketUsage::default());
         loop {
             match listener.accept().await {
                 Ok(connection) => drop(spawn_local(self.clone().serve_connection(
@@ -114,7 +114,7 @@ impl Sockets {
 }
 
 impl RunServices for Rc<Sockets> {
-    fn provide<'a>(&'a self, run: &'a Rc<Run>) -> Pending<'a, Result<Provisions, Refusal>> {
+    fn provide<'a>(&'a self, run: &'a Rc<Run>) -> Pending<'a, Result<RunEnvironment, Refusal>> {
         Box::pin(self.provider.provide(run))
     }
 

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use super::request::Actor;
 use super::run::Run;
 use crate::events::run::Identity;
-use crate::sys::os::{Process, Status};
+use crate::sys::process::{Process, Status};
 use crate::sys::unix::Connection;
 use crate::sys::users;
 

@@ -13,7 +13,7 @@ use serde::Deserialize;
 use super::run::Run;
 use crate::events::decision::{Access, Details};
 use crate::store::SideEffect;
-use crate::sys::os::Process;
+use crate::sys::process::Process;
 use crate::sys::text;
 use crate::sys::unix::Connection;
 

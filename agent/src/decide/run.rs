@@ -21,7 +21,7 @@ use crate::events::row::Row;
 use crate::events::run::{Ending, RunSpec};
 use crate::store::{Author, Draft};
 use crate::sys::clock;
-use crate::sys::os::Status;
+use crate::sys::process::Status;
 
 #[derive(Clone, Debug)]
 pub enum Phase {

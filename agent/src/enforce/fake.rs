@@ -24,7 +24,7 @@ use super::notify::Listener;
 use super::records::{Record, Records};
 use crate::enforce::{Confinement, Enforcer, Needs, NewRun, Pending};
 use crate::events::run::RunSpec;
-use crate::sys::os::Process;
+use crate::sys::process::Process;
 
 /// Stands for the kernel, so one of these can serve several brokers in turn.
 #[derive(Default)]

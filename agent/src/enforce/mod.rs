@@ -32,7 +32,7 @@ use self::network::NetworkHandler;
 use self::notify::Listener;
 use self::records::Records;
 use crate::events::run::RunSpec;
-use crate::sys::os::Process;
+use crate::sys::process::Process;
 
 /// What an `async fn` gives, for a trait that is used behind `dyn`.
 pub type Pending<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;

@@ -8,7 +8,7 @@ use beadle_authority::policy::Effective;
 use serde::{Deserialize, Serialize};
 
 use super::run::{Ending, Surroundings};
-use crate::sys::os::User;
+use crate::sys::credentials::User;
 
 /// The parameters of `run.start`.
 #[derive(Debug, Serialize, Deserialize)]

@@ -7,7 +7,8 @@ use beadle_authority::policy::Effective;
 use serde::{Deserialize, Serialize};
 
 use crate::sys::clock;
-use crate::sys::os::{Process, User};
+use crate::sys::credentials::User;
+use crate::sys::process::Process;
 
 /// What a policy's variables stand for in a run.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

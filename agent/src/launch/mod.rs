@@ -30,7 +30,7 @@ use beadle_authority::policy::Effective;
 pub use self::broker::{connect_to_broker, own_socket};
 use self::child::Child;
 use self::signals::Signals;
-use self::supervise::Line;
+use self::supervise::BrokerLink;
 pub use self::surroundings::Setting;
 use self::surroundings::Tmpdir;
 pub use self::user::Account;
@@ -90,7 +90,7 @@ struct Job {
 }
 
 /// What came of a run.
-pub struct Ran {
+pub struct RunResult {
     pub id: Id,
     pub status: u8,
 }
@@ -106,8 +106,8 @@ impl Job {
         os::is_root() && own_socket().is_none() && !policy.is_mediated() && !is_timed
     }
 
-    fn launch(mut self, state: &Path, quiet: bool) -> Result<Ran> {
-        let mut line = Line::open(state)?;
+    fn launch(mut self, state: &Path, quiet: bool) -> Result<RunResult> {
+        let mut line = BrokerLink::open(state)?;
         let signals = Signals::block()?;
         let _tmpdir = self.tmpdir.create(&self.account)?;
         let mut waiting =
@@ -135,7 +135,7 @@ impl Job {
         let wall_time_ms = self.start.policy.budgets.get(&Budget::WallTimeMs).copied();
         let (status, finished) =
             line.supervise(&child, id, listener.as_ref(), &signals, wall_time_ms)?;
-        Ok(Ran { id, status: report(&finished, status, quiet) })
+        Ok(RunResult { id, status: report(&finished, status, quiet) })
     }
 }
 
@@ -148,7 +148,7 @@ pub fn run_under(
     state: &Path,
     options: &Options,
     policy: impl FnOnce(&Setting) -> Result<Effective>,
-) -> Result<Ran> {
+) -> Result<RunResult> {
     let account = Account::choose(options.user.as_deref())?;
     let tmpdir = Tmpdir::choose()?;
     let setting = Setting::new(&account, tmpdir.path(), options.policy.as_deref())?;

@@ -50,12 +50,12 @@ fn reap(child: &Child) -> Result<Option<u8>> {
 }
 
 /// The launcher's connection to the broker, which may die and be replaced.
-pub struct Line {
+pub struct BrokerLink {
     state: PathBuf,
     client: Option<Client>,
 }
 
-impl Line {
+impl BrokerLink {
     pub fn open(state: &Path) -> Result<Self> {
         let client = own_socket()
             .map_or_else(|| connect_to_broker(state), |socket| Client::inside(&socket))?;

@@ -119,7 +119,7 @@ impl Setting {
 pub struct Tmpdir(String);
 
 /// Removes the directory when dropped.
-pub struct Created(String);
+pub struct TmpdirGuard(String);
 
 impl Tmpdir {
     pub fn choose() -> Result<Self> {
@@ -137,12 +137,12 @@ impl Tmpdir {
         &self.0
     }
 
-    pub fn create(&self, account: &Account) -> Result<Created> {
+    pub fn create(&self, account: &Account) -> Result<TmpdirGuard> {
         DirBuilder::new()
             .mode(0o700)
             .create(&self.0)
             .with_context(|| format!("cannot create the run's TMPDIR {}", self.0))?;
-        let created = Created(self.0.clone());
+        let created = TmpdirGuard(self.0.clone());
         if account.groups.is_some() {
             std::os::unix::fs::lchown(
                 &self.0,
@@ -163,7 +163,7 @@ fn unlock(directory: &Path) -> io::Result<()> {
         .try_for_each(|entry| unlock(&entry.path()))
 }
 
-impl Drop for Created {
+impl Drop for TmpdirGuard {
     fn drop(&mut self) {
         // Root needs no unlocking, and must not follow names that another user controls.
         if fs::remove_dir_all(&self.0).is_err()

@@ -22,7 +22,7 @@ fn number(variable: &str) -> Option<u32> {
 }
 
 impl Account {
-    pub fn user(&self) -> Result<crate::sys::os::User> {
+    pub fn user(&self) -> Result<crate::sys::credentials::User> {
         let groups = self
             .groups
             .clone()
@@ -30,7 +30,7 @@ impl Account {
             .into_iter()
             .map(Gid::as_raw)
             .collect();
-        Ok(crate::sys::os::User {
+        Ok(crate::sys::credentials::User {
             uid: self.uid.as_raw(),
             gid: self.gid.as_raw(),
             groups,

@@ -19,7 +19,7 @@ use super::start::{RunServices, Starter};
 use crate::decide::Run;
 use crate::events::run::{Ending, RunSpec};
 use crate::store::{Author, Draft, reader, runs};
-use crate::sys::os::Process;
+use crate::sys::process::Process;
 
 /// The fields of the entries that change what a run holds.
 #[derive(Default, Deserialize)]

@@ -23,7 +23,7 @@ const SERIES: usize = 8;
 
 /// The fields are in canonical order, and all are ASCII or integers, so plain JSON is canonical.
 #[derive(Default, Serialize)]
-struct Line<'a> {
+struct StoredRecord<'a> {
     action: &'static str,
     /// For each of `names`, the time since the one before.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -74,7 +74,7 @@ fn lines(
     record: &Record,
     name_of: &dyn Fn(IpAddr) -> Option<String>,
     boot_unix_ns: u64,
-) -> Vec<Line<'static>> {
+) -> Vec<StoredRecord<'static>> {
     let header = &record.header;
     let (action, refused) = (Action::from_code(header.action), header.refusal != 0);
     let is_move = matches!(action, Some(Action::Rename | Action::Link));
@@ -90,7 +90,7 @@ fn lines(
         let other =
             |wanted| (is_move && side != wanted).then(|| text::of_bytes(record.target(wanted)).0);
         let endpoint = address::read(record.target(0)).filter(|_| action == Some(Action::Connect));
-        Line {
+        StoredRecord {
             action: action.map_or("unknown", Action::name),
             from: other(0),
             name: endpoint.and_then(|endpoint| name_of(endpoint.ip())),
@@ -104,7 +104,7 @@ fn lines(
             time_ns: (boot_unix_ns + header.boot_ns).to_string(),
             to: other(1),
             verdict: if refused { "deny" } else { "allow" },
-            ..Line::default()
+            ..StoredRecord::default()
         }
     };
     ops.into_iter()
@@ -114,7 +114,7 @@ fn lines(
 }
 
 /// The line for the reads in one directory that `records` start with, if there are enough.
-fn series<'a>(records: &[&Record<'a>], boot_unix_ns: u64) -> Option<Line<'a>> {
+fn series<'a>(records: &[&Record<'a>], boot_unix_ns: u64) -> Option<StoredRecord<'a>> {
     let (first, path) = (records[0].header, records[0].target(0));
     let directory = &path[..=path.iter().rposition(|&byte| byte == b'/')?];
     let target = str::from_utf8(directory).ok()?.into();
@@ -140,7 +140,7 @@ fn series<'a>(records: &[&Record<'a>], boot_unix_ns: u64) -> Option<Line<'a>> {
         after
     };
     let after_us = records[..names.len()].iter().map(step).collect();
-    Some(Line {
+    Some(StoredRecord {
         after_us,
         names,
         target,
@@ -165,7 +165,8 @@ pub(super) fn batch(
 ) -> Batch {
     let name_of = |address| names.of(run?, address).pop();
     let boot_unix_ns = clock::unix_ns().saturating_sub(clock::boot_ns());
-    let (mut all, mut firsts) = (Vec::<Line>::new(), HashMap::<_, std::ops::Range<usize>>::new());
+    let (mut all, mut firsts) =
+        (Vec::<StoredRecord>::new(), HashMap::<_, std::ops::Range<usize>>::new());
     while let Some(record) = records.first() {
         if let Some(line) = series(records, boot_unix_ns) {
             records = &records[line.names.len()..];
@@ -186,7 +187,7 @@ pub(super) fn batch(
         if let Some(span) = firsts.get(&key).cloned() {
             all[span]
                 .iter_mut()
-                .for_each(|line: &mut Line| line.count = Some(line.count.unwrap_or(1) + 1));
+                .for_each(|line: &mut StoredRecord| line.count = Some(line.count.unwrap_or(1) + 1));
             continue;
         }
         let start = all.len();
@@ -201,7 +202,7 @@ pub(super) fn batch(
         let (reason, time_ns) =
             (Some(Refusal::AuditUnavailable.name()), clock::unix_ns().to_string());
         let (count, program, verdict) = (Some(unrecorded), String::new(), "deny");
-        all.push(Line {
+        all.push(StoredRecord {
             action,
             count,
             op,
@@ -210,7 +211,7 @@ pub(super) fn batch(
             target,
             time_ns,
             verdict,
-            ..Line::default()
+            ..StoredRecord::default()
         });
     }
     let total = |verdict| {

@@ -18,6 +18,7 @@ use crate::decide::{Actor, LiveRuns, Phase, Pipeline, Request, Run};
 use crate::events::error::{failed, spawn_blocking};
 use crate::events::run::{Ending, Identity};
 use crate::store::{Health, Log, runs};
+use crate::sys::credentials::as_user;
 use crate::sys::places::Places;
 use crate::sys::{clock, os};
 
@@ -207,7 +208,7 @@ async fn remove_tmpdir(run: &Run) {
     let (path, user) = (run.spec.surroundings.tmpdir.clone(), run.spec.user.clone());
     if run.outermost().id == run.id {
         let _ = spawn_blocking(move || {
-            os::as_user(&user, || fs::remove_dir_all(PathBuf::from(path))).map_err(failed)
+            as_user(&user, || fs::remove_dir_all(PathBuf::from(path))).map_err(failed)
         })
         .await;
     }

@@ -19,16 +19,16 @@ use crate::events::decision::Details;
 use crate::events::error::{failed, spawn_blocking};
 use crate::services::net::names::KnownNames;
 use crate::store::Log;
+use crate::sys::credentials::as_user;
 use crate::sys::host_files::HostFiles;
-use crate::sys::os;
 
 /// Capabilities that one run may delegate to itself.
 const MAX_DELEGATED: usize = 1024;
 
 /// The host's links, but for those that the run could have made.
-struct Unplanted(Arc<Scope>);
+struct TrustedLinks(Arc<Scope>);
 
-impl Files for Unplanted {
+impl Files for TrustedLinks {
     fn link(&self, path: &str) -> Option<String> {
         HostFiles
             .link(path)
@@ -60,7 +60,7 @@ fn grant_of(
     limits: Limits,
     follow: bool,
 ) -> impl FnOnce() -> Result<Grant, Refusal> + Send + use<> {
-    let (around, files) = (run.spec.surroundings.clone(), Unplanted(run.scope()));
+    let (around, files) = (run.spec.surroundings.clone(), TrustedLinks(run.scope()));
     let (text, exec_listed) = (text.to_owned(), run.spec.policy.exec_listed);
     move || {
         let files = follow.then_some(&files as &dyn Files);
@@ -110,7 +110,7 @@ impl Grants {
             (!caller.is_root()).then(|| run.spec.user.clone()),
         );
         let make = move || match user {
-            Some(user) => os::as_user(&user, || Ok(make())).map_err(failed)?,
+            Some(user) => as_user(&user, || Ok(make())).map_err(failed)?,
             None => make(),
         };
         let mut grants = vec![(spawn_blocking(make).await?, None)];

@@ -13,8 +13,9 @@ use crate::decide::{Caller, LiveRuns, Run};
 use crate::enforce::Enforcer;
 use crate::events::error::failed;
 use crate::events::requests::Start;
-use crate::sys::os::{Status, User};
+use crate::sys::credentials::User;
 use crate::sys::places::TMPDIR_PREFIX;
+use crate::sys::process::Status;
 
 /// Live sub-runs under one outermost run, so that it cannot take every slot.
 const MAX_SUB_RUNS: usize = 128;

@@ -28,13 +28,14 @@ use crate::events::requests::{Start, Started};
 use crate::events::run::RunSpec;
 use crate::services::net::names::KnownNames;
 use crate::store::Log;
-use crate::store::runs::{self, Listed};
+use crate::store::runs::{self, RunListing};
 use crate::sys::clock;
-use crate::sys::os::{self, Process};
+use crate::sys::os;
+use crate::sys::process::Process;
 
 /// What the command finds in its environment.
 #[derive(Default)]
-pub struct Provisions {
+pub struct RunEnvironment {
     pub environment: BTreeMap<String, String>,
     /// Of the authority that the run must trust for its secrets' hosts, in PEM.
     pub certificate: Option<String>,
@@ -42,7 +43,7 @@ pub struct Provisions {
 
 /// The services that a run gets. The daemon joins them.
 pub trait RunServices {
-    fn provide<'a>(&'a self, run: &'a Rc<Run>) -> Pending<'a, Result<Provisions, Refusal>>;
+    fn provide<'a>(&'a self, run: &'a Rc<Run>) -> Pending<'a, Result<RunEnvironment, Refusal>>;
 
     /// For an adopted run: what the services kept of it in the store.
     fn restore(&self, run: &Run) -> anyhow::Result<()>;
@@ -110,7 +111,7 @@ impl Starter {
         let process = Process::of(start.pid);
         let run = self.create(caller, start, listener.is_some()).await?;
         let started = async {
-            let Provisions { environment, certificate } = services.provide(&run).await?;
+            let RunEnvironment { environment, certificate } = services.provide(&run).await?;
             self.confine(&run, process, listener, services).await?;
             Ok(Started {
                 run_id: run.id,
@@ -233,8 +234,10 @@ impl Starter {
         // Only a committed capability is leased.
         let tokens = Vec::from_iter(run.scope().held.iter().map(|one| one.token.without_mac()));
         let (name, uid, parent) = (run.spec.name.clone(), run.spec.user.uid, run.spec.parent_run);
-        let listed =
-            runs::add(Listed { id, name, uid, parent, command: start.command, ending: None }, salt);
+        let listed = runs::add(
+            RunListing { id, name, uid, parent, command: start.command, ending: None },
+            salt,
+        );
         let entry = run.draft(Op::RunStart, &run.spec, &json!({"tokens": tokens}));
         self.log
             .commit_with(vec![entry], Some(listed))

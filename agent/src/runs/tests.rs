@@ -12,7 +12,7 @@ use rusqlite::Connection;
 use serde_json::{Value, json};
 use tokio::task::{JoinHandle, LocalSet, spawn_local};
 
-use super::{Lifecycle, Provisions, RunServices, adopt_runs};
+use super::{Lifecycle, RunEnvironment, RunServices, adopt_runs};
 use crate::decide::{Caller, Decisions, Request, Run};
 use crate::enforce::fake::{Fake, FakeRun};
 use crate::enforce::{Enforcer, Pending};
@@ -21,15 +21,16 @@ use crate::events::run::Surroundings;
 use crate::store::keys::Keys;
 use crate::store::rows::{self, Filter};
 use crate::store::{Log, reader, runs};
-use crate::sys::os::{Process, User};
+use crate::sys::credentials::User;
 use crate::sys::places::{Places, TMPDIR_PREFIX};
+use crate::sys::process::Process;
 use crate::sys::unix::Connection as Socket;
 
 struct NoServices;
 
 impl RunServices for NoServices {
-    fn provide<'a>(&'a self, _: &'a Rc<Run>) -> Pending<'a, Result<Provisions, Refusal>> {
-        Box::pin(async { Ok(Provisions::default()) })
+    fn provide<'a>(&'a self, _: &'a Rc<Run>) -> Pending<'a, Result<RunEnvironment, Refusal>> {
+        Box::pin(async { Ok(RunEnvironment::default()) })
     }
 
     fn restore(&self, _: &Run) -> anyhow::Result<()> {

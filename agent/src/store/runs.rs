@@ -12,7 +12,7 @@ use super::writer::{Log, SideEffect};
 use crate::events::run::{Ending, RunSpec};
 
 /// What is kept of a run outside the chain.
-pub struct Listed {
+pub struct RunListing {
     pub id: Id,
     pub name: Option<String>,
     pub uid: u32,
@@ -22,7 +22,7 @@ pub struct Listed {
     pub ending: Option<Ending>,
 }
 
-pub fn add(run: Listed, salt: [u8; 16]) -> SideEffect {
+pub fn add(run: RunListing, salt: [u8; 16]) -> SideEffect {
     Box::new(move |database, seq| {
         let command = json!(run.command).to_string();
         let values =
@@ -82,7 +82,7 @@ pub(super) fn family(database: &Connection, run: Id, most: usize) -> Result<Opti
     Ok(Some(family))
 }
 
-pub fn get(database: &Connection, id: Id) -> Result<Option<Listed>> {
+pub fn get(database: &Connection, id: Id) -> Result<Option<RunListing>> {
     fn json<T: serde::de::DeserializeOwned>(text: Option<String>) -> Option<T> {
         serde_json::from_str(&text?).ok()
     }
@@ -91,7 +91,7 @@ pub fn get(database: &Connection, id: Id) -> Result<Option<Listed>> {
     let listed = statement.query_one([id.0], |row| {
         let (parent, command) =
             (row.get::<_, Option<_>>(2)?.map(Id), json(row.get(3)?).unwrap_or_default());
-        Ok(Listed {
+        Ok(RunListing {
             id,
             name: row.get(0)?,
             uid: row.get(1)?,
@@ -117,7 +117,7 @@ pub fn spec(database: &Connection, id: Id) -> Result<RunSpec> {
 
 /// The fields of `beadle status` that every run has, and how it ended.
 pub fn outline(database: &Connection, id: Id) -> Result<(Value, Option<Ending>)> {
-    let Listed { name, uid, parent, command, ending, .. } =
+    let RunListing { name, uid, parent, command, ending, .. } =
         get(database, id)?.ok_or_else(|| Reason::NotFound.because("the run is still starting"))?;
     Ok((
         json!({"run_id": id, "id": id, "name": name, "uid": uid, "parent_run": parent, "command": command}),

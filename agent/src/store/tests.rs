@@ -18,7 +18,7 @@ use tempfile::TempDir;
 
 use super::archive::{self, Archived};
 use super::rows::{self, Filter};
-use super::runs::{self, Listed};
+use super::runs::{self, RunListing};
 use super::{Author, Draft, Log, reader};
 
 struct Store {
@@ -70,7 +70,8 @@ impl Store {
 
     fn start(&self, run: u32, parent: Option<u32>) -> impl Future<Output = ()> + use<> {
         let (parent, command) = (parent.map(id), vec![format!("password-of-{run}")]);
-        let listed = Listed { id: id(run), name: None, uid: 1000, parent, command, ending: None };
+        let listed =
+            RunListing { id: id(run), name: None, uid: 1000, parent, command, ending: None };
         let added = runs::add(listed, [0; 16]);
         let committed = self.log.commit_with(vec![draft(run, Op::RunStart, "")], Some(added));
         async { committed.await.map(drop).unwrap() }

@@ -55,7 +55,7 @@ pub enum Health {
 
 /// What a job wants besides its entries.
 #[derive(Clone, Copy, PartialEq)]
-enum Extra {
+enum Maintenance {
     Nothing,
     /// Anchor the head, unless it is.
     Anchor,
@@ -68,7 +68,7 @@ enum Extra {
 struct Job {
     drafts: Vec<Draft>,
     effect: Option<SideEffect>,
-    extra: Extra,
+    maintenance: Maintenance,
     reply: oneshot::Sender<Result<Committed, Refusal>>,
 }
 
@@ -114,7 +114,7 @@ impl Writer {
         let (mut chain, mut proofs) = (self.chain.clone(), Vec::new());
         for job in jobs {
             job.drafts.iter().try_for_each(|draft| chain.append(&transaction, draft))?;
-            if job.extra == Extra::Anchor {
+            if job.maintenance == Maintenance::Anchor {
                 chain.anchor(&transaction)?;
             }
             let seq = chain.head.frontier.size() - 1;
@@ -196,13 +196,13 @@ impl Writer {
                 // A full disk may hold a write-ahead log that can be reused once it is emptied.
                 let _ = self.database.execute_batch("PRAGMA wal_checkpoint(PASSIVE)");
             } else if health == Health::Sound {
-                let wants = |extra| jobs.iter().any(|job| job.extra == extra);
-                if wants(Extra::Rebuild)
+                let wants = |maintenance| jobs.iter().any(|job| job.maintenance == maintenance);
+                if wants(Maintenance::Rebuild)
                     && let Err(error) = self.rebuild_if_idle()
                 {
                     tracing::warn!("cannot rebuild the log, so it keeps its size: {error}");
                 }
-                if wants(Extra::Rebuild) || wants(Extra::Checkpoint) {
+                if wants(Maintenance::Rebuild) || wants(Maintenance::Checkpoint) {
                     self.checkpoint();
                 }
             }
@@ -305,15 +305,15 @@ impl Log {
         &self,
         drafts: Vec<Draft>,
         effect: Option<SideEffect>,
-        extra: Extra,
+        maintenance: Maintenance,
     ) -> impl Future<Output = Result<Committed, Refusal>> + use<> {
         let (reply, answer) = oneshot::channel();
-        let _ = self.queue.send(Job { drafts, effect, extra, reply });
+        let _ = self.queue.send(Job { drafts, effect, maintenance, reply });
         async { answer.await.unwrap_or_else(|_| Err(Health::Sound.refusal())) }
     }
 
     pub fn commit(&self, draft: Draft) -> impl Future<Output = Result<Committed, Refusal>> + use<> {
-        self.submit(vec![draft], None, Extra::Nothing)
+        self.submit(vec![draft], None, Maintenance::Nothing)
     }
 
     pub fn commit_with(
@@ -321,17 +321,17 @@ impl Log {
         drafts: Vec<Draft>,
         effect: Option<SideEffect>,
     ) -> impl Future<Output = Result<Committed, Refusal>> + use<> {
-        self.submit(drafts, effect, Extra::Nothing)
+        self.submit(drafts, effect, Maintenance::Nothing)
     }
 
     pub fn anchor(&self) -> impl Future<Output = Result<Committed, Refusal>> + use<> {
-        self.submit(Vec::new(), None, Extra::Anchor)
+        self.submit(Vec::new(), None, Maintenance::Anchor)
     }
 
     /// Empties the write-ahead log into `audit.db`. If a reader is in the way, this does not wait
     /// for it, and the writer tries again later.
     pub fn checkpoint(&self) -> impl Future<Output = Result<Committed, Refusal>> + use<> {
-        self.submit(Vec::new(), None, Extra::Checkpoint)
+        self.submit(Vec::new(), None, Maintenance::Checkpoint)
     }
 
     /// Waits until the last checkpoint has finished. Then nothing that was erased before it is on
@@ -346,6 +346,6 @@ impl Log {
     pub(super) fn rebuild_if_idle(
         &self,
     ) -> impl Future<Output = Result<Committed, Refusal>> + use<> {
-        self.submit(Vec::new(), None, Extra::Rebuild)
+        self.submit(Vec::new(), None, Maintenance::Rebuild)
     }
 }

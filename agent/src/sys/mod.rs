@@ -1,16 +1,18 @@
 //! System calls, and small things that every layer uses.
 #![allow(unsafe_code)]
 
-pub mod apart;
 pub mod bpf;
 pub mod clock;
 pub mod count;
+pub mod credentials;
 pub mod filter;
 pub mod host_files;
+pub mod isolated;
 pub mod mounts;
 pub mod os;
 pub mod places;
 pub mod privileges;
+pub mod process;
 pub mod seccomp;
 pub mod text;
 pub mod unix;

@@ -1,4 +1,4 @@
-//! System calls for which the safe wrappers have no form, and acting as another user.
+//! System calls for which the safe wrappers have no form.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
@@ -10,49 +10,8 @@ use std::thread;
 
 use anyhow::{Context, Result};
 use rustix::event::{PollFd, PollFlags, poll};
-use rustix::process::{Gid, Uid};
-use rustix::thread::{
-    CapabilitySet, capabilities, set_capabilities, set_thread_groups, set_thread_res_gid,
-    set_thread_res_uid,
-};
-use serde::{Deserialize, Serialize};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct User {
-    pub uid: u32,
-    pub gid: u32,
-    pub groups: Vec<u32>,
-    pub name: String,
-}
-
-/// A process, named so that a reused id cannot stand in for it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Process {
-    pub pid: u32,
-    pub start_time: u64,
-}
-
-impl Process {
-    /// With a start time of 0 if there is no such process.
-    pub fn of(pid: u32) -> Self {
-        Self { pid, start_time: start_time(pid).unwrap_or(0) }
-    }
-
-    /// Does its id still name it? A process that has ended keeps its id until its parent has waited
-    /// for it.
-    pub fn exists(&self) -> bool {
-        start_time(self.pid) == Some(self.start_time)
-    }
-
-    pub fn has_ended(&self) -> bool {
-        let is_zombie = |status: Status| {
-            status.field("State").starts_with('Z') && status.field("Threads") == "1"
-        };
-        !self.exists() || Status::of(self.pid).is_ok_and(is_zombie)
-    }
-}
 
 pub fn is_root() -> bool {
     rustix::process::geteuid().is_root()
@@ -180,80 +139,6 @@ pub fn unsent(socket: &impl AsRawFd) -> usize {
     // SAFETY: this request writes one `int`.
     unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut count) };
     count as usize
-}
-
-/// Runs `work` with `user`'s access to files and no more, on a thread that ends with it. The real
-/// and saved ids stay, or that user could signal the broker.
-pub fn as_user<T: Send>(user: &User, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {
-    let as_user = || {
-        set_thread_groups(&Vec::from_iter(user.groups.iter().map(|&gid| Gid::from_raw(gid))))?;
-        set_thread_res_gid(None, Gid::from_raw(user.gid), None)?;
-        set_thread_res_uid(None, Uid::from_raw(user.uid), None)?;
-        set_capabilities(
-            None,
-            rustix::thread::CapabilitySets {
-                effective: CapabilitySet::empty(),
-                ..capabilities(None)?
-            },
-        )?;
-        work()
-    };
-    thread::scope(|scope| {
-        thread::Builder::new()
-            .spawn_scoped(scope, as_user)?
-            .join()
-            .unwrap_or(Err(ErrorKind::Other.into()))
-    })
-}
-
-/// Runs `work` on this thread with `user`'s view of the file system. Cheaper than [`as_user`], but
-/// it keeps the right to inspect processes, so it is only for looking.
-pub fn looking_as<T>(user: &User, work: impl FnOnce() -> T) -> io::Result<T> {
-    if user.uid == 0 {
-        return Ok(work());
-    }
-    set_thread_groups(&Vec::from_iter(user.groups.iter().map(|&gid| Gid::from_raw(gid))))?;
-    let before = (nix::unistd::setfsgid(user.gid.into()), nix::unistd::setfsuid(user.uid.into()));
-    let outcome = work();
-    nix::unistd::setfsuid(before.1);
-    nix::unistd::setfsgid(before.0);
-    set_thread_groups(&[]).map(|()| outcome).map_err(Into::into)
-}
-
-/// What `/proc` says of a process.
-pub struct Status(String);
-
-impl Status {
-    pub fn of(pid: u32) -> io::Result<Self> {
-        fs::read(format!("/proc/{pid}/status"))
-            .map(|bytes| Self(String::from_utf8_lossy(&bytes).into_owned()))
-    }
-
-    pub fn field(&self, name: &str) -> &str {
-        self.0
-            .lines()
-            .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
-            .unwrap_or_default()
-            .trim()
-    }
-
-    pub fn numbers(&self, name: &str) -> Vec<u32> {
-        self.field(name).split_whitespace().filter_map(|number| number.parse().ok()).collect()
-    }
-}
-
-/// The process that a thread belongs to.
-pub fn process_of(thread: u32) -> Option<u32> {
-    // SAFETY: signal 0 sends nothing. The call finds only a process's first thread, far quicker
-    // than `/proc` does.
-    let is_first = unsafe { libc::syscall(libc::SYS_tgkill, thread, thread, 0) } == 0;
-    if is_first { Some(thread) } else { Status::of(thread).ok()?.numbers("Tgid").pop() }
-}
-
-/// When a process began, in clock ticks since boot. With its id, this names it for good.
-pub fn start_time(pid: u32) -> Option<u64> {
-    let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
-    String::from_utf8_lossy(&stat).rsplit_once(')')?.1.split_whitespace().nth(19)?.parse().ok()
 }
 
 /// Gives freed memory back to the kernel.

@@ -2,7 +2,7 @@
 //!
 //! A peer can attach any file to its bytes. Whoever reads those bytes, or closes the socket with
 //! them unread, may be the last to hold that file, and then waits for it to close. So the sockets
-//! here look before they read, and leave attached files to [`apart`].
+//! here look before they read, and leave attached files to [`isolated`].
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::mem::{ManuallyDrop, MaybeUninit};
@@ -22,7 +22,7 @@ use rustix::net::{
 use tokio::io::unix::AsyncFd;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 
-use super::apart::{self, Thread};
+use super::isolated::{self, Thread};
 
 /// The most that one read takes from a socket.
 pub const CHUNK: usize = 16 << 10;
@@ -48,7 +48,7 @@ impl Socket {
         // Otherwise a peek passes over an out-of-band byte, and the read then drops it with its
         // files.
         if let Err(error) = net::sockopt::set_socket_oobinline(&socket, true) {
-            apart::discard(socket);
+            isolated::discard(socket);
             return Err(error.into());
         }
         Ok(Self(Some(socket)))
@@ -72,7 +72,7 @@ impl Drop for Socket {
                 Ok(_) => {}
                 // The peer left without reading. That is reported once, when the queue is empty.
                 Err(error) if error.kind() == ErrorKind::ConnectionReset => {}
-                Err(_) => return apart::discard(socket),
+                Err(_) => return isolated::discard(socket),
             }
         }
     }
@@ -256,7 +256,7 @@ impl Drop for Backlog {
             match accept(listener.as_fd()) {
                 Ok(waiting) => drop(Socket::new(waiting)),
                 Err(Errno::AGAIN) => return,
-                Err(_) => return apart::discard(listener),
+                Err(_) => return isolated::discard(listener),
             }
         }
     }

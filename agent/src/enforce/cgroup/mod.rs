@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use beadle_authority::id::Id;
 
 pub use self::files::{Cgroup, LEAF, existing, has_controller, leave_service, mount_point};
-pub use self::placement::{Origin, RunCgroup, Top, place_of, run_of};
+pub use self::placement::{Origin, RunCgroup, TopCgroup, place_of, run_of};
 use crate::sys::os;
 
 /// The instance and the run that this process is in.
@@ -28,6 +28,6 @@ pub fn fork_into(entry_point: &Path) -> Result<Option<i32>> {
 
 /// Whether any run's cgroup is left, with or without a broker.
 pub fn has_runs(instance: &str) -> Result<bool> {
-    Ok(!Top::all(instance)?.is_empty()
+    Ok(!TopCgroup::all(instance)?.is_empty()
         || Cgroup::root(instance).is_ok_and(|root| !root.children().is_empty()))
 }

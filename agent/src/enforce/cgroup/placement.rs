@@ -32,7 +32,7 @@ enum Side {
 /// The cgroup above a run and its sub-runs. A link in the runtime folder leads to it from before
 /// it is made until it is removed, so that no broker has to search for it or to trust its name.
 #[derive(Clone, Debug)]
-pub struct Top {
+pub struct TopCgroup {
     pub run: Id,
     pub cgroup: Cgroup,
     instance: String,
@@ -48,7 +48,7 @@ fn link(instance: &str, run: Id, side: Side) -> PathBuf {
         .join(format!("{run}.{}", if side == Side::Inside { "inside" } else { "beside" }))
 }
 
-impl Top {
+impl TopCgroup {
     fn find(instance: &str, run: Id, side: Side) -> Option<Self> {
         let cgroup = Cgroup(fs::read_link(link(instance, run, side)).ok()?);
         Some(Self { run, cgroup, instance: instance.into(), side })
@@ -157,7 +157,7 @@ pub enum Origin<'a> {
 /// The cgroups of a run and of its sub-runs.
 #[derive(Clone, Debug)]
 pub struct RunCgroup {
-    top: Top,
+    top: TopCgroup,
     /// From the top to the run; empty for the top's own.
     path: PathBuf,
 }
@@ -173,14 +173,14 @@ impl RunCgroup {
     ) -> Result<Self> {
         let (top, path, caller) = match origin {
             Origin::Caller(caller) => (
-                Top::reserve(instance, id, caller, needs_controllers)?,
+                TopCgroup::reserve(instance, id, caller, needs_controllers)?,
                 PathBuf::new(),
                 Some(caller.clone()),
             ),
             Origin::Parent(Self { top, path }) if top.side == Side::Inside && needs_controllers => {
                 let caller = Cgroup(top.cgroup.0.with_file_name(""));
-                let second = Top::find(instance, top.run, Side::Beside)
-                    .map_or_else(|| Top::reserve(instance, top.run, &caller, true), Ok)?;
+                let second = TopCgroup::find(instance, top.run, Side::Beside)
+                    .map_or_else(|| TopCgroup::reserve(instance, top.run, &caller, true), Ok)?;
                 (second, path.join(id.to_string()), Some(caller))
             }
             Origin::Parent(Self { top, path }) => (top.clone(), path.join(id.to_string()), None),
@@ -200,8 +200,8 @@ impl RunCgroup {
             (parent.top.run, parent.path.join(id.to_string()))
         });
         let cgroup = Cgroup::root(instance)?.child(run.to_string());
-        let home = Top { run, cgroup, instance: instance.into(), side: Side::Home };
-        let found = Top::both(instance, run)
+        let home = TopCgroup { run, cgroup, instance: instance.into(), side: Side::Home };
+        let found = TopCgroup::both(instance, run)
             .map(|top| Self { top, path: path.clone() })
             .find(|one| one.leaf().id().ok() == Some(leaf_id));
         Ok(found.unwrap_or(Self { top: home, path }))
@@ -219,8 +219,9 @@ impl RunCgroup {
 
     /// Its place in the second top, for sub-runs that need a controller.
     fn second(&self) -> Option<Cgroup> {
-        let Top { instance, run, side, .. } = &self.top;
-        let top = (*side != Side::Beside).then(|| Top::find(instance, *run, Side::Beside))??;
+        let TopCgroup { instance, run, side, .. } = &self.top;
+        let top =
+            (*side != Side::Beside).then(|| TopCgroup::find(instance, *run, Side::Beside))??;
         Some(top.cgroup.child(&self.path))
     }
 
@@ -248,7 +249,7 @@ impl RunCgroup {
     pub fn remove(&self) -> Result<()> {
         self.parts().try_for_each(|part| part.remove())?;
         let is_outermost = self.path.as_os_str().is_empty();
-        Top::both(&self.top.instance, self.top.run)
+        TopCgroup::both(&self.top.instance, self.top.run)
             .filter(|_| is_outermost)
             .try_for_each(|top| top.remove())
     }
@@ -270,7 +271,7 @@ fn read_leaf(leaf: &Cgroup) -> Option<(String, Id, Cgroup)> {
         ));
     };
     let run = run.parse().ok()?;
-    let is_noted = Top::both(instance, run).any(|top| top.cgroup == cgroup);
+    let is_noted = TopCgroup::both(instance, run).any(|top| top.cgroup == cgroup);
     is_noted.then(|| (instance.into(), id_of(own).unwrap_or(run), cgroup))
 }
 

@@ -26,7 +26,8 @@ use crate::enforce::notify::Listener;
 use crate::enforce::{Confinement, Needs, NewRun, PathPermit, Pending};
 use crate::events::error::{failed, spawn_blocking};
 use crate::events::run::RunSpec;
-use crate::sys::os::{self, Process};
+use crate::sys::os;
+use crate::sys::process::{Process, start_time};
 use crate::sys::{clock, privileges};
 
 /// The budgets that a cgroup controller keeps.
@@ -310,7 +311,7 @@ impl Confinement for EbpfRun {
         }
         if threads.len() >= TIDY_PERMITS_AT && threads.len().is_multiple_of(64) {
             threads.retain(|thread| {
-                os::start_time(*thread).is_some() || maps.permit(*thread, &[]).is_err()
+                start_time(*thread).is_some() || maps.permit(*thread, &[]).is_err()
             });
         }
         threads.insert(thread);

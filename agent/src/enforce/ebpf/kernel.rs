@@ -14,7 +14,7 @@ use super::maps::Maps;
 use super::programs::Group;
 use super::shared::Shared;
 use super::throttle::Throttle;
-use crate::enforce::cgroup::{Cgroup, LEAF, RunCgroup, Top, has_runs};
+use crate::enforce::cgroup::{Cgroup, LEAF, RunCgroup, TopCgroup, has_runs};
 use crate::sys::places::{RUNTIME, lock};
 
 /// What the enforcer keeps of a run until it is released.
@@ -73,7 +73,7 @@ impl Kernel {
         }
         hooks.attach(Group::Core)?;
         // The runs that are live may have the network hooks of another edition.
-        for top in Top::all(instance)?.iter().filter(|top| top.cgroup.is_roots()) {
+        for top in TopCgroup::all(instance)?.iter().filter(|top| top.cgroup.is_roots()) {
             hooks
                 .attach_to(&top.cgroup)
                 .or_else(|error| if top.cgroup.is_gone() { Ok(()) } else { Err(error) })?;
@@ -114,8 +114,8 @@ impl Kernel {
         }
     }
 
-    fn tops(&self) -> Result<Vec<Top>> {
-        Top::all(&self.instance)
+    fn tops(&self) -> Result<Vec<TopCgroup>> {
+        TopCgroup::all(&self.instance)
     }
 
     /// Freezes or thaws every run, and tries each whatever becomes of the others. The instance's

@@ -18,8 +18,8 @@ use crate::sys::clock;
 /// A hook that began before a lease was replaced may still read it. None runs for this long.
 const QUARANTINE_MS: u64 = 30_000;
 
-/// A stretch of the arena.
-struct Stretch {
+/// The cells of the arena that one lease has.
+struct Allocation {
     cells: usize,
     /// When a replaced lease may be overwritten.
     free_at_ms: Option<u64>,
@@ -30,10 +30,10 @@ pub struct Shared {
     pub counters: &'static [Counter],
     arena: MapData,
     /// By first cell.
-    taken: RefCell<BTreeMap<usize, Stretch>>,
+    taken: RefCell<BTreeMap<usize, Allocation>>,
 }
 
-fn stretch_of(lease: u64) -> (usize, usize) {
+fn range_of(lease: u64) -> (usize, usize) {
     (lease as u32 as usize, (lease >> 32) as usize)
 }
 
@@ -43,48 +43,47 @@ impl Shared {
         let counters = share(hooks.map_data("COUNTERS")?.fd().as_fd(), COUNTERS)?;
         let leases = slots
             .iter()
-            .map(|slot| stretch_of(slot.lease.load(SeqCst)))
+            .map(|slot| range_of(slot.lease.load(SeqCst)))
             .filter(|(_, cells)| *cells != 0);
         let mut taken = BTreeMap::from_iter(
-            leases.map(|(first, cells)| (first, Stretch { cells, free_at_ms: None })),
+            leases.map(|(first, cells)| (first, Allocation { cells, free_at_ms: None })),
         );
         // Cell 0 onwards stays zero, which is a lease that grants nothing.
-        taken.insert(0, Stretch { cells: 1024, free_at_ms: None });
+        taken.insert(0, Allocation { cells: 1024, free_at_ms: None });
         Ok(Self { slots, counters, arena: hooks.map_data("ARENA")?, taken: RefCell::new(taken) })
     }
 
     fn allocate(&self, cells: usize) -> Option<usize> {
         let (mut taken, now) = (self.taken.borrow_mut(), clock::boot_ms());
-        taken.retain(|_, stretch| stretch.free_at_ms.is_none_or(|at| at > now));
+        taken.retain(|_, allocation| allocation.free_at_ms.is_none_or(|at| at > now));
         let mut first = 0;
-        for (&start, stretch) in taken.iter() {
+        for (&start, allocation) in taken.iter() {
             if start - first >= cells {
                 break;
             }
-            first = start + stretch.cells;
+            first = start + allocation.cells;
         }
         (first + cells <= ARENA_CELLS)
-            .then(|| taken.insert(first, Stretch { cells, free_at_ms: None }))
+            .then(|| taken.insert(first, Allocation { cells, free_at_ms: None }))
             .map(|_| first)
     }
 
     /// The size of a slot's lease.
     pub fn cells_of(slot: &Slot) -> usize {
-        stretch_of(slot.lease.load(SeqCst)).1
+        range_of(slot.lease.load(SeqCst)).1
     }
 
     /// Replaces a slot's lease in one step. One that is the same stays, so that adopting runs takes
     /// no room.
     pub fn install(&self, slot: &Slot, cells: &[u32]) -> Result<()> {
-        let (arena, (first, count)) =
-            (self.arena.fd().as_fd(), stretch_of(slot.lease.load(SeqCst)));
+        let (arena, (first, count)) = (self.arena.fd().as_fd(), range_of(slot.lease.load(SeqCst)));
         if count == cells.len() && with_words(arena, first, count, |present| present == cells)? {
             return Ok(());
         }
         let first = self.allocate(cells.len()).context(
             "the kernel's table of leases is full; end some runs, or use smaller policies",
         )?;
-        // No hook reads that stretch yet.
+        // No hook reads those cells yet.
         with_words(arena, first, cells.len(), |room| room.copy_from_slice(cells))?;
         self.replace(slot, first as u64 | (cells.len() as u64) << 32, QUARANTINE_MS);
         Ok(())
@@ -101,10 +100,10 @@ impl Shared {
         let lease = slot.lease.swap(new, SeqCst);
         // In this order, so that a hook that sees the new key also sees the new lease.
         slot.cache_key.store(u64::from_ne_bytes(clock::random()), SeqCst);
-        if let Some(stretch) =
-            self.taken.borrow_mut().get_mut(&stretch_of(lease).0).filter(|_| lease != 0)
+        if let Some(allocation) =
+            self.taken.borrow_mut().get_mut(&range_of(lease).0).filter(|_| lease != 0)
         {
-            stretch.free_at_ms = Some(clock::boot_ms() + after_ms);
+            allocation.free_at_ms = Some(clock::boot_ms() + after_ms);
         }
     }
 }

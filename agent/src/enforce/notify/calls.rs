@@ -103,7 +103,7 @@ pub fn parked() -> Vec<c_long> {
 }
 
 /// One path of a call.
-pub struct Use {
+pub struct PathUse {
     pub path: Vec<u8>,
     pub rights: Rights,
     /// What the log calls it, and then any other hook that the call passes for this path.
@@ -111,7 +111,7 @@ pub struct Use {
 }
 
 pub enum Plan {
-    Uses(Vec<Use>),
+    Uses(Vec<PathUse>),
     /// `O_TMPFILE` in this directory: the file's name cannot be known beforehand.
     Unnamed(Vec<u8>),
 }
@@ -183,11 +183,11 @@ impl Parked {
             }
             _ => return None,
         };
-        Some(Plan::Uses(vec![Use { path: file.path, rights, actions }]))
+        Some(Plan::Uses(vec![PathUse { path: file.path, rights, actions }]))
     }
 
     /// The program, its `#!` interpreters, and the loader.
-    fn execute(&self, program: Name) -> Vec<Use> {
+    fn execute(&self, program: Name) -> Vec<PathUse> {
         let (mut next, mut uses) = (self.find(program).map(|file| (file, true)), Vec::new());
         while let Some((file, is_executed)) = next.filter(|_| uses.len() < PERMITS_PER_CALL) {
             // Reading some files has effects, but not those that can be executed.
@@ -205,7 +205,7 @@ impl Parked {
             });
             let actions =
                 if is_executed { vec![Action::Exec, Action::Load] } else { vec![Action::Load] };
-            uses.push(Use {
+            uses.push(PathUse {
                 path: file.path,
                 rights: if uses.is_empty() { EXEC } else { READ },
                 actions,
@@ -214,7 +214,7 @@ impl Parked {
         uses
     }
 
-    fn socket(&self) -> Option<Use> {
+    fn socket(&self) -> Option<PathUse> {
         let address = self.memory(
             self.arguments[1],
             (self.arguments[2] as u32 as usize).min(size_of::<libc::sockaddr_un>()),
@@ -233,13 +233,13 @@ impl Parked {
             }
         };
         Some(if connects {
-            Use { path, rights: UNIX, actions: vec![Action::Connect] }
+            PathUse { path, rights: UNIX, actions: vec![Action::Connect] }
         } else {
-            Use { path, rights: WRITE, actions: vec![Action::Mknod] }
+            PathUse { path, rights: WRITE, actions: vec![Action::Mknod] }
         })
     }
 
-    fn change(&self) -> Option<Vec<Use>> {
+    fn change(&self) -> Option<Vec<PathUse>> {
         let &(_, mut action, names) = CHANGES.iter().find(|change| change.0 == self.call)?;
         if self.call == libc::SYS_unlinkat && self.arguments[2] as i32 & libc::AT_REMOVEDIR != 0 {
             action = Action::Rmdir;
@@ -254,17 +254,17 @@ impl Parked {
             let file = self.find(*name).filter(|file| {
                 file.kind.is_none() == is_new || (action, side) == (Action::Rename, 1)
             })?;
-            Some(Use { path: file.path, rights: WRITE, actions: actions.clone() })
+            Some(PathUse { path: file.path, rights: WRITE, actions: actions.clone() })
         };
         names.iter().enumerate().map(one).collect()
     }
 
-    fn inspect(&self, name: Name, action: Action) -> Option<Vec<Use>> {
+    fn inspect(&self, name: Name, action: Action) -> Option<Vec<PathUse>> {
         let file = self.find(name).filter(|file| file.kind.is_some())?;
-        Some(vec![Use { path: file.path, rights: READ, actions: vec![action] }])
+        Some(vec![PathUse { path: file.path, rights: READ, actions: vec![action] }])
     }
 
-    fn read_attribute(&self) -> Option<Vec<Use>> {
+    fn read_attribute(&self) -> Option<Vec<PathUse>> {
         let (_, file, at) = ATTRIBUTE_READS.into_iter().find(|read| read.0 == self.call)?;
         let mut name = self.memory(self.arguments[at], 16);
         name.resize(16, 0);

@@ -13,7 +13,7 @@ use beadle_authority::operation::{Reason, Refusal};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-pub use self::calls::{Plan, Use, parked};
+pub use self::calls::{PathUse, Plan, parked};
 pub use self::view::View;
 use crate::events::error::failed;
 pub use crate::sys::seccomp::Parked;

@@ -8,7 +8,7 @@ use beadle_common::file::PATH_MAX;
 use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
 
 use crate::enforce::cgroup;
-use crate::sys::os;
+use crate::sys::process::process_of;
 
 const MAX_LINKS: usize = 40;
 
@@ -48,7 +48,7 @@ impl View {
     }
 
     fn link(self, path: &[u8]) -> Option<Vec<u8>> {
-        let process = || os::process_of(self.0).map(|process| process.to_string());
+        let process = || process_of(self.0).map(|process| process.to_string());
         match path {
             b"/proc/self" => process().map(String::into_bytes),
             b"/proc/thread-self" => {

@@ -56,7 +56,7 @@ pub fn permissive(context: &Context) -> Result<Effective> {
 
 /// What a run was allowed.
 #[derive(Default)]
-pub struct Lesson {
+pub struct Observations {
     files: BTreeMap<Vec<u8>, Rights>,
     created: BTreeSet<String>,
     directories: BTreeSet<String>,
@@ -65,7 +65,7 @@ pub struct Lesson {
 
 /// A policy, with its keys in the order in which people read them.
 #[derive(Default, Serialize)]
-pub struct Written {
+pub struct LearnedPolicy {
     pub version: &'static str,
     pub description: String,
     pub profiles: Vec<&'static str>,
@@ -83,7 +83,7 @@ fn filled<const N: usize>(
     lists.into_iter().filter(|(_, rules)| !rules.is_empty()).collect()
 }
 
-impl Lesson {
+impl Observations {
     pub fn note(&mut self, row: &Row) {
         let right = operation::right(row.op()).unwrap_or(0);
         if row.verdict() != Some(Verdict::Allow) {
@@ -111,7 +111,7 @@ impl Lesson {
     /// The uses that `policy` refuses, each with its reason.
     fn refused(
         &self,
-        policy: &Written,
+        policy: &LearnedPolicy,
         context: &Context,
     ) -> Result<Vec<(String, Rights, Reason)>> {
         let effective =
@@ -151,9 +151,13 @@ impl Lesson {
         description: String,
         around: &Surroundings,
         context: &Context,
-    ) -> Result<Written> {
-        let mut policy =
-            Written { version: "1.0", description, profiles: vec!["base"], ..Written::default() };
+    ) -> Result<LearnedPolicy> {
+        let mut policy = LearnedPolicy {
+            version: "1.0",
+            description,
+            profiles: vec!["base"],
+            ..LearnedPolicy::default()
+        };
         for (profile, _) in TOOLCHAINS.iter().filter(|(_, programs)| self.has_run(programs)) {
             policy.profiles.push(profile);
             // `git config`, for one, changes what its profile protects.

@@ -24,7 +24,7 @@ const DETAILS: [&str; 7] =
     ["from", "to", "bytes_out", "bytes_in", "tokens_in", "tokens_out", "error"];
 
 #[derive(Serialize)]
-pub struct Facts {
+pub struct Overview {
     pub status: Value,
     pub denials: Vec<Denial>,
     /// Whether it verified, and the words for that.
@@ -39,7 +39,7 @@ fn embed(value: &impl Serialize) -> Result<String> {
 /// `next` gives rows until it gives none.
 pub fn write(
     page: &mut dyn Write,
-    facts: &Facts,
+    facts: &Overview,
     mut next: impl FnMut() -> Result<Vec<Row>>,
 ) -> Result<()> {
     let hash =
@@ -88,7 +88,7 @@ mod tests {
             serde_json::from_value(json!({"seq": n, "time": time, "pid": 7, "program": MARKUP, "op": "fs.read", "action": "open", "target": target, "reason": reason})).unwrap()
         };
         let denial = json!({"program": "cat", "pid": 7, "op": "fs.read", "target": MARKUP, "reason": "E_CAP_MISSING", "count": 1, "fix": MARKUP, "harmless": false});
-        let facts = Facts {
+        let facts = Overview {
             status: json!({"run_id": "ab12", "name": MARKUP, "command": [MARKUP], "budgets": {"tokens": {"limit": 200, "used": 50}}}),
             denials: vec![serde_json::from_value(denial).unwrap()],
             chain: (true, "verified: 3 entries".into()),

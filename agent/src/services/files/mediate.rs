@@ -11,11 +11,12 @@ use beadle_common::rights::{EXEC, LINK, READ, Rights, WRITE};
 use tokio::task::spawn_local;
 
 use crate::decide::{Actor, Decisions, LiveRuns, PerRun, Permission, Pipeline, Request, Run};
-use crate::enforce::notify::{Listener, Parked, Plan, Use};
+use crate::enforce::notify::{Listener, Parked, PathUse, Plan};
 use crate::enforce::{Enforcer, PathPermit};
 use crate::events::decision::Details;
 use crate::events::error::{failed, spawn_blocking};
-use crate::sys::os;
+use crate::sys::credentials::looking_as;
+use crate::sys::process::process_of;
 
 fn errno(reason: Reason) -> i32 {
     match reason {
@@ -25,7 +26,7 @@ fn errno(reason: Reason) -> i32 {
     }
 }
 
-fn permit_for(_: &Permission, used: Use, rights: Rights) -> PathPermit {
+fn permit_for(_: &Permission, used: PathUse, rights: Rights) -> PathPermit {
     PathPermit {
         path: used.path,
         actions: used.actions,
@@ -102,7 +103,7 @@ impl Mediator {
         let _task = run.task(usize::MAX).ok_or(libc::EACCES)?;
         let _ = run.confinement.permit(parked.thread, &[]);
         let user = run.spec.user.clone();
-        let plan = spawn_blocking(move || os::looking_as(&user, || parked.plan()).map_err(failed));
+        let plan = spawn_blocking(move || looking_as(&user, || parked.plan()).map_err(failed));
         let uses = match plan.await.map_err(|_| libc::EACCES)? {
             Plan::Uses(uses) => uses,
             // Callers then make a file with a name.
@@ -117,7 +118,7 @@ impl Mediator {
 
         let mut permits = Vec::new();
         for used in uses {
-            let used = Use { path: self.as_hooks_name(&run, used.path), ..used };
+            let used = PathUse { path: self.as_hooks_name(&run, used.path), ..used };
             let (subject, action) = (Subject::path(&used.path), used.actions[0]);
             // To execute a file, the kernel opens it under either right.
             let covered = if action == Action::Exec { READ | EXEC } else { used.rights };
@@ -129,7 +130,7 @@ impl Mediator {
                 return Err(libc::EACCES);
             }
             let (process, listener) =
-                (os::process_of(parked.thread).unwrap_or(parked.thread), listener.clone());
+                (process_of(parked.thread).unwrap_or(parked.thread), listener.clone());
             let actor = Actor::of(process).waiting_while(move || listener.is_waiting(&parked));
             let request =
                 Request::new(used.rights | mediated, subject, action.name(), &used.path, &actor)

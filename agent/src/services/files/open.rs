@@ -20,7 +20,8 @@ use crate::enforce::notify::View;
 use crate::events::decision::Outcome;
 use crate::events::error::{failed, spawn_blocking};
 use crate::store::Committed;
-use crate::sys::os::{self, Status};
+use crate::sys::credentials::{as_user, looking_as};
+use crate::sys::process::Status;
 
 #[derive(Clone, Copy, Default, Deserialize)]
 enum OpenMode {
@@ -107,7 +108,7 @@ impl FileOpener {
                 .because("the process that made this connection has ended; connect again"));
         }
         let resolved = spawn_blocking(move || {
-            os::looking_as(&user, || view.resolve("cwd", asked.as_bytes(), true)).map_err(failed)
+            looking_as(&user, || view.resolve("cwd", asked.as_bytes(), true)).map_err(failed)
         })
         .await?;
         let is_special = |kind: fs::FileType| !kind.is_file() && !kind.is_dir();
@@ -146,7 +147,7 @@ impl FileOpener {
             .unwrap_or(0o077);
         let (user, exact, entry) = (run.spec.user.clone(), path.clone(), permission.entry);
         let opened = spawn_blocking(move || {
-            Ok(os::as_user(&user, || {
+            Ok(as_user(&user, || {
                 open_exactly(entry, &root, &exact, flags, Mode::from(0o666 & !umask))
             }))
         })

@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout_at};
 use super::dial::dial;
 use super::names::KnownNames;
 use super::opening::{self, Opening};
-use super::relay::{Cut, Flow, Relay, spent};
+use super::relay::{Flow, Interruption, Relay, spent};
 use super::resolver::Upstream;
 use super::routes::Routes;
 use crate::decide::{
@@ -199,7 +199,7 @@ impl Outbound {
         to: (SocketAddr, &Permission),
         decided: &str,
         flow: &Flow<'_>,
-    ) -> Result<(), Cut> {
+    ) -> Result<(), Interruption> {
         let (mut seen, mut sent, mut deadline) = (Vec::new(), 0, None);
         loop {
             // The server may speak first, so only a begun opening has a deadline.

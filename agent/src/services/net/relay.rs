@@ -52,18 +52,18 @@ impl Pipes {
 }
 
 /// Why a connection ended before both sides had closed.
-pub enum Cut {
+pub enum Interruption {
     Refused(Refusal),
     Failed(io::Error),
 }
 
-impl From<io::Error> for Cut {
+impl From<io::Error> for Interruption {
     fn from(error: io::Error) -> Self {
         Self::Failed(error)
     }
 }
 
-impl From<Refusal> for Cut {
+impl From<Refusal> for Interruption {
     fn from(refusal: Refusal) -> Self {
         Self::Refused(refusal)
     }
@@ -82,7 +82,7 @@ pub struct Flow<'a> {
 
 impl Flow<'_> {
     /// Hands on bytes that were read by other means, as far as the budget goes.
-    pub async fn send(&self, mut bytes: &[u8]) -> Result<(), Cut> {
+    pub async fn send(&self, mut bytes: &[u8]) -> Result<(), Interruption> {
         while !bytes.is_empty() {
             self.to.writable().await?;
             let reservation = self.run.ledger.reserve_up_to(NETWORK, bytes.len() as u64)?;
@@ -127,7 +127,7 @@ impl Flow<'_> {
     }
 
     /// Until the sender closes its half, which is then passed on.
-    async fn pump(&self) -> Result<(), Cut> {
+    async fn pump(&self) -> Result<(), Interruption> {
         loop {
             self.from.readable().await?;
             let pipe = self.pipes.take()?;
@@ -198,7 +198,7 @@ impl Relay {
             },
             () = run.closing() => io::Error::other("the run ended"),
         };
-        log_close(&self.pipeline, run, permission, (0, 0), Some(Cut::Failed(error))).await;
+        log_close(&self.pipeline, run, permission, (0, 0), Some(Interruption::Failed(error))).await;
         None
     }
 
@@ -209,7 +209,7 @@ impl Relay {
         run: &Rc<Run>,
         permission: &Permission,
         (inside, outside): (TcpStream, TcpStream),
-        open: impl AsyncFnOnce(&Flow) -> Result<(), Cut>,
+        open: impl AsyncFnOnce(&Flow) -> Result<(), Interruption>,
     ) {
         let flow = |from, to| Flow {
             run,
@@ -222,7 +222,7 @@ impl Relay {
         let (out, back) = (flow(&inside, &outside), flow(&outside, &inside));
         let (cut, out_done) = (RefCell::new(None), tokio::sync::Notify::new());
         // A reset would discard what the other direction has yet to deliver.
-        let wind_down = async |outcome: Result<(), Cut>| {
+        let wind_down = async |outcome: Result<(), Interruption>| {
             let Err(cause) = outcome else { return Ok(()) };
             cut.borrow_mut().get_or_insert(cause);
             let _ = tokio::time::timeout(DELIVERY, async {
@@ -237,13 +237,13 @@ impl Relay {
         };
         tokio::select! {
             biased;
-            refusal = self.routes.lapse(run, permission) => drop(cut.replace(Some(Cut::Refused(refusal)))),
+            refusal = self.routes.lapse(run, permission) => drop(cut.replace(Some(Interruption::Refused(refusal)))),
             _ = async { tokio::try_join!(outward, async { wind_down(back.pump().await).await }) } => {}
             // What a program wrote just before it ended still goes out.
             () = async {
                 run.closing().await;
                 if tokio::time::timeout(GRACE, out_done.notified()).await.is_err() {
-                    cut.borrow_mut().get_or_insert(Cut::Failed(io::Error::other("the run ended")));
+                    cut.borrow_mut().get_or_insert(Interruption::Failed(io::Error::other("the run ended")));
                 }
             } => {}
         }
@@ -262,11 +262,11 @@ pub async fn log_close(
     run: &Run,
     permission: &Permission,
     moved: (u64, u64),
-    cut: Option<Cut>,
+    cut: Option<Interruption>,
 ) {
     let (refusal, error) = match cut {
-        Some(Cut::Refused(refusal)) => (Some(refusal), None),
-        Some(Cut::Failed(error)) => (None, Some(error.to_string())),
+        Some(Interruption::Refused(refusal)) => (Some(refusal), None),
+        Some(Interruption::Failed(error)) => (None, Some(error.to_string())),
         None => (None, None),
     };
     let outcome = Outcome::Closed { bytes_out: moved.0, bytes_in: moved.1, error };

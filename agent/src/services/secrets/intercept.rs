@@ -29,7 +29,7 @@ use crate::enforce::Pending;
 use crate::services::net::http::{HttpClient, Metered, Stream};
 use crate::services::net::names::KnownNames;
 use crate::services::net::opening::{self, Opening};
-use crate::services::net::relay::{Cut, log_close};
+use crate::services::net::relay::{Interruption, log_close};
 use crate::services::net::routes::Routes;
 use crate::services::net::{Ends, Interceptor, NetworkParts};
 
@@ -291,7 +291,7 @@ impl SecretProxy {
         let traffic = outside.traffic.clone();
         let cut = tokio::select! {
             biased;
-            refusal = self.routes.lapse(run, permission) => Some(Cut::Refused(refusal)),
+            refusal = self.routes.lapse(run, permission) => Some(Interruption::Refused(refusal)),
             outcome = async { Ok(allowed.await.map(|()| self.proxy(run, actor, inside, outside, host))?.await?) } => outcome.err(),
             () = run.closing() => None,
         };
@@ -302,7 +302,7 @@ impl SecretProxy {
             run,
             permission,
             (traffic.bytes_out, traffic.bytes_in),
-            traffic.refusal.map(Cut::Refused).or(cut),
+            traffic.refusal.map(Interruption::Refused).or(cut),
         )
         .await;
     }

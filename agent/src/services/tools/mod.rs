@@ -34,7 +34,7 @@ const DEFAULT_TIMEOUT_MS: u64 = 60_000;
 
 /// One run's servers.
 #[derive(Default)]
-struct Toolbox {
+struct RunServers {
     /// The servers that `tool.call` has started, by name.
     shared: RefCell<HashMap<String, Rc<Shared>>>,
     /// Each server holds a clone, from before it is decided on.
@@ -44,7 +44,7 @@ struct Toolbox {
 /// Locked while the server starts.
 type Shared = Mutex<Option<Rc<Gateway>>>;
 
-impl Toolbox {
+impl RunServers {
     fn shared(&self, server: &str) -> Rc<Shared> {
         self.shared.borrow_mut().entry(server.into()).or_default().clone()
     }
@@ -79,7 +79,7 @@ pub struct Tools {
     runs: Rc<LiveRuns>,
     nonces: Rc<Nonces>,
     places: Places,
-    toolboxes: PerRun<Toolbox>,
+    toolboxes: PerRun<RunServers>,
 }
 
 impl Tools {

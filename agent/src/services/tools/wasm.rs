@@ -24,9 +24,9 @@ const MAX_OUTPUT: usize = 4 << 20;
 
 /// What a module prints, up to a limit.
 #[derive(Default)]
-struct Printed(Vec<u8>);
+struct CappedOutput(Vec<u8>);
 
-impl Write for Printed {
+impl Write for CappedOutput {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         if self.0.len() + bytes.len() > MAX_OUTPUT {
             Err(io::ErrorKind::StorageFull.into())
@@ -95,8 +95,10 @@ fn execute(directory: &Path, settings: &Wasm, name: &str, arguments: &Value) -> 
         .context("it is not a valid WASM module")?;
     require_hostcalls(&module, settings)?;
 
-    let (output, errors) =
-        (Arc::new(RwLock::new(Printed::default())), Arc::new(RwLock::new(Printed::default())));
+    let (output, errors) = (
+        Arc::new(RwLock::new(CappedOutput::default())),
+        Arc::new(RwLock::new(CappedOutput::default())),
+    );
     let mut wasi = WasiCtxBuilder::new();
     wasi.arg(name)?.stdin(Box::new(ReadPipe::from(arguments.to_string())));
     wasi.stdout(Box::new(WritePipe::from_shared(output.clone())))
@@ -124,7 +126,7 @@ fn execute(directory: &Path, settings: &Wasm, name: &str, arguments: &Value) -> 
         .instantiate_and_start(&mut store, &module)
         .and_then(|instance| instance.get_typed_func::<(), ()>(&store, "_start"));
     let outcome = started.and_then(|start| start.call(&mut store, ()));
-    let text = |printed: &RwLock<Printed>| {
+    let text = |printed: &RwLock<CappedOutput>| {
         printed
             .read()
             .map(|printed| String::from_utf8_lossy(&printed.0).into_owned())

@@ -12,7 +12,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use super::outbox::{Parcel, write_all};
+use super::outbox::{QueuedMessage, write_all};
 use super::{Gateway, MAX_PENDING};
 use crate::decide::{MemoryShare, Request};
 use crate::services::tools::messages::{
@@ -203,14 +203,19 @@ impl Gateway {
         for message in if let Value::Array(batch) = parsed { batch } else { vec![parsed] } {
             let Some(request) = self.take(message).await else { continue };
             let quota = self.run.memory.clone();
-            requests.spawn_local(async move { Some(Parcel::answer(request.await?, &quota)) });
+            requests
+                .spawn_local(async move { Some(QueuedMessage::answer(request.await?, &quota)) });
         }
         work.spawn_local(async move {
             let _share = share;
             let mut answers = Vec::from_iter(requests.join_all().await.into_iter().flatten());
             if !answers.is_empty() {
-                this.tell_client(if is_batch { Parcel::batch(answers) } else { answers.remove(0) })
-                    .await;
+                this.tell_client(if is_batch {
+                    QueuedMessage::batch(answers)
+                } else {
+                    answers.remove(0)
+                })
+                .await;
             }
         });
     }

@@ -20,7 +20,7 @@ use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep_until};
 
-use self::outbox::{Parcel, write_all};
+use self::outbox::{QueuedMessage, write_all};
 use super::Tools;
 use super::messages::{self, SERVER_FAILED, UNKNOWN_METHOD, error, next_line};
 use super::nonces::{Invocation, Nonces, Proof};
@@ -41,8 +41,8 @@ pub struct Gateway {
     actor: Actor,
     name: String,
     timeout: Duration,
-    to_server: mpsc::Sender<Parcel>,
-    to_client: RefCell<Option<mpsc::Sender<Parcel>>>,
+    to_server: mpsc::Sender<QueuedMessage>,
+    to_client: RefCell<Option<mpsc::Sender<QueuedMessage>>>,
     /// By id: the requests that the server has yet to answer, and the client's that may be
     /// cancelled.
     pending: RefCell<HashMap<String, oneshot::Sender<Value>>>,
@@ -114,11 +114,11 @@ impl Gateway {
         self.failure.borrow().is_some()
     }
 
-    fn pack(&self, message: &Value) -> Result<Parcel, Refusal> {
-        Parcel::new(message, &self.run.memory)
+    fn pack(&self, message: &Value) -> Result<QueuedMessage, Refusal> {
+        QueuedMessage::new(message, &self.run.memory)
     }
 
-    async fn tell_client(&self, parcel: Parcel) {
+    async fn tell_client(&self, parcel: QueuedMessage) {
         let client = self.to_client.borrow().clone();
         if let Some(client) = client {
             let _ = client.send(parcel).await;
@@ -126,7 +126,7 @@ impl Gateway {
     }
 
     async fn answer_client(&self, answer: Value) {
-        self.tell_client(Parcel::answer(answer, &self.run.memory)).await;
+        self.tell_client(QueuedMessage::answer(answer, &self.run.memory)).await;
     }
 
     /// For a message that gets no answer. A server that has gone is reported elsewhere.

@@ -9,12 +9,12 @@ use crate::decide::{MemoryQuota, MemoryShare};
 use crate::ipc::wire::encode;
 use crate::services::tools::messages::{SERVER_FAILED, error};
 
-pub struct Parcel {
+pub struct QueuedMessage {
     line: Vec<u8>,
     shares: Vec<MemoryShare>,
 }
 
-impl Parcel {
+impl QueuedMessage {
     pub fn new(message: &Value, quota: &MemoryQuota) -> Result<Self, Refusal> {
         let (line, mut share) = (encode(message), quota.share());
         share.grow(line.len()).map(|()| Self { line, shares: vec![share] })
@@ -35,7 +35,10 @@ impl Parcel {
     }
 }
 
-pub async fn write_all(mut queue: mpsc::Receiver<Parcel>, mut stream: impl AsyncWrite + Unpin) {
+pub async fn write_all(
+    mut queue: mpsc::Receiver<QueuedMessage>,
+    mut stream: impl AsyncWrite + Unpin,
+) {
     while let Some(parcel) = queue.recv().await
         && stream.write_all(&parcel.line).await.is_ok()
     {}
@@ -47,12 +50,13 @@ fn answers_that_nobody_reads_fill_the_quota_and_no_more() {
         (MemoryQuota::default(), serde_json::json!({"id": 7, "result": "x".repeat(1 << 20)}));
     let mut rest = quota.share();
     rest.grow(253 << 20).unwrap();
-    let batch =
-        Parcel::batch(Vec::from_iter((0..3).map(|_| Parcel::answer(message.clone(), &quota))));
+    let batch = QueuedMessage::batch(Vec::from_iter(
+        (0..3).map(|_| QueuedMessage::answer(message.clone(), &quota)),
+    ));
     let answers: Vec<Value> = serde_json::from_slice(&batch.line).unwrap();
     assert_eq!(answers[..2], [message.clone(), message.clone()]);
     assert!(answers[2]["id"] == 7 && answers[2]["error"].to_string().contains("E_LIMIT"));
-    assert!(Parcel::new(&message, &quota).is_err());
+    assert!(QueuedMessage::new(&message, &quota).is_err());
     drop(batch);
-    assert!(Parcel::new(&message, &quota).is_ok());
+    assert!(QueuedMessage::new(&message, &quota).is_ok());
 }

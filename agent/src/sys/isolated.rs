@@ -46,7 +46,7 @@ impl Thread {
     /// descriptor, print, or wake a task.
     pub fn spawn(work: impl FnOnce(Fetcher) + Send + 'static) -> io::Result<Self> {
         let (tell, started) = mpsc::channel();
-        thread::Builder::new().name("apart".into()).spawn(move || match leave_table() {
+        thread::Builder::new().name("isolated".into()).spawn(move || match leave_table() {
             Ok(fetcher) => {
                 let _ = tell.send(Ok(Self(rustix::thread::gettid())));
                 work(fetcher)
