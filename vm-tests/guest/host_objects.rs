@@ -50,7 +50,10 @@ fn no_core_limit_starts_the_hosts_helper() {
     assert!(!fs::exists(lab.path("mark")).unwrap());
     assert_eq!(lab.sh(&format!("{crash}; cat mark")), "set\nran");
 
-    if kernel_is_at_least([6, 16]) {
+    // The kernel takes a socket as its pattern only from the first mount namespace, which the suite
+    // leaves to run in a PID namespace. Only outside that does it see the kernel's threads.
+    let is_outermost = fs::read_to_string("/proc/2/comm").is_ok_and(|name| name == "kthreadd\n");
+    if kernel_is_at_least([6, 16]) && is_outermost {
         let collector = std::os::unix::net::UnixListener::bind(lab.path("collector")).unwrap();
         collector.set_nonblocking(true).unwrap();
         let _pattern = CorePattern::set(&format!("@{}", lab.path("collector")));
