@@ -76,8 +76,13 @@ impl Client {
             json!(method)
         );
         let lost = || format!("the broker went away during {method}");
-        let sent = unix::send(&self.socket, request.as_bytes(), descriptor).with_context(lost)?;
-        self.socket.write_all(&request.as_bytes()[sent..]).with_context(lost)?;
+        let sent = unix::send(&self.socket, request.as_bytes(), descriptor)
+            .and_then(|sent| self.socket.write_all(&request.as_bytes()[sent..]));
+        match sent {
+            // A broker that turns a caller away says why and closes, maybe before it is asked.
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => {}
+            sent => sent.with_context(lost)?,
+        }
         let line = loop {
             if let Some(line) = self.inbox.line() {
                 break line;
@@ -114,5 +119,28 @@ impl From<UnixStream> for Client {
 impl AsFd for Client {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.socket.as_fd()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use beadle_authority::operation::Reason;
+
+    use super::*;
+
+    /// The error of a call to a broker that has already written `said` and closed.
+    fn error_after(said: &str) -> anyhow::Error {
+        let (ours, mut theirs) = UnixStream::pair().unwrap();
+        theirs.write_all(said.as_bytes()).unwrap();
+        theirs.shutdown(std::net::Shutdown::Both).unwrap();
+        Client::from(ours).call::<Value>("budget.status", json!({})).unwrap_err()
+    }
+
+    #[test]
+    fn a_refusal_that_comes_before_the_request_is_not_lost() {
+        let reply = json!({"error": {"data": Reason::RunId.because("not yours")}});
+        let error = error_after(&format!("{reply}\n"));
+        assert_eq!(error.downcast::<Refusal>().unwrap().reason, Reason::RunId);
+        assert_eq!(error_after("").to_string(), "the broker went away during budget.status");
     }
 }
