@@ -45,22 +45,27 @@ pub fn unpack_kernel(series: &str, folder: &Path) -> Result<()> {
     )?;
     host::run(apt("apt-get", state).args(["update", "-qq"]))?;
 
-    let names = host::output(
-        apt("apt-cache", state).args(["pkgnames", &format!("linux-modules-{series}.")]),
-    )?;
+    let names = host::output(apt("apt-cache", state).args(["pkgnames", "linux-"]))?;
+    let packages_of =
+        |version: &str| ["base", "binary", "modules"].map(|part| format!("linux-{part}-{version}"));
     let patch = |version: &&str| {
         version.split(['.', '+']).nth(2).and_then(|patch| patch.parse::<u32>().ok())
     };
     let version = names
         .lines()
         .filter_map(|name| name.strip_prefix("linux-modules-"))
+        .filter(|version| version.starts_with(&format!("{series}.")))
+        // The signed image is published some time after the rest.
+        .filter(|version| {
+            packages_of(version).iter().all(|package| names.lines().any(|name| name == package))
+        })
         // Not the cloud or real-time flavour.
         .filter(|version| version.strip_suffix("-amd64").is_some_and(|rest| !rest.contains('-')))
         .max_by_key(patch)
         .with_context(|| {
             format!("{SUITE} has no Linux {series} any more; name its newest in `Series`")
         })?;
-    let packages = ["base", "binary", "modules"].map(|part| format!("linux-{part}-{version}"));
+    let packages = packages_of(version);
     host::unpack_with(apt("apt-get", state), &packages.each_ref().map(String::as_str), folder)?;
 
     fs::rename(folder.join("usr/lib"), folder.join("lib"))?;
