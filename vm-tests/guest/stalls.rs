@@ -1,7 +1,7 @@
 //! Descriptors whose `close` waits, passed to the broker.
 
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, IoSlice, Read, Write};
+use std::io::{self, BufRead, BufReader, IoSlice, Read, Write};
 use std::mem::MaybeUninit;
 use std::net::{TcpListener, TcpStream};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -172,7 +172,11 @@ fn pass(connection: impl AsFd, file: impl AsFd) {
 /// Why the broker refused. It must then have ended the connection.
 fn refusal(connection: &UnixStream) -> String {
     connection.set_read_timeout(Some(Duration::from_secs(90))).unwrap();
-    let lines = Vec::from_iter(BufReader::new(connection).lines().map(Result::unwrap));
+    // Once the broker has closed with our bytes unread, the end shows as a reset.
+    let is_end = |error: &io::Error| error.kind() == io::ErrorKind::ConnectionReset;
+    let lines = BufReader::new(connection).lines();
+    let lines = lines.take_while(|line| !line.as_ref().is_err_and(is_end));
+    let lines = Vec::from_iter(lines.map(Result::unwrap));
     let answer: Value = serde_json::from_str(lines.last().unwrap()).unwrap();
     answer["error"]["data"]["reason"].as_str().unwrap().into()
 }
