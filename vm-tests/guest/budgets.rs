@@ -1,10 +1,15 @@
 //! Budgets for bytes, time, memory and processes.
 
+use std::fs::File;
+use std::io::Write;
+use std::process::Command;
+use std::time::Duration;
+
 use serde_json::{Value, json};
 
 use crate::files::{on_disk, workspace};
 use crate::support::hosts::local_echo;
-use crate::support::{Daemon, Lab, eventually, sh};
+use crate::support::{Daemon, Lab, Session, eventually, sh};
 
 pub fn within(budgets: Value) -> Value {
     let mut policy = workspace();
@@ -89,7 +94,7 @@ fn splice_is_charged_what_it_asks_for_and_a_large_one_is_sent_to_read_and_write(
 #[test]
 fn a_file_that_may_grow_is_read_only_with_a_buffer_that_fits() {
     let lab = Lab::new();
-    let writer = std::fs::File::options().append(true).open(lab.file("log", [0; 100])).unwrap();
+    let writer = File::options().append(true).open(lab.file("log", [0; 100])).unwrap();
     let mut session = lab.session(&within(json!({"file_bytes": 1000})), &[]);
     session.expect(&[
         ("hold f log r", "ok"),
@@ -118,7 +123,8 @@ fn a_direct_read_that_fails_after_it_has_moved_bytes_is_charged() {
 }
 
 /// Holds a read of a small file at its first page fault, tries to grow the file, and lets the read
-/// go on. Prints the error of that try, and what the read gave.
+/// go on. Prints the error of that try, and what the read gave. With an argument it is a session
+/// that leaves the growing to another, and goes on when it is told to.
 const GROW_DURING_A_READ: &str = r#"
 #include <errno.h>
 #include <fcntl.h>
@@ -130,7 +136,7 @@ const GROW_DURING_A_READ: &str = r#"
 #include <unistd.h>
 enum { SIZE = 1 << 20 };
 static void *reader(void *buffer) { return (void *)read(open("f", O_RDONLY), buffer, SIZE); }
-int main(void) {
+int main(int words, char **word) {
     int faults = syscall(323, 0);
     void *buffer = mmap(0, SIZE, 3, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), *count;
     struct uffdio_register range = {{(long)buffer, SIZE}, UFFDIO_REGISTER_MODE_MISSING};
@@ -139,10 +145,11 @@ int main(void) {
     if (ioctl(faults, UFFDIO_API, &(struct uffdio_api){UFFD_API}) || ioctl(faults, UFFDIO_REGISTER, &range)) return 1;
     pthread_create(&thread, 0, reader, buffer);
     read(faults, &fault, sizeof fault);
-    int error = truncate("f", SIZE) ? errno : 0;
+    if (words > 1) while (getchar() != '!') dprintf(1, "ok held\n"), scanf("%*[^\n]"), getchar();
+    int error = words > 1 ? 0 : truncate("f", SIZE) ? errno : 0;
     close(faults);
     pthread_join(thread, &count);
-    printf("%d %ld", error, (long)count);
+    printf("%d %ld\n", error, (long)count);
 }"#;
 
 #[test]
@@ -154,6 +161,34 @@ fn a_file_cannot_be_grown_under_a_read_to_pass_the_budget() {
     assert_eq!(lab.sh(&format!("{fill}; ./grow; {fill}")), "0 1048576");
     assert_eq!(lab.run(&within(json!({"file_bytes": 100_000})), &command).ok(), "28 8192");
     lab.log("last").has("fs.write truncate", "", "E_BUDGET_EXCEEDED");
+}
+
+#[test]
+fn a_process_outside_waits_for_a_read_before_it_grows_the_file() {
+    let lab = Lab::new();
+    lab.file("grow.c", GROW_DURING_A_READ);
+    lab.sh("cc -o grow grow.c; echo 1 > /proc/sys/vm/unprivileged_userfaultfd");
+    let append = |path: &str| {
+        File::options().append(true).open(path).unwrap().write_all(&[0; 200_000]).unwrap()
+    };
+    let extend = |path: &str| nix::unistd::truncate(path, 208_192).unwrap();
+    for grow in [append, extend] {
+        let file = lab.file("f", [0; 8192]);
+        let mut free =
+            Session::start(&lab, Command::new("./grow").arg("wait").current_dir(&lab.dir));
+        grow(&file);
+        assert_eq!(free.ask("!"), "0 208192");
+
+        lab.file("f", [0; 8192]);
+        let policy = within(json!({"file_bytes": 100_000}));
+        let mut run = Session::start(&lab, &mut lab.confined(&policy, &[], &["./grow", "wait"]));
+        std::thread::scope(|scope| {
+            scope.spawn(|| grow(&file));
+            std::thread::sleep(Duration::from_millis(200));
+            assert_eq!(run.ask("!"), "0 8192");
+        });
+        assert_eq!(lab.sh("wc -c < f"), "208192");
+    }
 }
 
 #[test]

@@ -45,7 +45,7 @@ fn doctor_sees_every_group_work_beside_a_live_run_and_leaves_nothing() {
     let mut session = lab.session(&policy, &[]);
     let before = traces();
     let rows = disguised(&lab, "umask 077", "home/beadle doctor --json").rows();
-    for check in TRIALS.into_iter().chain(["features", "seccomp"]) {
+    for check in TRIALS.into_iter().chain(["features", "copies", "seccomp"]) {
         assert_eq!(row(&rows, check)["status"], "ok");
     }
     // Hooks that an idle broker had left may be gone.
@@ -100,7 +100,7 @@ fn doctor_fails_when_a_group_is_never_called() {
 }
 
 #[test]
-#[ignore = "soak"]
+#[ignore = "slow"]
 fn doctor_fails_for_each_other_group_too() {
     let lab = Lab::new();
     assert_eq!(failures_without(&lab, "Count").first(), Some(&"byte counts"));

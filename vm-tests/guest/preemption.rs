@@ -31,7 +31,31 @@ fn busy_processes_are_refused_nothing_and_charged_exactly() {
     );
 }
 
-/// Detaches both tracing programs, which is as if the kernel skipped them every time.
+/// The same with copies of a large file's last ten bytes, each into a file that is mapped. Each call
+/// fits the budget only if its offsets are known.
+const BUSY_COPIES: &str = "
+    $waker = fork or do { select(undef, undef, undef, 0.0005) while 1 };
+    for $n (1..8) { fork or do {
+        open(F, 'f'); open(O, '+>', \"out$n\"); syswrite(O, 'x' x 10);
+        syscall(9, 0, 4096, 3, 1, fileno(O), 0);
+        for (1..300) {
+            sysseek(O, 0, 0); $at = pack('q', 999_990);
+            $failed++ if syscall(40, fileno(O), fileno(F), $at, 1 << 30) != 10;
+            sysseek(O, 0, 0); $at = pack('q', 999_990);
+            $failed++ if syscall(326, fileno(F), $at, fileno(O), 0, 1 << 30, 0) != 10;
+        }
+        print 0 + $failed; exit } }
+    wait for 1..8; kill 9, $waker";
+
+#[test]
+fn busy_copies_near_the_limit_are_refused_nothing() {
+    let lab = Lab::new();
+    lab.file("f", vec![0; 1_000_000]);
+    assert_eq!(lab.perl(Some(&within(json!({"file_bytes": 200_000}))), BUSY_COPIES), "00000000");
+}
+
+/// Detaches both tracing programs. That is as if the kernel skipped `settle` every time, and had
+/// inlined the function of `sized`.
 struct Skipping;
 
 impl Skipping {

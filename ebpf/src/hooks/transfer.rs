@@ -2,11 +2,11 @@
 //!
 //! The broker attaches these programs only while a run needs them. Under a budget, `permit`
 //! reserves what a call may move. `sized` and `settle` are tracing programs, which the kernel may
-//! skip, so they only save work: see `request` and `budget` for what happens without them.
+//! skip, so no verdict rests on their running: see `stack` and `budget`.
 
 use aya_ebpf::EbpfContext;
-use aya_ebpf::macros::{fentry, lsm, raw_tracepoint};
-use aya_ebpf::programs::{FEntryContext, LsmContext, RawTracePointContext};
+use aya_ebpf::macros::{fexit, lsm, raw_tracepoint};
+use aya_ebpf::programs::{FExitContext, LsmContext, RawTracePointContext};
 use beadle_common::layout::Field;
 use beadle_common::record::{Action, Refusal};
 use beadle_common::rights::{EXEC, READ, Rights, WRITE};
@@ -14,10 +14,12 @@ use beadle_common::run::{COUNTED, WATCHED};
 
 use super::unix;
 use crate::support::access::locate;
-use crate::support::budget::{Reservation, cover_growth, cover_mapping, has_room, reserve};
+use crate::support::budget::{
+    Reservation, await_short_reads, cover_growth, cover_mapping, has_room, reserve,
+};
 use crate::support::kernel::{
-    EINVAL, EOPNOTSUPP, O_DIRECT, PROC_MAGIC, S_IFREG, S_IFSOCK, arguments, current_task, fresh,
-    kind, load, magic, nested, peek, peek_at,
+    EINVAL, EOPNOTSUPP, O_DIRECT, PROC_MAGIC, S_IFREG, S_IFSOCK, Typed, arguments, current_task,
+    fresh, kind, load, magic, nested, peek,
 };
 use crate::support::lease::{self, ALLOWED};
 use crate::support::maps::{RESERVATIONS, entry};
@@ -25,8 +27,9 @@ use crate::support::own;
 use crate::support::path::Place;
 use crate::support::record::{by_current, conclude};
 use crate::support::request::{self, MAX_COUNT, Request, UNKNOWN};
-use crate::support::run::{self, Run, by_tag, confined, guard};
+use crate::support::run::{Run, by_tag, confined, guard};
 use crate::support::scratch::{Scratch, deciding};
+use crate::support::stack;
 use crate::support::syscall::{self, Call};
 
 /// The kernel does not count what `splice` moves, so it is charged all that it asks for. One that
@@ -75,20 +78,10 @@ fn review(scratch: &mut Scratch, run: Run, place: &Place, need: Rights) -> u8 {
     if stores_bytes && charged { ALLOWED } else { FREE }
 }
 
-/// Notes the exact request, which `permit` is about to be asked about.
-#[fentry(function = "rw_verify_area")]
-fn sized(context: FEntryContext) -> u32 {
-    if run::current().is_none_or(|run| load(&run.flags) & COUNTED == 0) {
-        return 0;
-    }
-    let [_, file, position, count] = arguments(&context);
-    let position: u64 = peek_at(position);
-    // The kernel refuses these before it asks `permit`, and a later call must not find the note.
-    if (count | position | position.wrapping_add(count)) as i64 >= 0
-        && let Some(reservation) = Reservation::of_current()
-    {
-        (reservation.noted_file, reservation.noted) = (file, Request { count, position });
-    }
+/// It is there for the frame that the kernel builds to call it, which `permit` reads.
+#[fexit(function = "rw_verify_area")]
+fn sized(_context: FExitContext) -> u32 {
+    stack::note_frames();
     0
 }
 
@@ -97,12 +90,11 @@ fn is_copy(call: Call) -> bool {
     call == Call::Sendfile || call == Call::CopyRange
 }
 
-/// Settles the thread's last call, and takes the note. True if there was one for `file`.
+/// Settles the thread's last call.
 #[inline(never)]
-fn catch_up(file: u64, need: Rights, is_internal: bool) -> bool {
+fn catch_up(file: u64, need: Rights, is_internal: bool) {
     let task = current_task();
-    let Some(reservation) = entry(RESERVATIONS.get_ptr_mut(task)) else { return false };
-    let is_noted = core::mem::take(&mut reservation.noted_file) == file;
+    let Some(reservation) = entry(RESERVATIONS.get_ptr_mut(task)) else { return };
     // A copy asks for its source, for its target, and in older kernels again for each piece. One
     // that failed uncounted moved nothing, so it does no harm to take the next for a part of it.
     let goes_on = is_copy(syscall::current())
@@ -116,7 +108,6 @@ fn catch_up(file: u64, need: Rights, is_internal: bool) -> bool {
     if need == READ && is_internal && !nested() {
         reservation.bound = 0;
     }
-    is_noted
 }
 
 #[inline(always)]
@@ -133,9 +124,9 @@ fn readable(scratch: &mut Scratch, reservation: &mut Reservation, counted: &Coun
     let has_end =
         kind(inode) == S_IFREG && (peek::<u64>(inode, Field::InodeSize) != 0 || !counted.is_free);
     let is_range = syscall::current() == Call::CopyRange;
-    // The kernel has cut a noted `copy_file_range` down to the file's end already.
+    // With its position known, the count is the kernel's own, already cut down to the file's end.
     if !has_end
-        || is_range && counted.is_noted
+        || is_range && position != UNKNOWN
         || !is_range && is_counted_by_kernel(counted.file) && has_room(scratch, count * AMPLE)
         || has_writers(inode)
     {
@@ -223,13 +214,12 @@ struct Counted {
     context: u64,
     file: u64,
     need: Rights,
-    is_noted: bool,
     is_free: bool,
 }
 
 #[inline(always)]
 fn count(scratch: &mut Scratch, run: Run, counted: &Counted) -> i32 {
-    let (&Counted { context, file, need, is_noted, is_free }, call) = (counted, syscall::current());
+    let (&Counted { context, file, need, is_free }, call) = (counted, syscall::current());
     // A program's headers are part of the file, which is charged when it is mapped.
     let is_loading = call == Call::Exec || call == Call::ExecAt;
     let is_piece = call == Call::Splice && need == WRITE && request::is_piece_of_splice();
@@ -244,9 +234,7 @@ fn count(scratch: &mut Scratch, run: Run, counted: &Counted) -> i32 {
     let Some(reservation) = Reservation::of_current() else {
         return conclude(scratch, run, need, Refusal::Budget as u8);
     };
-    if is_noted {
-        scratch.request = reservation.noted;
-    } else if let Some(request) = request::from_call(scratch, context, call, file, need == WRITE) {
+    if let Some(request) = request::from_call(scratch, context, call, file, need == WRITE) {
         scratch.request = request;
     } else {
         // `fallocate` and `FICLONE` have no count to charge. Their callers fall back to writing.
@@ -299,7 +287,7 @@ fn permit(context: LsmContext) -> i32 {
         let place = Place::of_file(file);
         let (action, need) =
             if mask & MAY_WRITE != 0 { (Action::Write, WRITE) } else { (Action::Read, READ) };
-        let is_noted = catch_up(file, need, place.is_internal());
+        catch_up(file, need, place.is_internal());
         let errno = if needs_review(run, &place) {
             deciding(run, action, |scratch| {
                 by_current(scratch);
@@ -310,7 +298,7 @@ fn permit(context: LsmContext) -> i32 {
                         count(
                             scratch,
                             run,
-                            &Counted { context, file, need, is_noted, is_free: outcome == FREE },
+                            &Counted { context, file, need, is_free: outcome == FREE },
                         )
                     }
                     refusal => conclude(scratch, run, need, refusal),
@@ -384,11 +372,7 @@ fn map(context: LsmContext) -> i32 {
 
 #[inline(always)]
 fn grow(run: Run, dentry: u64, attributes: u64) -> i32 {
-    const ATTR_SIZE: u32 = 8;
-    if load(&run.flags) & COUNTED == 0
-        || peek::<u32>(attributes, Field::AttrValid) & ATTR_SIZE == 0
-        || nested()
-    {
+    if load(&run.flags) & COUNTED == 0 || nested() {
         return 0;
     }
     deciding(run, Action::Truncate, |scratch| {
@@ -403,19 +387,35 @@ fn grow(run: Run, dentry: u64, attributes: u64) -> i32 {
     })
 }
 
+#[inline(always)]
+fn set_attributes(dentry: u64, attributes: u64) -> i32 {
+    const ATTR_SIZE: u32 = 8;
+    if peek::<u32>(attributes, Field::AttrValid) & ATTR_SIZE == 0 {
+        return 0;
+    }
+    await_short_reads(peek(dentry, Field::DentryInode));
+    guard(|run| grow(run, dentry, attributes))
+}
+
 #[lsm(hook = "inode_setattr")]
 fn resize(context: LsmContext) -> i32 {
-    guard(|run| {
-        let [dentry, attributes] = arguments(&context);
-        grow(run, dentry, attributes)
-    })
+    let [dentry, attributes] = arguments(&context);
+    set_attributes(dentry, attributes)
 }
 
 /// The same hook on kernels that pass an id map first.
 #[lsm(hook = "inode_setattr")]
 fn resize_idmapped(context: LsmContext) -> i32 {
-    guard(|run| {
-        let [_, dentry, attributes] = arguments(&context);
-        grow(run, dentry, attributes)
-    })
+    let [_, dentry, attributes] = arguments(&context);
+    set_attributes(dentry, attributes)
+}
+
+/// For every process of the host. The kernel has counted it among the file's writers by now.
+#[lsm(hook = "file_open")]
+fn new_writer(context: LsmContext) -> i32 {
+    let file = Typed::first_argument(&context);
+    if file.read::<u32>(Field::FileMode) as Rights & WRITE != 0 {
+        await_short_reads(peek(arguments::<1>(&context)[0], Field::FileInode));
+    }
+    0
 }

@@ -10,11 +10,12 @@ use aya_ebpf::helpers::generated::bpf_for_each_map_elem;
 use beadle_common::layout::Field;
 use beadle_common::run::{BYTES, FILE_BYTES, MAX_DEPTH, Meter};
 
-use super::kernel::{AGAIN, STOP, add, current_task, fresh, load, peek, repeat, swap_if};
+use super::kernel::{
+    AGAIN, PATIENTLY, STOP, add, boot_ns, current_task, fresh, load, peek, repeat, swap_if,
+};
 use super::maps::{MAPPED, RESERVATIONS, SHORT_READS, entry};
 use super::own;
-use super::request::Request;
-use super::run::{Run, by_tag, level};
+use super::run::{self, Run, by_tag, level};
 use super::scratch::Scratch;
 
 /// A power of two.
@@ -41,9 +42,6 @@ pub struct Reservation {
     slack: u64,
     /// Not 0 once a copy may have moved bytes.
     pub has_begun: u64,
-    /// The file that `rw_verify_area` was just asked about, or 0, and what it was asked.
-    pub noted_file: u64,
-    pub noted: Request,
 }
 
 #[inline(always)]
@@ -259,6 +257,53 @@ pub fn cost_of_growth(scratch: &mut Scratch, inode: u64, size: u64) -> u64 {
     }
     // A copy writes what it reads.
     fresh(&scratch.owed).min(u64::MAX >> 8) * 2
+}
+
+/// A writer that waits for the short reads of a file.
+struct Writer {
+    inode: u64,
+    family: u64,
+    deadline_ns: u64,
+    is_held: bool,
+}
+
+extern "C" fn find_short_read(
+    _: u64,
+    task: &u64,
+    reservation: &Reservation,
+    writer: &mut &mut Writer,
+) -> u64 {
+    let holds = load(&reservation.open) != 0
+        && reservation.short_inode == writer.inode
+        && !reservation.is_over(fresh(task))
+        && family(reservation.tag) != writer.family;
+    if holds {
+        writer.is_held = true;
+    }
+    if holds { STOP } else { AGAIN }
+}
+
+extern "C" fn look_again(_: u32, writer: &mut &mut Writer) -> u64 {
+    writer.is_held = false;
+    let (map, mut context) = ((&raw const RESERVATIONS).cast_mut().cast(), &mut **writer);
+    // SAFETY: the callback has the signature that the helper calls, and `context` outlives the call.
+    unsafe {
+        bpf_for_each_map_elem(map, find_short_read as *mut c_void, (&raw mut context).cast(), 0)
+    };
+    if fresh(&writer.is_held) && boot_ns() < writer.deadline_ns { AGAIN } else { STOP }
+}
+
+/// A process outside the reader's run can be neither charged nor refused, so before it may grow a
+/// file it waits for the short reads that are under way. No later one begins while it is a writer.
+#[inline(never)]
+pub fn await_short_reads(inode: u64) {
+    /// A run must not be able to hold up the host for longer.
+    const PATIENCE_NS: u64 = 2_000_000_000;
+    if short_reads(inode).is_some_and(|counter| load(counter) != 0) {
+        let family = run::current().map_or(0, |run| load(&run.lineage[0]));
+        let deadline_ns = boot_ns() + PATIENCE_NS;
+        repeat(PATIENTLY, &mut Writer { inode, family, deadline_ns, is_held: false }, look_again);
+    }
 }
 
 #[inline(always)]

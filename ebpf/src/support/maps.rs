@@ -55,6 +55,9 @@ pub static RESERVATIONS: HashMap<u64, Reservation, 8192> = HashMap::new();
 /// By a hash of an inode's address: the reads under way that reserved less than they asked for.
 #[btf_map]
 pub static SHORT_READS: Array<AtomicU64, SHORT_READ_COUNTERS> = Array::new();
+/// Not 0 once `rw_verify_area` is known to be a function of its own in this kernel.
+#[btf_map]
+pub static HAS_FRAMES: Array<AtomicU64, 1> = Array::new();
 /// By outermost run and inode: how much of a mapped file has been charged, and the run that last
 /// paid.
 #[btf_map]

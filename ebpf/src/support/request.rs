@@ -5,12 +5,13 @@ use beadle_common::layout::Field;
 
 use super::kernel::{current_task, peek};
 use super::scratch::Scratch;
-use super::stack::vectored_count;
+use super::stack::{vectored_count, verified_area};
 use super::syscall::{Call, argument, file_of, offset_argument};
 
 /// The most that one call moves (`MAX_RW_COUNT`).
 pub const MAX_COUNT: u64 = 0x7fff_f000;
-/// The position of a call that keeps it in user memory, where a look proves nothing.
+/// The position of a copy on a kernel that has inlined `rw_verify_area`. Elsewhere than in that
+/// function's arguments, another thread can change it.
 pub const UNKNOWN: u64 = u64::MAX;
 
 #[derive(Clone, Copy, Default)]
@@ -30,6 +31,11 @@ pub fn from_call(
     file: u64,
     writes: bool,
 ) -> Option<Request> {
+    if matches!(call, Call::Sendfile | Call::CopyRange | Call::Splice | Call::Submit)
+        && let Some((count, position)) = verified_area(scratch, context, file, writes)
+    {
+        return Some(Request { count, position });
+    }
     let current: u64 = peek(file, Field::FilePosition);
     let count = match call {
         Call::Plain | Call::PlainAt => argument::<2>(),
@@ -45,7 +51,6 @@ pub fn from_call(
         Call::PlainAt | Call::VectoredAt => {
             Some(offset_argument()).filter(|at| *at != u64::MAX).unwrap_or(current)
         }
-        // These take no lock on the file's own position either, so it can have moved since.
         Call::Sendfile | Call::CopyRange | Call::Splice | Call::Submit => UNKNOWN,
         _ => current,
     };

@@ -6,11 +6,14 @@
 
 use beadle_common::layout::Field;
 
-use super::kernel::{AGAIN, STOP, fresh, offset, peek, put, registers, repeat};
+use super::kernel::{
+    AGAIN, STOP, fresh, load, offset, peek, peek_at, put, registers, repeat, store,
+};
+use super::maps::HAS_FRAMES;
 use super::path::Place;
 use super::request::MAX_COUNT;
 use super::scratch::Scratch;
-use super::syscall::{argument, file_of};
+use super::syscall::{self, Call, argument, file_of};
 
 /// More than any kernel stack holds.
 const MAX_WORDS: u64 = 8192;
@@ -98,4 +101,53 @@ pub fn vectored_count(scratch: &mut Scratch, context: u64, writes: bool) -> Opti
     let words = scratch.search.begin(context, writes.into());
     repeat(words, scratch, try_iterator);
     fresh(&scratch.search.found).checked_sub(1)
+}
+
+/// Called on return from `rw_verify_area`. If a plain `read` gets there, no compiler has inlined it.
+#[inline(always)]
+pub fn note_frames() {
+    if let Some(has_frames) = HAS_FRAMES.get(0).filter(|seen| load(seen) == 0)
+        && syscall::current() == Call::Plain
+    {
+        store(has_frames, 1);
+    }
+}
+
+/// Between a hook's context and the frame of a trampoline above it lie only saved registers.
+const NEARBY_WORDS: u32 = 32;
+
+/// The `word`th word below a trampoline's frame pointer. From 2 on they are the four arguments,
+/// last first, and then their number.
+#[inline(always)]
+fn saved(frame: u64, word: u64) -> u64 {
+    peek_at(frame.wrapping_sub(8 * word))
+}
+
+extern "C" fn try_frame(word: u32, scratch: &mut &mut Scratch) -> u64 {
+    let search = &mut scratch.search;
+    let frame: u64 = peek_at(search.at(word));
+    let is_above = frame.wrapping_sub(search.at(word)) <= 8 * u64::from(2 * NEARBY_WORDS);
+    if is_above && saved(frame, 4) == search.wanted && saved(frame, 6) as u8 == 4 {
+        search.found = frame;
+        return STOP;
+    }
+    AGAIN
+}
+
+/// The count and the position that `rw_verify_area` is checking for `file`. The trampoline of a
+/// program on its exit keeps its arguments on the stack, even when it then skips that program.
+#[inline(always)]
+pub fn verified_area(
+    scratch: &mut Scratch,
+    context: u64,
+    file: u64,
+    writes: bool,
+) -> Option<(u64, u64)> {
+    // Where only some callers get a frame, the others could find a stale one.
+    HAS_FRAMES.get(0).filter(|seen| load(seen) != 0)?;
+    scratch.search.begin(context, file);
+    repeat(NEARBY_WORDS, scratch, try_frame);
+    let frame = Some(fresh(&scratch.search.found)).filter(|frame| *frame != 0)?;
+    (saved(frame, 5) as u32 == u32::from(writes))
+        .then(|| (saved(frame, 2), peek_at(saved(frame, 3))))
 }

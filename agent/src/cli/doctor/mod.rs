@@ -40,7 +40,9 @@ fn optional_rows() -> [Row; 3] {
 }
 
 pub fn run(format: Format) -> Result<u8> {
-    let all_pass = |checks: &[Check]| checks.iter().all(|check| check.outcome.is_ok());
+    let all_pass = |checks: &[Check]| {
+        checks.iter().all(|check| check.outcome.is_ok() || check.name == trials::COPIES)
+    };
     let (mut checks, mut leftovers) = (Vec::from(host::checks()), None);
     if all_pass(&checks) {
         checks.push(host::features());
@@ -59,6 +61,7 @@ pub fn run(format: Format) -> Result<u8> {
         checks.iter().any(|check| check.name == trials::ENFORCEMENT && check.outcome.is_ok());
     let rows = checks.into_iter().map(|Check { name, outcome }| match outcome {
         Ok(detail) => (name, "ok", detail),
+        Err(detail) if name == trials::COPIES => (name, "warn", detail),
         Err(detail) => (name, "fail", detail),
     });
     let leftovers = leftovers.map(|error| ("clean-up", "warn", format!("{error:#}")));

@@ -25,6 +25,8 @@ pub enum Step {
     Read(usize),
     ReadVector(usize),
     Write(usize),
+    /// Of all from this offset on, into a pipe.
+    CopyFrom(u64),
     Map,
     Resize(u64),
     /// To a unix socket.
@@ -72,6 +74,10 @@ impl Probe {
                     .read_vectored(&mut [IoSliceMut::new(first), IoSliceMut::new(second)])?
             }
             Step::Write(count) => self.held(name)?.write(&vec![0; count])?,
+            Step::CopyFrom(mut offset) => {
+                let (_reader, writer) = io::pipe()?;
+                rustix::fs::sendfile(writer, self.held(name)?, Some(&mut offset), 1 << 30)?
+            }
             Step::Map => os::map_and_unmap(self.held(name)?).map(|()| 0)?,
             Step::Resize(size) => self.held(name)?.set_len(size).map(|()| 0)?,
             Step::Connect => self.keep(name, UnixStream::connect(name)?),

@@ -17,11 +17,14 @@ use super::sandbox::{Folders, Sandbox};
 use crate::enforce::host::Check;
 
 pub const ENFORCEMENT: &str = "enforcement";
+/// The one trial whose failure only makes budgets stricter.
+pub const COPIES: &str = "copies";
 const REMEDY: &str =
     "a hook does not work on this kernel: boot another, and report this one's version";
 
 const FILES: [&str; 5] = ["readable", "writable", "closed", "counted", "revoked"];
 const FILE_SIZE: usize = 1000;
+const LARGE: &str = "large";
 const SOCKET: &str = "socket";
 const BUDGET: usize = 10_000;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
@@ -41,6 +44,8 @@ fn prepare(work: &Path, uid: u32) -> io::Result<UnixListener> {
         file.write_all(&[0; FILE_SIZE])?;
         fchown(&file, Some(uid), None)?;
     }
+    File::create_new(work.join(LARGE))?.set_len(2 * BUDGET as u64)?;
+    lchown(work.join(LARGE), Some(uid), None)?;
     let server = UnixListener::bind(work.join(SOCKET))?;
     server.set_nonblocking(true)?;
     lchown(work.join(SOCKET), Some(uid), None)?;
@@ -54,7 +59,7 @@ impl Trial {
             .with_context(|| format!("cannot make the test files in {}", folders.work.display()))?;
         let policy = json!({
             "fs": {
-                "read": ["${CWD}/{readable,writable,counted}", "${CWD}/revoked"],
+                "read": ["${CWD}/{readable,writable,counted,large}", "${CWD}/revoked"],
                 "write": ["${CWD}/{writable,counted}", "${CWD}/revoked"],
             },
             "net": {"unix": [format!("${{CWD}}/{SOCKET}")], "listen": ["ip:127.0.0.1:*"]},
@@ -108,6 +113,17 @@ impl Trial {
                 "{step:?} was charged {charged} bytes, not {cost}; {REMEDY}"
             );
         }
+        Ok(())
+    }
+
+    /// The file is larger than the budget, so its end can be copied only if the offset is known.
+    fn copy(&mut self) -> Result<()> {
+        self.expect(Step::OpenToRead, LARGE, Ok(0))?;
+        ensure!(
+            self.sandbox.ask(Step::CopyFrom(2 * BUDGET as u64 - 10), LARGE)? == Ok(10),
+            "the hooks see no offsets on this kernel, so under a byte budget a copy needs room for \
+             twice its whole file; raise the budget, or use a kernel built with GCC"
+        );
         Ok(())
     }
 
@@ -170,6 +186,7 @@ pub fn run(folders: &Folders) -> Vec<Check> {
             trial.byte_counts(),
             "reads, writes and a mapping were charged exactly, and refused past the budget",
         ),
+        check(COPIES, trial.copy(), "a copy was charged from its offset on"),
         check(
             "revocation",
             trial.revocation(),

@@ -223,7 +223,7 @@ impl Hooks {
             Program::Lsm(program) => {
                 link!(program, (function.trim_start_matches("bpf_lsm_"), btf), ())
             }
-            Program::FEntry(program) => link!(program, (function, btf), ()),
+            Program::FExit(program) => link!(program, (function, btf), ()),
             Program::RawTracePoint(program) => link!(program, (), ("sys_exit")),
             Program::CgroupSock(program) => link!(program, (), (cgroup, mode)),
             Program::CgroupSockAddr(program) => link!(program, (), (cgroup, mode)),

@@ -19,7 +19,6 @@ pub enum Group {
     Steer,
 }
 
-/// In the order of attaching: no request is noted until a hook is there to take the note.
 pub const OPTIONAL: [Group; 3] = [Group::Watch, Group::Count, Group::Steer];
 
 /// A kernel function, the programs for it with the leading parameters that each one reads, and
@@ -31,7 +30,7 @@ enum Need {
     /// From this version on, and in an older kernel that has this function from a backport. Before
     /// that, what the hook guards passes another hook or does not exist.
     Since([u32; 2], &'static str),
-    /// The program only saves work, and a compiler may have inlined its function.
+    /// A compiler may have inlined the function. The hooks then assume the worst.
     Never,
 }
 
@@ -145,6 +144,7 @@ const WATCH: &[Site] = &[
 
 const COUNT: &[Site] = &[
     Site("rw_verify_area", &[("sized", "_ file _ _")], Never),
+    Site("bpf_lsm_file_open", &[("new_writer", "file")], Always),
     Site("bpf_lsm_task_free", &[("task_gone", "task_struct")], Always),
     Site(
         "bpf_lsm_inode_setattr",
