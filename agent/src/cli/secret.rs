@@ -1,10 +1,10 @@
 //! `beadle secret`.
 
-use std::io::{self, BufRead, IsTerminal, Read};
+use std::io::{self, IsTerminal, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use rustix::termios::{LocalModes, OptionalActions, tcgetattr, tcsetattr};
+
 use serde_json::json;
 use zeroize::Zeroizing;
 
@@ -34,22 +34,26 @@ enum Command {
     Remove { name: String },
 }
 
+/// Asks at standard input's terminal, and shows nothing of what is typed.
+fn prompt() -> io::Result<Zeroizing<String>> {
+    // After `su` the terminal is another user's, and opens only as `/dev/tty`.
+    let is_controlling = rustix::termios::tcgetsid(io::stdin()).is_ok();
+    let config = rpassword::ConfigBuilder::new()
+        .input_file_path(if is_controlling { "/dev/tty" } else { "/dev/stdin" })
+        .output_writer(io::stderr());
+    match rpassword::prompt_password_with_config("value: ", config.build()) {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(Zeroizing::default()),
+        typed => typed.map(Zeroizing::new),
+    }
+}
+
 /// Without the line end that `echo` or the Enter key adds.
 fn read_value() -> Result<String> {
-    let (mut input, mut text) =
-        (io::stdin().lock().take(MAX_BYTES as u64 + 3), Zeroizing::new(String::new()));
+    let (most, mut text) = (MAX_BYTES as u64 + 3, Zeroizing::new(String::new()));
     let read = if io::stdin().is_terminal() {
-        let shown = tcgetattr(io::stdin())?;
-        let mut hidden = shown.clone();
-        hidden.local_modes =
-            hidden.local_modes.difference(LocalModes::ECHO).union(LocalModes::ECHONL);
-        eprint!("value: ");
-        tcsetattr(io::stdin(), OptionalActions::Flush, &hidden)?;
-        let read = input.read_line(&mut text);
-        tcsetattr(io::stdin(), OptionalActions::Flush, &shown)?;
-        read
+        prompt().and_then(|typed| typed.as_bytes().take(most).read_to_string(&mut text))
     } else {
-        input.read_to_string(&mut text)
+        io::stdin().lock().take(most).read_to_string(&mut text)
     };
     read.context("cannot read the value from standard input; it must be UTF-8 text")?;
     Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\n', '\r']).to_owned())

@@ -16,7 +16,7 @@ mod wiring;
 use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::os::unix::fs::OpenOptionsExt;
-use std::os::unix::net::UnixDatagram;
+
 use std::path::Path;
 use std::rc::Rc;
 use std::time::Duration;
@@ -75,11 +75,6 @@ fn detach(places: &Places) -> Result<()> {
     rustix::stdio::dup2_stderr(log)?;
     show_log(tracing::Level::WARN);
     Ok(())
-}
-
-/// So that `systemctl start` returns only when runs can be started, or says why not.
-fn tell_systemd() -> Option<usize> {
-    UnixDatagram::unbound().ok()?.send_to(b"READY=1", std::env::var_os("NOTIFY_SOCKET")?).ok()
 }
 
 /// The broker's own messages, and with `DEBUG` the hooks', on standard error.
@@ -161,7 +156,8 @@ async fn serve(broker: &Broker) -> Result<()> {
         detach(places)?;
     } else {
         tracing::info!("ready: serving {}", places.state.display());
-        tell_systemd();
+        // So that `systemctl start` returns only when runs can be started, or says why not.
+        let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
     }
     tokio::select! {
         () = broker.sockets.accept(control, None) => {}

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use super::request::Actor;
 use super::run::Run;
 use crate::events::run::Identity;
-use crate::sys::process::{Process, Status};
+use crate::sys::process::{self, Process};
 use crate::sys::unix::Connection;
 use crate::sys::users;
 
@@ -39,13 +39,14 @@ impl Caller {
 
     pub async fn is_in_group(&self) -> bool {
         let (Some(group), Ok(status)) =
-            (users::group_id(GROUP).await, Status::of(self.process.pid))
+            (users::group_id(GROUP).await, process::status(self.process.pid))
         else {
             return false;
         };
         self.process.exists()
-            && status.numbers("Uid").get(1) == Some(&self.uid)
-            && ["Groups", "Gid"].iter().any(|field| status.numbers(field).contains(&group))
+            && status.euid == self.uid
+            && (status.groups.contains(&group)
+                || [status.rgid, status.egid, status.sgid, status.fgid].contains(&group))
     }
 
     pub fn actor(&self) -> Actor {

@@ -21,7 +21,7 @@ use crate::events::row::Row;
 use crate::events::run::{Ending, RunSpec};
 use crate::store::{Author, Draft};
 use crate::sys::clock;
-use crate::sys::process::Status;
+use crate::sys::process;
 
 #[derive(Clone, Debug)]
 pub enum Phase {
@@ -113,7 +113,7 @@ impl Run {
     /// The command's process, while it lives.
     pub fn pid(&self) -> u32 {
         let is_launched = |pid: &u32| {
-            Status::of(*pid).is_ok_and(|status| status.numbers("PPid") == [self.spec.launcher.pid])
+            process::status(*pid).is_ok_and(|status| status.ppid as u32 == self.spec.launcher.pid)
         };
         match self.spec.pid {
             0 => self.confinement.processes().into_iter().find(is_launched).unwrap_or(0),

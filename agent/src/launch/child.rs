@@ -9,9 +9,10 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Pid, setgroups, setresgid, setresuid};
-use rustix::process::{Resource, getrlimit, setrlimit};
+use nix::unistd::{setgroups, setresgid, setresuid};
+use rustix::process::{
+    Pid, Resource, Signal, WaitOptions, getrlimit, kill_process, setrlimit, waitpid,
+};
 use rustix::thread::{self, CapabilitiesSecureBits as Secure, CapabilitySet, CapabilitySets};
 
 use super::environment::Variables;
@@ -149,20 +150,24 @@ fn leave(outcome: Result<u8>) -> ! {
     os::exit_at_once(status)
 }
 
+fn child_id(pid: i32) -> Result<Pid> {
+    Pid::from_raw(pid).context("the fork gave no process id")
+}
+
 impl Child {
     /// Starts the command inside its run. Only root may; it saves the 10 ms or so that a move waits
     /// for.
     pub fn spawn(job: &Job, started: Started, signals: &Signals) -> Result<Self> {
         match enforce::fork_into(&started.entry_point)? {
             None => leave(prepare(job).and_then(|()| execute(job, started, signals))),
-            Some(pid) => Ok(Self { pid: Pid::from_raw(pid), listener: None, channel: None }),
+            Some(pid) => Ok(Self { pid: child_id(pid)?, listener: None, channel: None }),
         }
     }
 
     /// Starts a process that waits for [`Self::release`].
     pub fn fork(job: &Job, signals: &Signals) -> Result<Self> {
         let (ours, theirs) = UnixStream::pair()?;
-        let Some(pid) = os::fork().context("cannot fork")?.map(Pid::from_raw) else {
+        let Some(pid) = os::fork().context("cannot fork")?.map(child_id).transpose()? else {
             drop(ours);
             let started = prepare(job).and_then(|()| await_confinement(theirs, job));
             leave(started.and_then(|started| {
@@ -177,6 +182,10 @@ impl Child {
             bail!("the command's process could not be prepared");
         }
         Ok(child)
+    }
+
+    pub fn kill(&self) {
+        let _ = kill_process(self.pid, Signal::KILL);
     }
 
     /// Lets it execute.
@@ -194,8 +203,8 @@ impl Child {
 impl Drop for Child {
     fn drop(&mut self) {
         if self.channel.is_some() {
-            let _ = kill(self.pid, Signal::SIGKILL);
-            let _ = nix::sys::wait::waitpid(self.pid, None);
+            self.kill();
+            let _ = waitpid(Some(self.pid), WaitOptions::empty());
         }
     }
 }

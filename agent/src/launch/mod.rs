@@ -113,7 +113,7 @@ impl Job {
         let mut waiting =
             (!self.can_start_inside()).then(|| Child::fork(&self, &signals)).transpose()?;
         match &waiting {
-            Some(child) => self.start.pid = child.pid.as_raw() as u32,
+            Some(child) => self.start.pid = child.pid.as_raw_pid() as u32,
             None => self.start.user = Some(self.account.user()?),
         }
         self.start.user_name = self.account.name.clone();

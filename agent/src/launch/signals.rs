@@ -1,9 +1,9 @@
 //! The signals that the launcher passes on to the command.
 
 use anyhow::Result;
-use nix::sys::signal::{SigSet, SigmaskHow, Signal, kill};
+use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
-use nix::unistd::Pid;
+use rustix::process::{Pid, kill_process};
 
 use crate::sys::os;
 
@@ -43,8 +43,9 @@ impl Signals {
             if signal != Signal::SIGCHLD
                 && (received.ssi_code != libc::SI_KERNEL
                     || matches!(signal, Signal::SIGHUP | Signal::SIGCONT))
+                && let Some(signal) = rustix::process::Signal::from_named_raw(signal as i32)
             {
-                let _ = kill(child, signal);
+                let _ = kill_process(child, signal);
             }
         }
         Ok(())

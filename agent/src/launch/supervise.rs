@@ -7,9 +7,9 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use beadle_authority::id::Id;
 use beadle_authority::operation::Refusal;
-use nix::sys::signal::{self, SigSet, Signal, kill};
+use nix::sys::signal::{self, SigSet, Signal};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::process::{Pid, WaitOptions, waitpid};
+use rustix::process::{WaitOptions, waitpid};
 use serde_json::{Value, json};
 
 use super::broker::{connect_to_broker, own_socket};
@@ -34,7 +34,7 @@ fn stop_too(number: i32) -> Result<()> {
 /// The command's status as a shell gives it, once it has ended.
 fn reap(child: &Child) -> Result<Option<u8>> {
     while let Some((_, status)) =
-        waitpid(Pid::from_raw(child.pid.as_raw()), WaitOptions::NOHANG | WaitOptions::UNTRACED)?
+        waitpid(Some(child.pid), WaitOptions::NOHANG | WaitOptions::UNTRACED)?
     {
         match status.stopping_signal() {
             Some(signal) => stop_too(signal)?,
@@ -136,7 +136,7 @@ impl BrokerLink {
                 }
                 // With no broker to be had, the time limit is this process's to keep.
                 if self.client.is_none() && clock::boot_ms() >= deadline {
-                    let _ = kill(child.pid, Signal::SIGKILL);
+                    child.kill();
                 }
                 continue;
             };

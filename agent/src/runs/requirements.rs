@@ -15,7 +15,7 @@ use crate::events::error::failed;
 use crate::events::requests::Start;
 use crate::sys::credentials::User;
 use crate::sys::places::TMPDIR_PREFIX;
-use crate::sys::process::Status;
+use crate::sys::process;
 
 /// Live sub-runs under one outermost run, so that it cannot take every slot.
 const MAX_SUB_RUNS: usize = 128;
@@ -29,22 +29,21 @@ pub fn user_of(caller: &Caller, start: &Start, enforcer: &dyn Enforcer) -> Resul
     {
         return Ok(user.clone());
     }
-    let status = Status::of(start.pid).map_err(failed)?;
-    let (uids, gids) = (status.numbers("Uid"), status.numbers("Gid"));
-    let (uid, gid) =
-        (uids.first().copied().unwrap_or(u32::MAX), gids.first().copied().unwrap_or(u32::MAX));
-    let is_empty = |set: &str| status.field(set).bytes().all(|digit| digit == b'0');
+    let status = process::status(start.pid).map_err(failed)?;
+    let (uid, gid) = (status.ruid, status.rgid);
+    let (uids, gids) =
+        ([status.euid, status.suid, status.fuid], [status.egid, status.sgid, status.fgid]);
     let requirements = [
         (
-            status.numbers("PPid") == [caller.process.pid] && caller.process.exists(),
+            status.ppid as u32 == caller.process.pid && caller.process.exists(),
             "it is not the caller's child; the broker must be in the caller's PID namespace",
         ),
         (
-            uids == [uid; 4] && gids == [gid; 4] && (caller.is_root() || uid == caller.uid),
+            uids == [uid; 3] && gids == [gid; 3] && (caller.is_root() || uid == caller.uid),
             "it belongs to another user",
         ),
         (
-            status.field("NoNewPrivs") == "1" && is_empty("CapPrm") && is_empty("CapAmb"),
+            status.nonewprivs == Some(1) && status.capprm == 0 && status.capamb.unwrap_or(0) == 0,
             "it has not dropped its privileges",
         ),
         (
@@ -56,9 +55,7 @@ pub fn user_of(caller: &Caller, start: &Start, enforcer: &dyn Enforcer) -> Resul
         Some((_, cause)) => {
             Err(Reason::Denied.because(format!("cannot confine process {}: {cause}", start.pid)))
         }
-        None => {
-            Ok(User { uid, gid, groups: status.numbers("Groups"), name: start.user_name.clone() })
-        }
+        None => Ok(User { uid, gid, groups: status.groups, name: start.user_name.clone() }),
     }
 }
 

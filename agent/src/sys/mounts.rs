@@ -2,13 +2,17 @@
 
 use std::path::{Path, PathBuf};
 
-struct Mount<'a> {
-    device: &'a str,
+use procfs_core::process::MountInfo;
+
+struct Mount {
+    device: String,
+    file_system: String,
     /// What it shows, as a path within its file system.
     root: PathBuf,
     point: PathBuf,
 }
 
+/// `MountInfo` leaves the kernel's octal codes as they are.
 fn unescape(field: &str) -> PathBuf {
     [("\\040", " "), ("\\011", "\t"), ("\\012", "\n"), ("\\134", "\\")]
         .iter()
@@ -21,24 +25,33 @@ fn unescape(field: &str) -> PathBuf {
         .into()
 }
 
-pub struct Mounts<'a>(Vec<Mount<'a>>);
+pub struct Mounts(Vec<Mount>);
 
-impl<'a> Mounts<'a> {
+impl Mounts {
     /// From the text of `/proc/self/mountinfo`.
-    pub fn parse(listing: &'a str) -> Self {
-        let mount = |line: &'a str| {
-            let mut fields = line.split(' ').skip(2);
+    pub fn parse(listing: &str) -> Self {
+        let mount = |line: &str| {
+            let info = MountInfo::from_line(line).ok()?;
             Some(Mount {
-                device: fields.next()?,
-                root: unescape(fields.next()?),
-                point: unescape(fields.next()?),
+                device: info.majmin,
+                file_system: info.fs_type,
+                root: unescape(&info.root),
+                point: unescape(info.mount_point.to_str()?),
             })
         };
         Self(listing.lines().filter_map(mount).collect())
     }
 
+    /// Where file systems of one type are mounted.
+    pub fn points_of(&self, file_system: &str) -> impl Iterator<Item = &Path> {
+        self.0
+            .iter()
+            .filter(move |mount| mount.file_system == file_system)
+            .map(|mount| &*mount.point)
+    }
+
     /// The mount that holds `path`, which has no links, and the path within its file system.
-    fn holder(&self, path: &Path) -> Option<(&Mount<'a>, PathBuf)> {
+    fn holder(&self, path: &Path) -> Option<(&Mount, PathBuf)> {
         let holders =
             self.0.iter().filter_map(|mount| Some((mount, path.strip_prefix(&mount.point).ok()?)));
         let (home, rest) = holders.max_by_key(|(mount, _)| mount.point.as_os_str().len())?;
@@ -77,9 +90,15 @@ mod tests {
 
     #[test]
     fn a_bind_mount_above_at_or_below_a_path_is_an_alias() {
-        let listing = "1 0 8:1 / / rw\n2 1 8:1 /var /a\\040b rw\n3 1 8:1 /var/lib/x /same rw\n4 1 8:1 /var/lib/x/keys /part rw\n\
-5 1 8:1 /var/lib/xy /sibling rw\n6 1 8:2 / /other rw\nbroken";
+        let listing = "1 0 8:1 / / rw - ext4 a rw\n\
+            2 1 8:1 /var /a\\040b rw shared:1 - ext4 a rw\n\
+            3 1 8:1 /var/lib/x /same rw - ext4  rw\n\
+            4 1 8:1 /var/lib/x/keys /part rw - ext4 a rw\n\
+            5 1 8:1 /var/lib/xy /sibling rw - ext4 a rw\n\
+            6 1 8:2 / /other rw - xfs b rw\n\
+            broken";
         let mounts = Mounts::parse(listing);
+        assert!(mounts.points_of("xfs").eq([Path::new("/other")]));
         let aliases = mounts.aliases(Path::new("/var/lib/x"), &mounts);
         assert_eq!(
             Vec::from_iter(aliases.iter().map(|path| path.to_str().unwrap())),

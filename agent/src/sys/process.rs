@@ -2,6 +2,8 @@
 
 use std::{fs, io};
 
+use procfs_core::FromRead;
+use procfs_core::process::{Stat, Status};
 use serde::{Deserialize, Serialize};
 
 /// A process, named so that a reused id cannot stand in for it.
@@ -24,33 +26,16 @@ impl Process {
     }
 
     pub fn has_ended(&self) -> bool {
-        let is_zombie = |status: Status| {
-            status.field("State").starts_with('Z') && status.field("Threads") == "1"
-        };
-        !self.exists() || Status::of(self.pid).is_ok_and(is_zombie)
+        let is_zombie = |status: Status| status.state.starts_with('Z') && status.threads == 1;
+        !self.exists() || status(self.pid).is_ok_and(is_zombie)
     }
 }
 
 /// What `/proc` says of a process.
-pub struct Status(String);
-
-impl Status {
-    pub fn of(pid: u32) -> io::Result<Self> {
-        fs::read(format!("/proc/{pid}/status"))
-            .map(|bytes| Self(String::from_utf8_lossy(&bytes).into_owned()))
-    }
-
-    pub fn field(&self, name: &str) -> &str {
-        self.0
-            .lines()
-            .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
-            .unwrap_or_default()
-            .trim()
-    }
-
-    pub fn numbers(&self, name: &str) -> Vec<u32> {
-        self.field(name).split_whitespace().filter_map(|number| number.parse().ok()).collect()
-    }
+pub fn status(pid: u32) -> io::Result<Status> {
+    let bytes = fs::read(format!("/proc/{pid}/status"))?;
+    // The parser takes only UTF-8, and a process's name may be any bytes.
+    Status::from_read(String::from_utf8_lossy(&bytes).as_bytes()).map_err(io::Error::other)
 }
 
 /// The process that a thread belongs to.
@@ -58,11 +43,26 @@ pub fn process_of(thread: u32) -> Option<u32> {
     // SAFETY: signal 0 sends nothing. The call finds only a process's first thread, far quicker
     // than `/proc` does.
     let is_first = unsafe { libc::syscall(libc::SYS_tgkill, thread, thread, 0) } == 0;
-    if is_first { Some(thread) } else { Status::of(thread).ok()?.numbers("Tgid").pop() }
+    if is_first { Some(thread) } else { Some(status(thread).ok()?.tgid as u32) }
 }
 
 /// When a process began, in clock ticks since boot. With its id, this names it for good.
 pub fn start_time(pid: u32) -> Option<u64> {
     let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
-    String::from_utf8_lossy(&stat).rsplit_once(')')?.1.split_whitespace().nth(19)?.parse().ok()
+    Some(Stat::from_read(&stat[..]).ok()?.starttime)
+}
+
+#[test]
+fn a_name_of_any_bytes_hides_nothing() {
+    let check = || {
+        let thread = rustix::thread::gettid().as_raw_pid() as u32;
+        let began = start_time(thread).unwrap();
+        for name in [c"\xff\xfe) Z (", c"a\nTgid:\t1", c"\r:", c""] {
+            rustix::thread::set_name(name).unwrap();
+            assert_eq!(status(thread).unwrap().pid as u32, thread);
+            assert_eq!(process_of(thread), Some(std::process::id()));
+            assert_eq!(start_time(thread), Some(began));
+        }
+    };
+    std::thread::spawn(check).join().unwrap();
 }

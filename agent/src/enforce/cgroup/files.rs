@@ -10,6 +10,8 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
+use crate::sys::mounts::Mounts;
+
 const CGROUP2_MAGIC: u64 = 0x6367_7270;
 /// A cgroup whose children use controllers can hold no process itself.
 pub const LEAF: &str = "main";
@@ -24,18 +26,16 @@ const SETTINGS: [&str; 6] =
     ["cpu.max", "cpu.weight", "cpu.idle", "io.max", "cpuset.cpus", "cpuset.mems"];
 
 pub fn mount_point() -> Result<PathBuf> {
-    let is_cgroup2 = |path: &&str| {
+    let is_cgroup2 = |path: &&Path| {
         rustix::fs::statfs(*path).is_ok_and(|about| about.f_type as u64 == CGROUP2_MAGIC)
     };
-    if let Some(usual) = ["/sys/fs/cgroup", "/sys/fs/cgroup/unified"].into_iter().find(is_cgroup2) {
+    if let Some(usual) =
+        ["/sys/fs/cgroup", "/sys/fs/cgroup/unified"].map(Path::new).into_iter().find(is_cgroup2)
+    {
         return Ok(usual.into());
     }
-    let mounts = fs::read_to_string("/proc/self/mounts").unwrap_or_default();
-    let found = mounts
-        .lines()
-        .filter(|line| line.contains(" cgroup2 "))
-        .filter_map(|line| line.split(' ').nth(1))
-        .find(is_cgroup2);
+    let mounts = Mounts::parse(&fs::read_to_string("/proc/self/mountinfo").unwrap_or_default());
+    let found = mounts.points_of("cgroup2").find(is_cgroup2);
     Ok(found
         .context("cgroup v2 is not mounted; run `mount -t cgroup2 none /sys/fs/cgroup`")?
         .into())

@@ -5,6 +5,8 @@ use std::io::Read;
 use std::os::unix::fs::FileExt;
 
 use beadle_common::file::PATH_MAX;
+use object::elf::{FileHeader64, PT_INTERP, ProgramHeader64};
+use object::{LittleEndian, ReadRef};
 
 pub fn until_zero(bytes: &[u8]) -> &[u8] {
     bytes.split(|&byte| byte == 0).next().unwrap_or_default()
@@ -12,7 +14,6 @@ pub fn until_zero(bytes: &[u8]) -> &[u8] {
 
 /// What the kernel opens next in order to execute `file`, and whether that is a `#!` interpreter.
 pub fn interpreter(file: &File) -> Option<(Vec<u8>, bool)> {
-    const PT_INTERP: u64 = 3;
     let mut head = Vec::new();
     file.take(4096).read_to_end(&mut head).ok()?;
     if let Some(line) = head.strip_prefix(b"#!") {
@@ -22,20 +23,14 @@ pub fn interpreter(file: &File) -> Option<(Vec<u8>, bool)> {
             .next()
             .map(|path| (path.to_vec(), true));
     }
-    let number = |at: u64, size: usize| {
-        Some(
-            head.get(at as usize..)?
-                .get(..size)?
-                .iter()
-                .rfold(0, |value, &byte| value << 8 | u64::from(byte)),
-        )
-    };
-    let (table, count) =
-        (number(0x20, 4).filter(|_| head.starts_with(b"\x7fELF\x02"))?, number(0x38, 2)?);
-    let header = (0..count)
-        .map(|index| table + index * 0x38)
-        .find(|&at| number(at, 4) == Some(PT_INTERP))?;
+    // Not `FileHeader::parse`, which refuses versions and byte orders that the kernel ignores.
+    let head = Some(&head[..]).filter(|head| head.starts_with(b"\x7fELF\x02"))?;
+    let elf = head.read_at::<FileHeader64<LittleEndian>>(0).ok()?;
+    let mut at = elf.e_phoff.get(LittleEndian);
+    let header = (0..elf.e_phnum.get(LittleEndian))
+        .map_while(|_| ReadRef::read::<ProgramHeader64<LittleEndian>>(head, &mut at).ok())
+        .find(|header| header.p_type.get(LittleEndian) == PT_INTERP)?;
     let mut path = [0; PATH_MAX];
-    let length = file.read_at(&mut path, number(header + 8, 8)?).ok()?;
+    let length = file.read_at(&mut path, header.p_offset.get(LittleEndian)).ok()?;
     Some((until_zero(&path[..length]).to_vec(), false))
 }

@@ -21,7 +21,7 @@ use crate::events::decision::Outcome;
 use crate::events::error::{failed, spawn_blocking};
 use crate::store::Committed;
 use crate::sys::credentials::{as_user, looking_as};
-use crate::sys::process::Status;
+use crate::sys::process;
 
 #[derive(Clone, Copy, Default, Deserialize)]
 enum OpenMode {
@@ -141,9 +141,9 @@ impl FileOpener {
         request.capability = params.capability;
         let permission = self.pipeline.decide(run, request).await?;
 
-        let umask = Status::of(caller.process.pid)
+        let umask = process::status(caller.process.pid)
             .ok()
-            .and_then(|status| u32::from_str_radix(status.field("Umask"), 8).ok())
+            .and_then(|status| status.umask)
             .unwrap_or(0o077);
         let (user, exact, entry) = (run.spec.user.clone(), path.clone(), permission.entry);
         let opened = spawn_blocking(move || {
