@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use beadle_authority::audit::Verifier;
 use hex::FromHex;
 use rusqlite::Connection;
-use serde_json::{Value, json};
+use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use super::log;
@@ -76,7 +76,7 @@ pub fn run(state: &Path, options: &Options) -> Result<()> {
     let archived = Archived { first, last, sha256 };
     let remove =
         async |log: &_| Ok(archive::remove(log, archived.clone()).await.map(|()| Value::Null)?);
-    log::change_log(state, "audit.archive", json!(archived), remove).with_context(|| {
+    log::change_log(state, "audit.archive", &archived, remove).with_context(|| {
         format!("{} is complete, but the log may still hold its entries; keep it", path.display())
     })?;
     // The first connection would not notice a rebuild.

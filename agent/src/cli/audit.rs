@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 use super::log::{Source, change_log, open};
 use super::output::{self, Format, cell, say, written};
 use super::verify;
+use crate::events::params::{Empty, OfRun};
 use crate::events::row::Row;
 use crate::launch::connect_to_broker;
 use crate::store::rows::Filter;
@@ -108,7 +109,7 @@ fn export(database: &Connection) -> Result<()> {
 }
 
 fn anchor(state: &Path) -> Result<String> {
-    let line = change_log(state, "audit.anchor", json!({}), async |log| {
+    let line = change_log(state, "audit.anchor", Empty {}, async |log| {
         log.anchor().await?;
         Ok(json!(
             reader::last_anchor(&reader::open(&Places::existing(state)?.log())?)?
@@ -174,7 +175,7 @@ pub fn run(state: &Path, command: Command) -> Result<u8> {
         Command::Anchor(_) => say(anchor(state)?)?,
         Command::Prove { seq, .. } => output::json(&prove(state, seq)?)?,
         Command::Erase { run } => {
-            drop(connect_to_broker(state)?.call::<Value>("run.erase", json!({"run": run}))?)
+            drop(connect_to_broker(state)?.call::<Value>("run.erase", OfRun { run })?)
         }
     }
     Ok(0)

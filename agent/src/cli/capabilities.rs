@@ -4,10 +4,12 @@ use std::path::Path;
 
 use anyhow::Result;
 use beadle_authority::capability::Limits;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::output::{self, Format, cell, say};
 use super::runs::list_live;
+use crate::events::capabilities::{CapabilityStatus, Revoked};
+use crate::events::params::{GrantParams, OfId, OfRun};
 use crate::launch::connect_to_broker;
 
 #[derive(clap::Subcommand)]
@@ -58,30 +60,25 @@ pub enum Cap {
     },
 }
 
-fn report_revocation(result: &Value) -> Result<()> {
-    let list = |field: &str| result[field].as_array().cloned().unwrap_or_default();
-    say(format!("revoked {} ({})", cell(&result["id"]), cell(&result["resource"])))?;
-    list("cascaded")
-        .iter()
-        .try_for_each(|id| say(format!("revoked {}, which was delegated from it", cell(id))))?;
-    list("still_covered_by").iter().try_for_each(|other| {
-        say(format!(
-            "still covered, in whole or part, by {} ({})",
-            cell(&other["id"]),
-            cell(&other["resource"])
-        ))
+fn report_revocation(result: &Revoked) -> Result<()> {
+    say(format!("revoked {} ({})", result.id, result.resource))?;
+    for id in &result.cascaded {
+        say(format!("revoked {id}, which was delegated from it"))?;
+    }
+    result.still_covered_by.iter().try_for_each(|CapabilityStatus { token, .. }| {
+        say(format!("still covered, in whole or part, by {} ({})", token.id, token.resource))
     })
 }
 
 pub fn run(state: &Path, command: Command) -> Result<()> {
-    let call = |method, params| connect_to_broker(state)?.call::<Value>(method, params);
+    let broker = || connect_to_broker(state);
     let answer = |method, id, done| {
-        let row = call(method, json!({"id": id}))?;
+        let row: Value = broker()?.call(method, OfId { id })?;
         say(format!("{done} {} {}", cell(&row["op"]), cell(&row["target"])))
     };
     match command {
         Command::Cap(Cap::List { run, format }) => {
-            let rows: Vec<Value> = serde_json::from_value(call("cap.list", json!({"run": run}))?)?;
+            let rows: Vec<CapabilityStatus> = broker()?.call("cap.list", OfRun { run })?;
             format.list(&rows, &["id", "type", "state", "methods", "resource"])
         }
         Command::Cap(Cap::Grant {
@@ -95,18 +92,16 @@ pub fn run(state: &Path, command: Command) -> Result<()> {
             format,
         }) => {
             let limits = Limits { ttl_ms, rate_limit, rate_window_ms, approve, mediate: false };
-            let row = call(
-                "cap.grant",
-                json!({"run": run, "op": op, "pattern": pattern, "limits": limits}),
-            )?;
-            if format.json { output::json(&row) } else { say(cell(&row["id"])) }
+            let row: CapabilityStatus =
+                broker()?.call("cap.grant", GrantParams { run, op, pattern, limits })?;
+            if format.json { output::sorted_json(&row) } else { say(row.token.id) }
         }
         Command::Cap(Cap::Revoke { id, format }) => {
-            let result = call("cap.revoke", json!({"id": id}))?;
-            if format.json { output::json(&result) } else { report_revocation(&result) }
+            let result: Revoked = broker()?.call("cap.revoke", OfId { id })?;
+            if format.json { output::sorted_json(&result) } else { report_revocation(&result) }
         }
         Command::Approvals(format) => format.list(
-            &list_live(state, "approval.list")?,
+            &list_live::<Value>(state, "approval.list")?,
             &["id", "run_id", "program", "op", "target", "arguments"],
         ),
         Command::Approve { id } => answer("approval.approve", id, "approved"),

@@ -6,8 +6,10 @@ use std::path::Path;
 use anyhow::Result;
 use beadle_authority::id::Id;
 use rusqlite::Connection;
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::Value;
 
+use crate::events::params::{Empty, OfRun};
 use crate::events::row::Row;
 use crate::ipc::client::Client;
 use crate::launch::connect_to_broker;
@@ -21,7 +23,7 @@ use crate::sys::places::{self, Places};
 pub fn open(state: &Path) -> Result<Connection> {
     if let Some(mut client) = Client::running(state)? {
         // A log that cannot be written can still be read.
-        let _ = client.call::<Value>("audit.flush", json!({}));
+        let _ = client.call::<Value>("audit.flush", Empty {});
     }
     reader::open(&Places::existing(state)?.log())
 }
@@ -56,7 +58,7 @@ impl Source {
     pub fn find(&mut self, run: &str) -> Result<Id> {
         match self {
             Self::File(database) => Ok(runs::find(database, run, None)?),
-            Self::Broker(client) => client.call("run.find", json!({"run": run})),
+            Self::Broker(client) => client.call("run.find", OfRun::new(run)),
         }
     }
 
@@ -77,7 +79,7 @@ impl Source {
 pub fn change_log(
     state: &Path,
     method: &str,
-    params: Value,
+    params: impl Serialize,
     work: impl AsyncFnOnce(&Log) -> Result<Value>,
 ) -> Result<Value> {
     let places = Places::existing(state)?;

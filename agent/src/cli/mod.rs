@@ -21,10 +21,12 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use beadle_authority::id::Id;
 use clap::{CommandFactory, Parser, Subcommand};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use self::output::{Format, say};
 use crate::daemon::{self, takeover};
+use crate::events::params::{Empty, OfServer};
+use crate::events::replies::Rotated;
 use crate::ipc::client::Client;
 use crate::launch::{self, connect_to_broker, own_socket};
 use crate::services::tools;
@@ -130,7 +132,7 @@ fn call(state: &Path, method: &str, params: &str) -> Result<u8> {
 fn mcp(server: &str) -> Result<()> {
     let socket = own_socket().context("`beadle mcp` works only inside a run")?;
     let mut client = Client::inside(&socket)?;
-    client.call::<Value>("mcp.open", json!({"server": server}))?;
+    client.call::<Value>("mcp.open", OfServer { run_id: None, server: server.into() })?;
     let gateway = UnixStream::from(client.take_descriptor()?);
     let mut outward = gateway.try_clone()?;
     std::thread::spawn(move || {
@@ -179,9 +181,9 @@ fn execute(state: &Path, command: Command) -> Result<u8> {
         Command::Runs(command) => runs::run(state, command)?,
         Command::Capabilities(command) => capabilities::run(state, command)?,
         Command::Key { rotate: None } => say(log::public_key(state)?)?,
-        Command::Key { rotate: Some(Rotate::Rotate) } => {
-            output::json(&connect_to_broker(state)?.call::<Value>("key.rotate", json!({}))?)?
-        }
+        Command::Key { rotate: Some(Rotate::Rotate) } => output::sorted_json(
+            &connect_to_broker(state)?.call::<Rotated>("key.rotate", Empty {})?,
+        )?,
     }
     Ok(0)
 }

@@ -36,6 +36,11 @@ pub fn json(value: &impl Serialize) -> Result<()> {
     written(writeln!(io::stdout(), "{}", text::safe_json(&serde_json::to_string(value)?)))
 }
 
+/// As the broker sends it, with the keys in order.
+pub fn sorted_json(value: &impl Serialize) -> Result<()> {
+    json(&serde_json::to_value(value)?)
+}
+
 /// A value as a table shows it.
 pub fn cell(value: &Value) -> String {
     match value {
@@ -48,7 +53,8 @@ pub fn cell(value: &Value) -> String {
 
 impl Format {
     /// `columns` are the fields that a table shows.
-    pub fn list(self, rows: &[Value], columns: &[&str]) -> Result<()> {
+    pub fn list(self, rows: &[impl Serialize], columns: &[&str]) -> Result<()> {
+        let rows = rows.iter().map(serde_json::to_value).collect::<Result<Vec<_>, _>>()?;
         if self.json {
             return rows.iter().try_for_each(json);
         }

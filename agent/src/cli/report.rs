@@ -3,11 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::destination::Destination;
 use super::log::Source;
 use super::verify;
+use crate::events::params::{Empty, OfRun};
+use crate::events::status::BrokerStatus;
 use crate::inspect::report::{self, Overview};
 use crate::ipc::client::Client;
 use crate::launch::connect_to_broker;
@@ -27,9 +29,9 @@ pub struct Options {
 fn chain(state: &Path, source: &mut Source) -> Result<(bool, String)> {
     let Source::Broker(broker) = source else {
         return verify::verdict(state, &verify::Options::default())
-            .map(|(line, row)| (row["ok"] == true, line));
+            .map(|(line, verdict)| (verdict.ok, line));
     };
-    let is_sound = broker.call::<Value>("broker.status", json!({}))?["log_is_sound"] == true;
+    let is_sound = broker.call::<BrokerStatus>("broker.status", Empty {})?.log_is_sound;
     Ok((
         is_sound,
         format!(
@@ -44,10 +46,10 @@ pub fn run(state: &Path, options: &Options) -> Result<()> {
     let id = source.find(&options.run)?;
     let status = match (Client::running(state)?, &source) {
         (None, Source::File(database)) => runs::status(database, id)?,
-        _ => connect_to_broker(state)?.call("run.status", json!({"run": id}))?,
+        _ => connect_to_broker(state)?.call("run.status", OfRun::new(id))?,
     };
     let facts = Overview {
-        status,
+        status: json!(status),
         denials: super::runs::denials(state, &id.to_string())?,
         chain: chain(state, &mut source)?,
     };

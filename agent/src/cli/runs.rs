@@ -3,10 +3,14 @@
 use std::path::Path;
 
 use anyhow::Result;
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 use super::output::{self, Format, cell, say};
 use crate::enforce;
+use crate::events::params::{Empty, OfRun};
+use crate::events::replies::{Halted, Killed, Resumed};
+use crate::events::status::RunStatus;
 use crate::inspect::explain::{self, Denial};
 use crate::ipc::client::Client;
 use crate::launch::{connect_to_broker, own_socket};
@@ -42,7 +46,15 @@ pub enum Command {
     Resume,
 }
 
-fn status(row: &Value) -> Result<()> {
+#[derive(Serialize)]
+struct BudgetRow<'a> {
+    budget: &'a str,
+    used: Option<u64>,
+    limit: Option<u64>,
+}
+
+fn status(status: &RunStatus) -> Result<()> {
+    let row = serde_json::to_value(status)?;
     for field in [
         "run_id",
         "name",
@@ -59,48 +71,49 @@ fn status(row: &Value) -> Result<()> {
             say(format!("{field:10}  {}", cell(&row[field])))?;
         }
     }
-    let budgets = row["budgets"].as_object().into_iter().flatten();
-    let shown = budgets
-        .filter(|(_, budget)| !budget["limit"].is_null() || budget["used"].as_u64() > Some(0));
+    let rows = status.budgets.iter().map(|(budget, status)| BudgetRow {
+        budget,
+        used: status.used.flatten(),
+        limit: status.limit,
+    });
+    let rows = Vec::from_iter(rows.filter(|row| row.limit.is_some() || row.used > Some(0)));
     say("")?;
-    let rows = Vec::from_iter(shown.map(
-        |(name, budget)| json!({"budget": name, "used": budget["used"], "limit": budget["limit"]}),
-    ));
     Format { json: false }.list(&rows, &["budget", "used", "limit"])
 }
 
 pub fn denials(state: &Path, run: &str) -> Result<Vec<Denial>> {
     if let Some(mut client) = Client::running(state)? {
-        return client.call("run.why", json!({"run": run}));
+        return client.call("run.why", OfRun::new(run));
     }
     let database = reader::open(&Places::existing(state)?.log())?;
     explain::denials(&database, runs::find(&database, run, None)?)
 }
 
 /// A listing of what is live needs no broker if nothing is.
-pub fn list_live(state: &Path, method: &str) -> Result<Vec<Value>> {
+pub fn list_live<T: DeserializeOwned>(state: &Path, method: &str) -> Result<Vec<T>> {
     let has_runs =
         Places::find(state)?.map_or(Ok(false), |places| enforce::has_runs(&places.instance))?;
     if has_runs || own_socket().is_some() {
-        connect_to_broker(state)?.call(method, json!({}))
+        connect_to_broker(state)?.call(method, Empty {})
     } else {
         Ok(Vec::new())
     }
 }
 
 pub fn run(state: &Path, command: Command) -> Result<()> {
-    let call = |method, params| connect_to_broker(state)?.call::<Value>(method, params);
+    let broker = || connect_to_broker(state);
     match command {
         Command::Ps(format) => format.list(
-            &list_live(state, "run.list")?,
+            &list_live::<RunStatus>(state, "run.list")?,
             &["run_id", "name", "user", "pid", "state", "command"],
         ),
         Command::Status { run, format } => {
-            let row = call("run.status", json!({"run": run}))?;
-            if format.json { output::json(&row) } else { status(&row) }
+            let row: RunStatus = broker()?.call("run.status", OfRun { run })?;
+            if format.json { output::sorted_json(&row) } else { status(&row) }
         }
         Command::Kill { run } => {
-            say(format!("ended run {}", cell(&call("run.kill", json!({"run": run}))?["run_id"])))
+            let Killed { run_id } = broker()?.call("run.kill", OfRun { run })?;
+            say(format!("ended run {run_id}"))
         }
         Command::Why { run, all, format } => {
             let (shown, probes): (Vec<_>, Vec<_>) =
@@ -116,12 +129,12 @@ pub fn run(state: &Path, command: Command) -> Result<()> {
             }
         }
         Command::Halt => {
-            let frozen = call("halt", json!({}))?["frozen"].as_array().map_or(0, Vec::len);
+            let frozen = broker()?.call::<Halted>("halt", Empty {})?.frozen.len();
             say(format!(
                 "halted: runs frozen and revoked: {frozen}; new ones are refused until `beadle resume`"
             ))
         }
-        Command::Resume if call("resume", json!({}))?["was_halted"] == true => {
+        Command::Resume if broker()?.call::<Resumed>("resume", Empty {})?.was_halted => {
             say("resumed; what was revoked stays revoked")
         }
         Command::Resume => say("Beadle was not halted"),

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use beadle_authority::audit::{Break, MAX_FIELDS_BYTES, SignedAnchor, Summary, Verifier};
 use hex::FromHex;
-use serde_json::{Value, json};
 
 use super::log;
 use super::output::{self, Format, say};
+use crate::events::replies::{Finding, LogVerdict};
 use crate::store::checker::{self, Line};
 use crate::store::keys::public_key_file;
 use crate::store::reader;
@@ -173,7 +173,7 @@ fn check(state: &Path, options: &Options) -> Result<(Summary, u64)> {
 }
 
 /// The verdict in words and as JSON. An error means that there is none.
-pub fn verdict(state: &Path, options: &Options) -> Result<(String, Value)> {
+pub fn verdict(state: &Path, options: &Options) -> Result<(String, LogVerdict)> {
     Ok(match check(state, options).map_err(anyhow::Error::downcast::<Break>) {
         Ok((Summary { entries, anchors, unanchored, authenticated, .. }, archived)) => {
             let left_out = if archived == 0 {
@@ -185,14 +185,11 @@ pub fn verdict(state: &Path, options: &Options) -> Result<(String, Value)> {
             let line = format!(
                 "{verdict}: {entries} entries, {anchors} anchors, {unanchored} entries after the last anchor{left_out}"
             );
-            (
-                line,
-                json!({"ok": true, "authenticated": authenticated, "entries": entries, "anchors": anchors, "unanchored": unanchored, "archived": archived}),
-            )
+            (line, Finding::Sound { authenticated, entries, anchors, unanchored, archived }.into())
         }
         Err(Ok(found)) => (
             format!("broken: {found}"),
-            json!({"ok": false, "seq": found.seq, "cause": found.cause}),
+            Finding::Broken { seq: found.seq, cause: found.cause }.into(),
         ),
         Err(Err(error)) => return Err(error),
     })
@@ -200,6 +197,6 @@ pub fn verdict(state: &Path, options: &Options) -> Result<(String, Value)> {
 
 pub fn run(state: &Path, options: &Options) -> Result<u8> {
     let (line, row) = verdict(state, options)?;
-    if options.format.json { output::json(&row) } else { say(line) }
-        .map(|()| u8::from(row["ok"] != true))
+    if options.format.json { output::sorted_json(&row) } else { say(line) }
+        .map(|()| u8::from(!row.ok))
 }

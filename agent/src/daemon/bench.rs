@@ -4,6 +4,8 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -12,7 +14,7 @@ use beadle_authority::operation::Refusal;
 use beadle_authority::policy::{Context, Policy};
 use beadle_authority::scope::Scope;
 use serde_json::{Value, json};
-use tokio::task::{JoinSet, LocalSet, spawn_local};
+use tokio::task::{JoinSet, LocalSet, spawn_blocking, spawn_local};
 
 use super::conversation::{Call, SocketUsage, converse};
 use crate::decide::{Caller, Decisions, Run};
@@ -21,6 +23,7 @@ use crate::enforce::NewRun;
 use crate::enforce::fake::Fake;
 use crate::events::run::RunSpec;
 use crate::ipc::client::Client;
+use crate::ipc::wire::MAX_MESSAGE;
 use crate::services::tools::Nonces;
 use crate::store::keys::Keys;
 use crate::store::{Author, Draft, Log, reader};
@@ -35,11 +38,15 @@ const CALL: &str =
 const ROUNDS: u32 = 10;
 const ALONE: u32 = 200;
 const CALLERS: u32 = 64;
+/// How long latencies are taken for, in each round and on each side.
+const SAMPLING: Duration = Duration::from_millis(500);
 
-fn assemble(places: &Places) -> Result<(Rc<Nonces>, Rc<Run>)> {
+fn assemble(places: &Places) -> Result<Decisions> {
     let keys = Keys::open(places)?;
-    let decisions =
-        Decisions::new(Log::open(&places.log(), &keys.signing)?, keys, &[], Duration::ZERO);
+    Ok(Decisions::new(Log::open(&places.log(), &keys.signing)?, keys, &[], Duration::ZERO))
+}
+
+fn start_run(decisions: &Decisions) -> Result<Rc<Run>> {
     let policy = Policy::parse("bench", br#"{"profiles": [], "tools": {"allow": ["read_*"]}}"#)?
         .resolve(&Context::default())?;
     let id = clock::random_id();
@@ -54,8 +61,7 @@ fn assemble(places: &Places) -> Result<(Rc<Nonces>, Rc<Run>)> {
         budgets: &policy.budgets,
     };
     let confinement = Fake::default().confine(&new)?;
-    let run = Run::new(id, RunSpec { policy, ..RunSpec::default() }, None, scope, confinement);
-    Ok((Rc::new(Nonces::new(&decisions)), run))
+    Ok(Run::new(id, RunSpec { policy, ..RunSpec::default() }, None, scope, confinement))
 }
 
 /// A caller's connection, served as those to a run's socket are.
@@ -69,7 +75,7 @@ fn connect(nonces: &Rc<Nonces>, run: &Rc<Run>) -> Result<Client> {
             connection: Rc::new(ours),
         };
         let authorize = async |call: Result<Call, Refusal>| {
-            nonces.authorize_for_caller(&run, &caller.actor(), call?.params()?).await
+            nonces.authorize_for_caller(&run, &caller.actor(), call?.long_params().await?).await
         };
         converse(&caller, &SocketUsage::default(), async |call| (authorize(call).await, None)).await
     });
@@ -87,6 +93,61 @@ async fn decide(nonces: &Rc<Nonces>, run: &Rc<Run>, callers: u32, each: u32) -> 
         });
     }
     all.join_all().await.into_iter().collect::<Result<()>>().map(|()| began.elapsed())
+}
+
+/// The longest request, with values as small as a run's share of memory allows in that many bytes.
+fn largest_call() -> String {
+    let values = "1234,".repeat((MAX_MESSAGE - 200) / 5);
+    format!(r#"{{"server": "files", "tool": "read_file", "arguments": {{"values": [{values}0]}}}}"#)
+}
+
+/// How long each of one caller's decisions takes. A `neighbour` sends the largest requests meanwhile,
+/// and the last of those is seen through.
+async fn latencies(
+    nonces: &Rc<Nonces>,
+    run: &Rc<Run>,
+    neighbour: Option<&Rc<Run>>,
+) -> Result<Vec<Duration>> {
+    let (mut client, neighbour) =
+        (connect(nonces, run)?, neighbour.map(|run| connect(nonces, run)).transpose()?);
+    let is_done = Arc::new(AtomicBool::new(false));
+    let timing = spawn_blocking({
+        let is_done = is_done.clone();
+        move || {
+            let mut taken = Vec::new();
+            while !is_done.load(SeqCst) {
+                let began = Instant::now();
+                client.call_with::<Value>("tool.authorize", CALL, None)?;
+                taken.push(began.elapsed());
+            }
+            Ok(taken)
+        }
+    });
+    let loading = spawn_blocking(move || {
+        let Some(mut neighbour) = neighbour else {
+            std::thread::sleep(SAMPLING);
+            return Ok(());
+        };
+        let (call, began) = (largest_call(), Instant::now());
+        while began.elapsed() < SAMPLING {
+            neighbour.call_with::<Value>("tool.authorize", &call, None)?;
+        }
+        anyhow::Ok(())
+    });
+    let loaded = loading.await;
+    is_done.store(true, SeqCst);
+    loaded??;
+    timing.await?
+}
+
+fn print_latencies(case: &str, mut taken: Vec<Duration>) {
+    taken.sort();
+    if let Some(worst) = taken.last() {
+        println!(
+            "one caller's latency, {case}: {:.1?} at the 99th percentile, {worst:.1?} at worst",
+            taken[taken.len() * 99 / 100]
+        );
+    }
 }
 
 /// The least that a durable append can be: one page, and one fsync.
@@ -141,7 +202,10 @@ pub fn fill(state: &Path, entries: u64) -> Result<()> {
 
 pub fn run(state: &Path) -> Result<()> {
     let places = Places::create(state)?;
-    let ((nonces, run), bare) = (assemble(&places)?, File::create(places.state.join("bare"))?);
+    let (decisions, bare) = (assemble(&places)?, File::create(places.state.join("bare"))?);
+    let (nonces, run, neighbour) =
+        (Rc::new(Nonces::new(&decisions)), start_run(&decisions)?, start_run(&decisions)?);
+    let (mut quiet, mut crowded) = (Vec::new(), Vec::new());
     let (mut syncing, mut alone, mut together) = (Duration::ZERO, Duration::ZERO, Duration::ZERO);
     LocalSet::new().block_on(
         &tokio::runtime::Builder::new_current_thread().enable_io().build()?,
@@ -150,6 +214,10 @@ pub fn run(state: &Path) -> Result<()> {
                 syncing += sync(&bare, ALONE)?;
                 alone += decide(&nonces, &run, 1, ALONE).await?;
                 together += decide(&nonces, &run, CALLERS, ALONE / 4).await?;
+            }
+            for _ in 0..ROUNDS {
+                quiet.extend(latencies(&nonces, &run, None).await?);
+                crowded.extend(latencies(&nonces, &run, Some(&neighbour)).await?);
             }
             anyhow::Ok(())
         },
@@ -164,6 +232,11 @@ pub fn run(state: &Path) -> Result<()> {
         alone.div_duration_f64(syncing),
         each(alone),
         each(syncing)
+    );
+    print_latencies("with no neighbour", quiet);
+    print_latencies(
+        &format!("beside a run that sends {} MiB requests", MAX_MESSAGE >> 20),
+        crowded,
     );
     Ok(())
 }

@@ -6,7 +6,7 @@ use beadle_authority::operation::Refusal;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::conversation::Call;
+use super::conversation::{Call, reply};
 use super::launcher::LauncherMethods;
 use crate::decide::{Caller, Capabilities, Named, Run};
 use crate::inspect::fix::Fix;
@@ -40,24 +40,28 @@ impl RunMethods {
         services: &dyn RunServices,
     ) -> Result<Value, Refusal> {
         match call.method.as_str() {
-            "cap.delegate" => self.grants.delegate(caller, run, &call.params()?).await,
+            "cap.delegate" => reply(self.grants.delegate(caller, run, &call.params()?).await?),
             "fs.open" => {
                 let (result, file) = self.opener.open(caller, run, call.params()?).await?;
                 call.reply_with = Some(file);
-                Ok(result)
+                reply(result)
             }
             "tool.authorize" => {
-                self.nonces.authorize_for_caller(run, &caller.actor(), call.params()?).await
+                self.nonces
+                    .authorize_for_caller(run, &caller.actor(), call.long_params().await?)
+                    .await
             }
-            "tool.call" => self.tools.call(run, &caller.actor(), call.params()?).await,
-            "nonce.redeem" => self.nonces.redeem_for_caller(caller, call.params()?).await,
+            "tool.call" => self.tools.call(run, &caller.actor(), call.long_params().await?).await,
+            "nonce.redeem" => {
+                self.nonces.redeem_for_caller(caller, call.long_params().await?).await
+            }
             "mcp.open" => {
                 call.reply_with =
                     Some(self.tools.open_mcp(run, &caller.actor(), call.params()?).await?);
                 Ok(Value::Null)
             }
             "heap.alloc" | "heap.read" | "heap.write" | "heap.delete" => {
-                self.heap.call(caller, run, &call.method, call.params()?).await
+                self.heap.call(caller, run, &call.method, call.long_params().await?).await
             }
             "cap.list" | "budget.status" | "last_denial" => {
                 call.params::<OptionalCapability>()?
@@ -75,7 +79,7 @@ impl RunMethods {
             "cap.list" => run
                 .capabilities()
                 .iter()
-                .map(|one| self.capabilities.describe(run, one, true))
+                .map(|one| json!(self.capabilities.describe(run, one, true)))
                 .collect(),
             "budget.status" => json!(run.budgets()),
             _ => {

@@ -2,18 +2,20 @@
 
 use std::rc::Rc;
 
-use beadle_authority::capability::Limits;
 use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
 use rusqlite::Connection;
-use serde::Deserialize;
+
 use serde_json::{Value, json};
 
 use super::activity::Activity;
-use super::conversation::Call;
+use super::conversation::{Call, reply};
 use super::launcher::LauncherMethods;
 use crate::decide::{Approvals, Caller, Capabilities, GROUP, HaltState, LiveRuns, Run};
 use crate::events::error::{failed, spawn_blocking};
+use crate::events::params::{GrantParams, OfId, OfRun};
+use crate::events::replies::{Killed, Resumed};
+use crate::events::status::{BrokerStatus, Live, RunState, RunStatus};
 use crate::inspect::explain;
 use crate::runs::{Grants, Halter, Recorder, Revoker, RunServices, Supervisor};
 use crate::services::secrets::Secrets;
@@ -24,24 +26,6 @@ use crate::sys::places::Places;
 
 /// Rows in one answer, roughly.
 const PAGE: usize = 5000;
-
-#[derive(Deserialize)]
-struct OfRun {
-    run: String,
-}
-
-#[derive(Deserialize)]
-struct OfId {
-    id: String,
-}
-
-#[derive(Deserialize)]
-struct GrantParams {
-    run: String,
-    op: String,
-    pattern: String,
-    limits: Limits,
-}
 
 pub struct ControlMethods {
     pub(super) places: Places,
@@ -76,19 +60,26 @@ impl ControlMethods {
         })
     }
 
-    fn status(&self, id: Id) -> Result<Value, Refusal> {
+    fn status(&self, id: Id) -> Result<RunStatus, Refusal> {
         let Some(run) = self.runs.get(id) else {
             return runs::status(&self.database, id).map_err(failed);
         };
-        let mut row = runs::outline(&self.database, id).map_err(failed)?.0;
-        row["state"] = json!(if self.halt.cause().is_some() { "frozen" } else { "running" });
-        row["pid"] = json!(run.pid());
-        row["user"] = json!(run.spec.user.name);
-        row["started"] = json!(run.spec.started());
-        row["subject_id"] = json!(hex::encode(run.spec.public_key));
-        row["processes"] = json!(run.confinement.processes().len());
-        row["budgets"] = json!(run.budgets());
-        Ok(row)
+        let live = Live {
+            pid: run.pid(),
+            subject_id: hex::encode(run.spec.public_key),
+            processes: run.confinement.processes().len(),
+        };
+        Ok(RunStatus {
+            state: if self.halt.cause().is_some() {
+                RunState::Frozen(live)
+            } else {
+                RunState::Running(live)
+            },
+            user: Some(run.spec.user.name.clone()),
+            started: Some(run.spec.started()),
+            budgets: run.budgets(),
+            ..runs::outline(&self.database, id).map_err(failed)?
+        })
     }
 
     /// Reads the log for a user who cannot open it.
@@ -128,13 +119,13 @@ impl ControlMethods {
         }
         let reference = || call.params().map(|OfRun { run }| run);
         match method {
-            "broker.status" => Ok(json!({
-                "pid": std::process::id(),
-                "version": env!("CARGO_PKG_VERSION"),
-                "on_demand": self.activity.is_on_demand,
-                "halted": self.halt.cause(),
-                "log_is_sound": *self.log.health.borrow() == Health::Sound,
-            })),
+            "broker.status" => reply(BrokerStatus {
+                pid: std::process::id(),
+                version: env!("CARGO_PKG_VERSION").into(),
+                on_demand: self.activity.is_on_demand,
+                halted: self.halt.cause(),
+                log_is_sound: *self.log.health.borrow() == Health::Sound,
+            }),
             "broker.stop" if self.runs.count() > 0 => Err(Reason::Conflict
                 .because("the broker has live runs; let them end, or see `beadle ps` and `beadle kill`")),
             "broker.yield" if !self.activity.is_on_demand => Err(Reason::Conflict.because(format!(
@@ -150,17 +141,14 @@ impl ControlMethods {
             "run.list" => {
                 let mut runs = self.runs.all();
                 runs.sort_by_key(|run| run.spec.started_boot_ms);
-                Ok(runs
-                    .iter()
-                    .filter(|run| caller.owns(run))
-                    .filter_map(|run| self.status(run.id).ok())
-                    .collect())
+                let owned = runs.iter().filter(|run| caller.owns(run));
+                reply(Vec::from_iter(owned.filter_map(|run| self.status(run.id).ok())))
             }
-            "run.status" => self.status(self.find(caller, &reference()?)?),
+            "run.status" => reply(self.status(self.find(caller, &reference()?)?)?),
             "run.kill" => {
                 let run = self.find_live(caller, &reference()?)?;
                 self.supervisor.kill(&run, &caller.identity().await).await?;
-                Ok(json!({"run_id": run.id}))
+                reply(Killed { run_id: run.id })
             }
             "run.erase" => {
                 let id = self.find(caller, &reference()?)?;
@@ -171,22 +159,25 @@ impl ControlMethods {
                 self.recorder.flush().await?;
                 self.read(move |database| explain::denials(database, id).map(|denials| json!(denials))).await
             }
-            "cap.list" => self.find_live(caller, &reference()?).map(|run| {
-                run.capabilities().iter().map(|one| self.capabilities.describe(&run, one, false)).collect()
-            }),
+            "cap.list" => {
+                let run = self.find_live(caller, &reference()?)?;
+                let held = run.capabilities();
+                reply(Vec::from_iter(held.iter().map(|one| self.capabilities.describe(&run, one, false))))
+            }
             "cap.grant" => {
                 let GrantParams { run, op, pattern, limits } = call.params()?;
-                self.grants.widen(caller, &self.find_live(caller, &run)?, &op, &pattern, limits).await
+                let run = self.find_live(caller, &run)?;
+                reply(self.grants.widen(caller, &run, &op, &pattern, limits).await?)
             }
-            "cap.revoke" => self.revoker.revoke_one(caller, &call.params::<OfId>()?.id).await,
-            "nonce.redeem" => self.nonces.redeem_for_caller(caller, call.params()?).await,
+            "cap.revoke" => reply(self.revoker.revoke_one(caller, &call.params::<OfId>()?.id).await?),
+            "nonce.redeem" => self.nonces.redeem_for_caller(caller, call.long_params().await?).await,
             "server.plan" if caller.is_root() => {
                 self.tools.server_plan(call.params()?).map(|plan| json!(plan))
             }
             "secret.set" | "secret.list" | "secret.remove" => {
                 Ok(json!(self.secrets.manage(caller, method, call.params()?).await?))
             }
-            "key.rotate" => self.revoker.rotate_key(caller).await,
+            "key.rotate" => reply(self.revoker.rotate_key(caller).await?),
             "approval.list" => Ok(json!(self.approvals.list(caller))),
             "approval.approve" | "approval.reject" => self
                 .approvals
@@ -195,9 +186,9 @@ impl ControlMethods {
                 .map(|question| json!(question)),
             "halt" => {
                 let by = caller.identity().await;
-                self.halter.halt(&format!("`beadle halt` by {}", by.user), Some(by)).await
+                reply(self.halter.halt(&format!("`beadle halt` by {}", by.user), Some(by)).await?)
             }
-            "resume" => Ok(json!({"was_halted": self.halter.resume(caller.identity().await).await?})),
+            "resume" => reply(Resumed { was_halted: self.halter.resume(caller.identity().await).await? }),
             "audit.flush" => self.recorder.flush().await.map(|()| Value::Null),
             "audit.anchor" => {
                 self.recorder.flush().await?;

@@ -2,26 +2,20 @@
 
 use std::rc::Rc;
 
-use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
 use rusqlite::Connection;
-use serde::Deserialize;
+
 use serde_json::{Value, json};
 
 use super::conversation::Call;
 use crate::decide::{Caller, LiveRuns, Run};
 use crate::events::error::{failed, spawn_blocking};
+use crate::events::params::OfLauncher;
 use crate::events::requests::Finished;
 use crate::inspect::explain;
 use crate::runs::{RunServices, Starter, Supervisor};
 use crate::store::{reader, runs};
 use crate::sys::places::Places;
-
-#[derive(Deserialize)]
-struct OfLauncher {
-    run_id: Id,
-    status: Option<u8>,
-}
 
 pub struct LauncherMethods {
     pub(super) places: Places,

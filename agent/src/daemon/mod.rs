@@ -24,7 +24,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use beadle_authority::audit::Op;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use serde_json::json;
+
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_local;
 use tracing_subscriber::filter::Targets;
@@ -33,7 +33,10 @@ use tracing_subscriber::prelude::*;
 use self::wiring::{Broker, assemble};
 use crate::decide::Decisions;
 use crate::enforce::{self, host};
+use crate::events::entries::BrokerStart;
 use crate::events::metrics;
+use crate::events::params::Empty;
+use crate::runs::log_check::Schedule;
 use crate::runs::{adopt_runs, templates};
 use crate::store::{self, Author, Draft, Health, reader};
 use crate::sys::places::{Places, lock};
@@ -95,14 +98,14 @@ async fn begin(broker: &Broker) -> Result<()> {
     }
     // Kernel records that had not reached the disk survive a killed broker, but not a reboot.
     let unclean = reader::note(database, RUNNING).filter(|boot| !boot.is_empty());
-    let facts = json!({
-        "version": env!("CARGO_PKG_VERSION"),
-        "hooks": env!("BEADLE_HOOKS_ID"),
-        "boot_id": os::boot_id(),
-        "unclean_stop": unclean.is_some(),
-        "records_may_be_lost": unclean.is_some_and(|boot| boot != os::boot_id()),
-    });
-    let entry = Draft::new(Author::default(), Op::BrokerStart, &facts, &json!({}));
+    let facts = BrokerStart {
+        version: env!("CARGO_PKG_VERSION"),
+        hooks: env!("BEADLE_HOOKS_ID"),
+        boot_id: os::boot_id(),
+        unclean_stop: unclean.is_some(),
+        records_may_be_lost: unclean.is_some_and(|boot| boot != os::boot_id()),
+    };
+    let entry = Draft::new(Author::default(), Op::BrokerStart, &facts, &Empty {});
     decisions.log.commit_with(vec![entry], Some(store::note(RUNNING, os::boot_id()))).await?;
     lifecycle.halter.restore()?;
     adopt_runs(&lifecycle.starter, database, &broker.sockets)
@@ -144,12 +147,12 @@ async fn keep_up(broker: &Broker) {
     }
 }
 
-async fn serve(broker: &Broker) -> Result<()> {
+async fn serve(broker: &Broker, log_checks: Rc<Schedule>) -> Result<()> {
     let Broker { places, lifecycle, activity, .. } = broker;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     begin(broker).await?;
-    spawn_local(lifecycle.halter.clone().guard_log());
+    spawn_local(lifecycle.halter.clone().guard_log(log_checks));
     let control = sockets::bind(&places.control_socket())?;
     activity.note_client();
     if activity.is_on_demand {
@@ -218,24 +221,26 @@ pub fn run(state: &Path, options: &Options) -> Result<()> {
         // With a handler, a limit on file size is a failed write like any other.
         let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
         let scrapes = options.metrics.map(metrics::listen).transpose()?;
+        let log_checks = Rc::new(Schedule::take_over(places.log_check_note(), places.log()));
         let broker = Rc::new(assemble(places, options)?);
         if let Some(listener) = scrapes {
             let broker = broker.clone();
             spawn_local(metrics::serve(listener, move || levels(&broker)));
         }
-        let served = serve(&broker).await;
+        let served = serve(&broker, log_checks.clone()).await;
         let _ = fs::remove_file(broker.places.control_socket());
-        let entry =
-            Draft::new(Author::default(), Op::BrokerStop, &json!({}), &json!({})).anchored();
-        if let Err(refusal) = broker
+        let entry = Draft::new(Author::default(), Op::BrokerStop, &Empty {}, &Empty {}).anchored();
+        let stopped = broker
             .lifecycle
             .recorder
             .flush_then(vec![entry], Some(store::note(RUNNING, String::new())))
-            .await
-        {
+            .await;
+        if let Err(refusal) = &stopped {
             tracing::warn!("{refusal}");
         }
-        let _ = broker.decisions.log.checkpoint().await;
+        if broker.decisions.log.checkpoint().await.is_ok() && stopped.is_ok() && served.is_ok() {
+            log_checks.note_clean_stop();
+        }
         served
     });
     runtime.shutdown_background();

@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use beadle_authority::operation::Refusal;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::enforce;
+use crate::events::params::Empty;
 use crate::ipc::client::{Client, PATIENCE};
 use crate::sys::os;
 use crate::sys::places::{Places, RUNTIME, lock};
@@ -30,7 +31,7 @@ fn claim(places: &Places, method: &str) -> Result<File> {
             places.instance
         );
         let answer = Client::connect(&places.control_socket())?
-            .map(|mut holder| holder.call::<Value>(method, json!({})));
+            .map(|mut holder| holder.call::<Value>(method, Empty {}));
         // It may leave before it has answered.
         if let Some(Err(error)) = answer
             && let Some(refusal) = error.downcast_ref::<Refusal>()

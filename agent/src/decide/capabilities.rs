@@ -15,12 +15,12 @@ use beadle_authority::scope::{Authorised, CheckContext};
 use beadle_common::rate::Counter;
 use beadle_common::rights::Rights;
 use ed25519_dalek::SigningKey;
-use serde_json::{Value, json};
 
 use super::live_runs::LiveRuns;
 use super::permission::Permission;
 use super::request::Named;
 use super::run::Run;
+use crate::events::capabilities::{CapabilityState, CapabilityStatus};
 use crate::events::error::{failed, spawn_blocking};
 use crate::store::keys::Keys;
 use crate::sys::clock;
@@ -210,22 +210,20 @@ impl Capabilities {
     }
 
     /// A row of `cap list`. Only the run itself gets the MAC.
-    pub fn describe(&self, run: &Run, capability: &Capability, with_mac: bool) -> Value {
-        let mut row =
-            json!(if with_mac { capability.token.clone() } else { capability.token.without_mac() });
-        row["state"] = match self
+    pub fn describe(&self, run: &Run, capability: &Capability, with_mac: bool) -> CapabilityStatus {
+        let token =
+            if with_mac { capability.token.clone() } else { capability.token.without_mac() };
+        let state = match self
             .with_context(run, |context| context.validate(&capability.token, run.id))
             .map_err(|refusal| refusal.reason)
         {
-            Ok(()) => "live",
-            Err(Reason::Revoked) => "revoked",
-            Err(Reason::Expired) => "expired",
-            Err(_) => "invalid",
-        }
-        .into();
-        row["mediate"] = capability.grant.limits.is_mediated().into();
-        row["approve"] = capability.grant.limits.approve.into();
-        row
+            Ok(()) => CapabilityState::Live,
+            Err(Reason::Revoked) => CapabilityState::Revoked,
+            Err(Reason::Expired) => CapabilityState::Expired,
+            Err(_) => CapabilityState::Invalid,
+        };
+        let limits = capability.grant.limits;
+        CapabilityStatus { token, state, mediate: limits.is_mediated(), approve: limits.approve }
     }
 
     /// New tokens get a new key. An old key goes once no live token needs it. Gives the ids of all

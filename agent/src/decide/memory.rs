@@ -18,7 +18,7 @@ pub struct MemoryShare {
 }
 
 /// About what a parsed document takes beyond its text: small values are dear.
-fn parsed_size(json: &[u8]) -> usize {
+pub fn parsed_size(json: &[u8]) -> usize {
     let (mut in_string, mut escaped) = (false, false);
     let size = |&byte: &u8| {
         in_string ^= byte == b'"' && !escaped;

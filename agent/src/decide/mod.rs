@@ -25,7 +25,7 @@ pub use self::caller::{Caller, GROUP};
 pub use self::capabilities::Capabilities;
 pub use self::halt::HaltState;
 pub use self::live_runs::LiveRuns;
-pub use self::memory::{MemoryQuota, MemoryShare};
+pub use self::memory::{MemoryQuota, MemoryShare, parsed_size};
 pub use self::per_run::PerRun;
 pub use self::permission::{Destination, Permission};
 pub use self::pipeline::Pipeline;

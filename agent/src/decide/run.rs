@@ -1,7 +1,7 @@
 //! A live run.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -10,15 +10,18 @@ use beadle_authority::audit::{Op, agent_id};
 use beadle_authority::budget::{Budget, Ledger};
 use beadle_authority::capability::Capability;
 use beadle_authority::id::Id;
+use beadle_authority::operation::Refusal;
 use beadle_authority::scope::Scope;
 use serde::Serialize;
-use serde_json::{Value, json};
+
 use tokio::sync::watch;
 
 use super::memory::MemoryQuota;
 use crate::enforce::Confinement;
+use crate::events::error::{failed, spawn_blocking};
 use crate::events::row::Row;
 use crate::events::run::{Ending, RunSpec};
+use crate::events::status::{BudgetStatus, Budgets};
 use crate::store::{Author, Draft};
 use crate::sys::clock;
 use crate::sys::process;
@@ -155,6 +158,20 @@ impl Run {
         self.outermost().slow_work.lock().await
     }
 
+    /// Does `work` on another thread, in the run's turn. That thread goes on if the caller leaves, so the
+    /// turn lasts until it is done.
+    pub async fn in_turn<T: Send + 'static>(
+        self: &Rc<Self>,
+        work: impl FnOnce() -> Result<T, Refusal> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let run = self.clone();
+        let working = tokio::task::spawn_local(async move {
+            let _turn = run.turn_for_slow_work().await;
+            spawn_blocking(work).await
+        });
+        working.await.map_err(failed)?
+    }
+
     pub fn set_scope(&self, scope: Scope) {
         self.scope.replace(Arc::new(scope));
     }
@@ -229,7 +246,7 @@ impl Run {
     }
 
     /// By name: the limit, the use, and what is left once the runs above are counted too.
-    pub fn budgets(&self) -> BTreeMap<&'static str, Value> {
+    pub fn budgets(&self) -> Budgets {
         let describe = |&budget: &Budget| {
             let left = |run: &Self| {
                 Some(
@@ -240,11 +257,12 @@ impl Run {
                         .saturating_sub(run.used(budget).unwrap_or(0)),
                 )
             };
-            let limit = self.spec.policy.budgets.get(&budget);
-            (
-                budget.name(),
-                json!({"limit": limit, "used": self.used(budget), "remaining": self.lineage().filter_map(left).min()}),
-            )
+            let status = BudgetStatus {
+                limit: self.spec.policy.budgets.get(&budget).copied(),
+                used: Some(self.used(budget)),
+                remaining: Some(self.lineage().filter_map(left).min()),
+            };
+            (budget.name().into(), status)
         };
         Budget::ALL.iter().map(describe).collect()
     }

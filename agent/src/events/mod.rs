@@ -1,8 +1,13 @@
 //! The types that cross the broker's sockets or go into its log, its errors, and its metrics.
 
+pub mod capabilities;
 pub mod decision;
+pub mod entries;
 pub mod error;
 pub mod metrics;
+pub mod params;
+pub mod replies;
 pub mod requests;
 pub mod row;
 pub mod run;
+pub mod status;

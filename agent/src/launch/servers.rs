@@ -14,6 +14,7 @@ use serde_json::json;
 
 use super::surroundings::Tmpdir;
 use super::{Account, Job, Setting, environment};
+use crate::events::params::OfServer;
 use crate::events::requests::{ServerPlan, Start};
 use crate::events::run::Surroundings;
 use crate::ipc::client::Client;
@@ -126,7 +127,8 @@ pub fn run(state: &Path, run: Id, server: String) -> Result<u8> {
     // The broker may be shielded from the out-of-memory killer, and a server must not be.
     fs::write("/proc/self/oom_score_adj", "0").context("cannot reset oom_score_adj")?;
     let mut broker = Client::running(state)?.context("the broker is gone")?;
-    let plan: ServerPlan = broker.call("server.plan", json!({"run_id": run, "server": server}))?;
+    let plan: ServerPlan =
+        broker.call("server.plan", OfServer { run_id: Some(run), server: server.clone() })?;
     let tmpdir = Tmpdir::choose()?;
     let policy: Effective = serde_json::from_str(
         &serde_json::to_string(&plan.policy)?.replace(&stand_in_tmpdir(), tmpdir.path()),

@@ -10,11 +10,12 @@ use beadle_authority::operation::Refusal;
 use nix::sys::signal::{self, SigSet, Signal};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{WaitOptions, waitpid};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::broker::{connect_to_broker, own_socket};
 use super::child::Child;
 use super::signals::Signals;
+use crate::events::params::OfLauncher;
 use crate::events::requests::{Finished, Start, Started};
 use crate::ipc::client::Client;
 use crate::sys::{clock, os};
@@ -80,7 +81,7 @@ impl BrokerLink {
         if let Some(client) = self.client.as_mut().filter(|_| listener.is_some()) {
             client.call_with::<Value>(
                 "run.attach",
-                &json!({"run_id": run}).to_string(),
+                &serde_json::to_string(&OfLauncher { run_id: run, status: None })?,
                 listener.map(AsFd::as_fd),
             )?;
         }
@@ -91,7 +92,7 @@ impl BrokerLink {
         let deadline = clock::boot_ms() + RESTART_AFTER_MS;
         loop {
             let answer = self.client.take().map(|mut client| {
-                client.call("run.finish", json!({"run_id": run, "status": status}))
+                client.call("run.finish", OfLauncher { run_id: run, status: Some(status) })
             });
             match answer {
                 Some(Err(error)) if !error.is::<Refusal>() && clock::boot_ms() < deadline => {}

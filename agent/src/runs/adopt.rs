@@ -11,24 +11,22 @@ use beadle_authority::capability::{Grant, Token};
 use beadle_authority::id::Id;
 use rusqlite::Connection;
 use serde::Deserialize;
-use serde_json::json;
+use serde_json::from_str;
 use tokio::task::spawn_local;
 
 use super::end::REMOVED;
 use super::start::{RunServices, Starter};
 use crate::decide::Run;
+use crate::events::entries::{NewGrant, NewToken, Revocation, Tokens};
+use crate::events::params::Empty;
 use crate::events::run::{Ending, RunSpec};
 use crate::store::{Author, Draft, reader, runs};
 use crate::sys::process::Process;
 
-/// The fields of the entries that change what a run holds.
+/// The fields that adoption needs of either side of a `net.answer`.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Change {
-    tokens: Vec<Token>,
-    token: Option<Token>,
-    grant: Option<Grant>,
-    capabilities: Vec<Id>,
+struct Lookup {
     target: Option<String>,
     name: Option<String>,
     addresses: Vec<IpAddr>,
@@ -56,20 +54,26 @@ fn replay(database: &Connection, id: Id) -> Result<History> {
             if let Some(flaw) = entry.flaw() {
                 bail!("entry {} is bad: {flaw}", entry.seq);
             }
-            let (request, response): (Change, Change) =
-                (serde_json::from_str(&entry.request)?, serde_json::from_str(&entry.response)?);
-            let list = if entry.op == Op::CapGrant as u16 {
-                &mut history.granted
+            let (request, response, is) =
+                (&*entry.request, &*entry.response, |op: Op| entry.op == op as u16);
+            if is(Op::RunStart) {
+                history.tokens.extend(from_str::<Tokens>(response)?.tokens);
+            } else if is(Op::CapRevoke) {
+                history.revoked.extend(from_str::<Revocation>(request)?.capabilities);
+            } else if is(Op::Outcome) {
+                let (asked, found): (Lookup, Lookup) = (from_str(request)?, from_str(response)?);
+                if let Some(name) = found.name {
+                    let names = asked.target.into_iter().chain([name]);
+                    history.answers.extend(names.map(|name| (name, found.addresses.clone())));
+                }
             } else {
-                &mut history.delegated
-            };
-            list.extend(response.token.zip(request.grant));
-            history.tokens.extend(response.tokens);
-            if let Some(name) = response.name {
-                let names = request.target.into_iter().chain([name]);
-                history.answers.extend(names.map(|name| (name, response.addresses.clone())));
+                let list =
+                    if is(Op::CapGrant) { &mut history.granted } else { &mut history.delegated };
+                list.push((
+                    from_str::<NewToken>(response)?.token,
+                    from_str::<NewGrant>(request)?.grant,
+                ));
             }
-            history.revoked.extend(request.capabilities);
             Ok(ControlFlow::Continue(()))
         },
     )?;
@@ -137,7 +141,7 @@ pub async fn adopt_runs(
             Err(cause) => {
                 let ending = Ending { ended_by: Some(format!("{cause:#}")), ..Ending::default() };
                 let entry =
-                    Draft::new(Author { agent_id, run_id: id }, Op::RunEnd, &ending, &json!({}))
+                    Draft::new(Author { agent_id, run_id: id }, Op::RunEnd, &ending, &Empty {})
                         .anchored();
                 starter.log.commit_with(vec![entry], Some(runs::end(id, &ending))).await?;
             }
@@ -148,7 +152,7 @@ pub async fn adopt_runs(
     for run in starter.runs.all() {
         // The last broker may have died between a revocation and its entry; the new lease is the
         // log's.
-        drop(starter.log.commit(run.draft(Op::RunAdopt, &json!({}), &json!({}))));
+        drop(starter.log.commit(run.draft(Op::RunAdopt, &Empty {}, &Empty {})));
         if let Err(refusal) = starter.serve(&run, services).await {
             run.stop(&format!("a failed adoption: {refusal}"));
             let supervisor = starter.supervisor.clone();

@@ -9,13 +9,14 @@ use beadle_authority::audit::Op;
 use beadle_authority::budget::Budget;
 use beadle_authority::operation::{Reason, Refusal};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
-use serde_json::json;
+
 use tokio::task::spawn_local;
 use tokio::time::sleep;
 
 use super::recorder::Recorder;
 use crate::decide::{Actor, LiveRuns, Phase, Pipeline, Request, Run};
 use crate::events::error::{failed, spawn_blocking};
+use crate::events::params::Empty;
 use crate::events::run::{Ending, Identity};
 use crate::store::{Health, Log, runs};
 use crate::sys::credentials::as_user;
@@ -177,7 +178,7 @@ impl Supervisor {
             .filter_map(|&budget| Some((budget.name().to_owned(), run.used(budget)?)))
             .collect();
         let ending = Ending { status, ended_by: run.ended_by.take(), used };
-        let entry = run.draft(Op::RunEnd, &ending, &json!({})).anchored();
+        let entry = run.draft(Op::RunEnd, &ending, &Empty {}).anchored();
         // The run stays known until its records are safe, however long the disk is full.
         while self
             .recorder

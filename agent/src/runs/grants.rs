@@ -11,11 +11,12 @@ use beadle_authority::policy::{Context, Files, List, Written};
 use beadle_authority::scope::Scope;
 use beadle_common::rights::{self, Rights};
 use serde::Deserialize;
-use serde_json::{Value, json};
 
 use super::leases::Leases;
 use crate::decide::{Caller, Capabilities, HaltState, Named, Pipeline, Request, Run};
+use crate::events::capabilities::CapabilityStatus;
 use crate::events::decision::Details;
+use crate::events::entries::{NewGrant, NewToken};
 use crate::events::error::{failed, spawn_blocking};
 use crate::services::net::names::KnownNames;
 use crate::store::Log;
@@ -99,7 +100,7 @@ impl Grants {
         op: &str,
         pattern: &str,
         mut limits: Limits,
-    ) -> Result<Value, Refusal> {
+    ) -> Result<CapabilityStatus, Refusal> {
         let (_changing, _minting) = (run.changing.lock().await, self.capabilities.minting.add(1));
         let right = operation::right(op).map_err(|cause| Reason::Malformed.because(cause))?;
         limits.mediate |= run.spec.strict;
@@ -129,13 +130,13 @@ impl Grants {
         let capability = self.capabilities.mint(run.id, run.spec.epoch_ms, grant, parent)?;
         let held = [&run.scope().held[..], std::slice::from_ref(&capability)].concat();
         let scope = self.leases.compile(run.id, &run.spec, run.parent.as_deref(), held).await?;
-        let entry = json!({"grant": capability.grant, "by": caller.identity().await});
+        let entry = NewGrant { grant: capability.grant.clone(), by: Some(caller.identity().await) };
         self.halt.require_open(run)?;
         self.log
             .commit(run.draft(
                 Op::CapGrant,
                 &entry,
-                &json!({"token": capability.token.without_mac()}),
+                &NewToken { token: capability.token.without_mac() },
             ))
             .await?;
         self.halt.require_open(run)?;
@@ -193,7 +194,7 @@ impl Grants {
         caller: &Caller,
         run: &Rc<Run>,
         asked: &Delegation,
-    ) -> Result<Value, Refusal> {
+    ) -> Result<CapabilityStatus, Refusal> {
         let (_changing, _minting) = (run.changing.lock().await, self.capabilities.minting.add(1));
         let request = Request::plain(
             "cap.delegate",
@@ -215,8 +216,8 @@ impl Grants {
         self.log
             .commit(run.draft(
                 Op::CapDelegate,
-                &json!({"grant": capability.grant}),
-                &json!({"token": capability.token.without_mac()}),
+                &NewGrant { grant: capability.grant.clone(), by: None },
+                &NewToken { token: capability.token.without_mac() },
             ))
             .await?;
         run.delegated.borrow_mut().insert(capability.token.id, scope);

@@ -15,7 +15,10 @@ use super::retries::Retries;
 use super::revoke::Revoker;
 use crate::decide::{Approvals, Capabilities, HaltState, LiveRuns};
 use crate::enforce::Enforcer;
+use crate::events::entries::{ByPerson, Halt};
 use crate::events::error::failed;
+use crate::events::params::Empty;
+use crate::events::replies::Halted;
 use crate::events::run::Identity;
 use crate::store::{self, Author, Draft, Log};
 use crate::sys::count::Count;
@@ -94,7 +97,7 @@ impl Halter {
     }
 
     /// Every step is tried, whatever becomes of the others. Gives the runs that were frozen.
-    pub async fn halt(&self, cause: &str, by: Option<Identity>) -> Result<Value, Refusal> {
+    pub async fn halt(&self, cause: &str, by: Option<Identity>) -> Result<Halted, Refusal> {
         let _under_way = self.under_way.add(1);
         self.begun.set(self.begun.get() + 1);
         self.state.set(Some(cause.into()));
@@ -113,10 +116,9 @@ impl Halter {
         while !self.enforcer.is_frozen() && clock::boot_ms() < deadline {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
-        let result = json!({"frozen": Vec::from_iter(runs.iter().map(|run| run.id))});
+        let result = Halted { frozen: runs.iter().map(|run| run.id).collect() };
         let entry =
-            Draft::new(Author::default(), Op::Halt, &json!({"cause": cause, "by": by}), &result)
-                .anchored();
+            Draft::new(Author::default(), Op::Halt, &Halt { cause, by }, &result).anchored();
         let recorder = self.recorder.clone();
         let log = async move || recorder.flush_then(vec![entry.clone()], None).await;
         let logged = log().await.map_err(|refusal| self.retries.keep_trying(refusal, log));
@@ -146,8 +148,7 @@ impl Halter {
         require_no_later_halt()?;
         self.log
             .commit(
-                Draft::new(Author::default(), Op::Resume, &json!({"by": by}), &json!({}))
-                    .anchored(),
+                Draft::new(Author::default(), Op::Resume, &ByPerson { by }, &Empty {}).anchored(),
             )
             .await?;
         require_no_later_halt()?;
@@ -162,8 +163,8 @@ impl Halter {
     }
 
     /// Checks the chain in the background, and halts at a break.
-    pub async fn guard_log(self: Rc<Self>) {
-        log_check::until_broken(&self.log, self.places.log(), self.public_key()).await;
+    pub async fn guard_log(self: Rc<Self>, schedule: Rc<log_check::Schedule>) {
+        log_check::until_broken(&self.log, &schedule, self.public_key()).await;
         let cause = self.log.health.borrow().refusal().detail;
         tracing::error!("halting: {cause}");
         // Its entries are refused, as they must be.

@@ -6,7 +6,7 @@ mod end;
 mod grants;
 mod halt;
 mod leases;
-mod log_check;
+pub mod log_check;
 mod recorder;
 mod requirements;
 mod retries;

@@ -5,11 +5,13 @@ use std::rc::Rc;
 use beadle_authority::audit::Op;
 use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
-use serde_json::{Value, json};
 
 use super::leases::Leases;
 use super::retries::Retries;
 use crate::decide::{Caller, Capabilities, LiveRuns, Run};
+use crate::events::capabilities::Revoked;
+use crate::events::entries::{ByPerson, Cascade, Revocation};
+use crate::events::replies::Rotated;
 use crate::events::run::Identity;
 use crate::store::{Author, Draft, Log};
 
@@ -33,8 +35,8 @@ impl Revoker {
         let cascaded = self.capabilities.revoke(&ids);
         let draft = run.draft(
             Op::CapRevoke,
-            &json!({"capabilities": ids, "by": by}),
-            &json!({"cascaded": cascaded}),
+            &Revocation { capabilities: ids, by: by.cloned() },
+            &Cascade { cascaded: &cascaded },
         );
         let (log, entry, task) =
             (self.log.clone(), self.log.commit(draft.clone()), run.task(usize::MAX));
@@ -52,7 +54,7 @@ impl Revoker {
     }
 
     /// `cap revoke`. `reference` is the start of an id.
-    pub async fn revoke_one(&self, caller: &Caller, reference: &str) -> Result<Value, Refusal> {
+    pub async fn revoke_one(&self, caller: &Caller, reference: &str) -> Result<Revoked, Refusal> {
         let (by, mut found) = (caller.identity().await, Vec::new());
         for run in
             self.runs.all().into_iter().filter(|run| caller.owns(run) && reference.len() >= 4)
@@ -75,17 +77,20 @@ impl Revoker {
         let others = Vec::from_iter(
             others.iter().map(|other| self.capabilities.describe(run, other, false)),
         );
-        Ok(
-            json!({"id": id, "resource": capability.token.resource, "cascaded": cascaded, "still_covered_by": others}),
-        )
+        Ok(Revoked {
+            id,
+            resource: capability.token.resource.clone(),
+            cascaded,
+            still_covered_by: others,
+        })
     }
 
     /// `key rotate`.
-    pub async fn rotate_key(&self, caller: &Caller) -> Result<Value, Refusal> {
+    pub async fn rotate_key(&self, caller: &Caller) -> Result<Rotated, Refusal> {
         let (by, valid) = (caller.identity().await, self.capabilities.rotate_key().await?);
-        let result = json!({"key_id": valid.last(), "still_valid": valid});
+        let result = Rotated { key_id: valid.last().copied(), still_valid: valid };
         self.log
-            .commit(Draft::new(Author::default(), Op::KeyRotate, &json!({"by": by}), &result))
+            .commit(Draft::new(Author::default(), Op::KeyRotate, &ByPerson { by }, &result))
             .await?;
         Ok(result)
     }

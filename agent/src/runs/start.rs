@@ -13,7 +13,7 @@ use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
 use beadle_authority::policy::Effective;
 use beadle_common::rights;
-use serde_json::json;
+
 use sha2::{Digest, Sha256};
 
 use super::end::Supervisor;
@@ -23,6 +23,7 @@ use super::requirements::{
 };
 use crate::decide::{Caller, Capabilities, HaltState, LiveRuns, Pipeline, Request, Run};
 use crate::enforce::{Enforcer, Needs, NewRun, Pending};
+use crate::events::entries::Tokens;
 use crate::events::error::failed;
 use crate::events::requests::{Start, Started};
 use crate::events::run::RunSpec;
@@ -238,7 +239,7 @@ impl Starter {
             RunListing { id, name, uid, parent, command: start.command, ending: None },
             salt,
         );
-        let entry = run.draft(Op::RunStart, &run.spec, &json!({"tokens": tokens}));
+        let entry = run.draft(Op::RunStart, &run.spec, &Tokens { tokens });
         self.log
             .commit_with(vec![entry], Some(listed))
             .await

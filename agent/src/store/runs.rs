@@ -6,10 +6,11 @@ use anyhow::{Context, Result};
 use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
 use rusqlite::{Connection, OptionalExtension};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::writer::{Log, SideEffect};
 use crate::events::run::{Ending, RunSpec};
+use crate::events::status::{BudgetStatus, Exit, RunState, RunStatus};
 
 /// What is kept of a run outside the chain.
 pub struct RunListing {
@@ -115,32 +116,43 @@ pub fn spec(database: &Connection, id: Id) -> Result<RunSpec> {
     })
 }
 
-/// The fields of `beadle status` that every run has, and how it ended.
-pub fn outline(database: &Connection, id: Id) -> Result<(Value, Option<Ending>)> {
+/// `beadle status`, as far as the table of runs knows it.
+pub fn outline(database: &Connection, id: Id) -> Result<RunStatus> {
     let RunListing { name, uid, parent, command, ending, .. } =
         get(database, id)?.ok_or_else(|| Reason::NotFound.because("the run is still starting"))?;
-    Ok((
-        json!({"run_id": id, "id": id, "name": name, "uid": uid, "parent_run": parent, "command": command}),
-        ending,
-    ))
+    let (state, used) = match ending {
+        Some(Ending { status, ended_by, used }) => {
+            (RunState::Ended(Exit { status, ended_by }), used)
+        }
+        None => (RunState::WithoutBroker(Exit::default()), Default::default()),
+    };
+    let budget =
+        |(name, used)| (name, BudgetStatus { used: Some(Some(used)), ..BudgetStatus::default() });
+    let budgets = used.into_iter().map(budget).collect();
+    Ok(RunStatus {
+        run_id: id,
+        id,
+        name,
+        uid,
+        parent_run: parent,
+        command,
+        user: None,
+        started: None,
+        budgets,
+        state,
+    })
 }
 
 /// `beadle status` of a run that no broker holds.
-pub fn status(database: &Connection, id: Id) -> Result<Value> {
-    let ((mut row, ending), spec) = (outline(database, id)?, spec(database, id).ok());
-    row["state"] = json!(if ending.is_some() { "ended" } else { "without a broker" });
-    let Ending { status, ended_by, used } = ending.unwrap_or_default();
-    (row["status"], row["ended_by"], row["budgets"]) = (json!(status), json!(ended_by), json!({}));
-    for (name, used) in used {
-        row["budgets"][name] = json!({"limit": null, "used": used});
-    }
-    if let Some(spec) = spec {
-        (row["user"], row["started"]) = (json!(spec.user.name), json!(spec.started()));
+pub fn status(database: &Connection, id: Id) -> Result<RunStatus> {
+    let mut status = outline(database, id)?;
+    if let Ok(spec) = spec(database, id) {
+        (status.started, status.user) = (Some(spec.started()), Some(spec.user.name));
         for (budget, limit) in spec.policy.budgets {
-            row["budgets"][budget.name()]["limit"] = json!(limit);
+            status.budgets.entry(budget.name().into()).or_default().limit = Some(limit);
         }
     }
-    Ok(row)
+    Ok(status)
 }
 
 /// Parents come before their sub-runs.

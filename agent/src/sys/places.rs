@@ -115,6 +115,11 @@ impl Places {
         self.runtime().join("compiled")
     }
 
+    /// When the whole log was last checked.
+    pub fn log_check_note(&self) -> PathBuf {
+        self.runtime().join("log-checked")
+    }
+
     pub fn log(&self) -> PathBuf {
         self.state.join("audit.db")
     }

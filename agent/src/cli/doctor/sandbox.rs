@@ -10,10 +10,16 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 
 use anyhow::{Context, Result, anyhow, bail};
+use beadle_authority::budget::Budget;
+use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::probe::{Outcome, Step};
 use crate::daemon::takeover;
+use crate::events::capabilities::{CapabilityStatus, Revoked};
+use crate::events::params::{OfId, OfRun};
+use crate::events::replies::Killed;
+use crate::events::status::RunStatus;
 use crate::ipc::client::{Client, PATIENCE};
 use crate::sys::places::RUNTIME;
 
@@ -112,34 +118,35 @@ impl Sandbox {
         }
     }
 
-    /// Calls a method of the broker's. Those that need a run get this one.
-    fn call(&self, method: &str, mut params: Value) -> Result<Value> {
-        params["run"] = RUN_NAME.into();
-        Client::running(&self.state)?
-            .context("the trial's broker has stopped")?
-            .call(method, params)
+    fn broker(&self) -> Result<Client> {
+        Client::running(&self.state)?.context("the trial's broker has stopped")
+    }
+
+    /// Calls a method of the broker's on this run.
+    fn call<T: DeserializeOwned>(&self, method: &str) -> Result<T> {
+        self.broker()?.call(method, OfRun::new(RUN_NAME))
     }
 
     pub fn file_bytes_used(&self) -> Result<u64> {
-        let status = self.call("run.status", json!({}))?;
-        status["budgets"]["file_bytes"]["used"]
-            .as_u64()
-            .context("the broker does not report file_bytes")
+        let status: RunStatus = self.call("run.status")?;
+        let used = status.budgets.get(Budget::FileBytes.name()).and_then(|budget| budget.used?);
+        used.context("the broker does not report file_bytes")
     }
 
     /// Revokes every capability for a file of the current directory.
     pub fn revoke(&self, name: &str) -> Result<()> {
-        let (listed, ending) = (self.call("cap.list", json!({}))?, format!("/{name}"));
-        let is_for_it =
-            |row: &&Value| row["resource"].as_str().is_some_and(|path| path.ends_with(&ending));
-        let mut rows = listed.as_array().into_iter().flatten().filter(is_for_it);
-        rows.try_for_each(|row| self.call("cap.revoke", json!({"id": row["id"]})).map(drop))
+        let (listed, ending) =
+            (self.call::<Vec<CapabilityStatus>>("cap.list")?, format!("/{name}"));
+        for row in listed.iter().filter(|row| row.token.resource.ends_with(&ending)) {
+            self.broker()?.call::<Revoked>("cap.revoke", OfId { id: row.token.id.to_string() })?;
+        }
+        Ok(())
     }
 }
 
 impl Drop for Sandbox {
     fn drop(&mut self) {
-        if self.call("run.kill", json!({})).is_err() {
+        if self.call::<Killed>("run.kill").is_err() {
             let _ = self.launcher.kill();
         }
         let _ = self.launcher.wait();

@@ -12,13 +12,13 @@ use beadle_common::guard::sealed_rights;
 use beadle_common::rights::{READ, WRITE};
 use rustix::fs::{FileType, Mode, OFlags, ResolveFlags, fcntl_setfl, fstat, fstatfs, openat2};
 use serde::Deserialize;
-use serde_json::{Value, json};
 
 use crate::decide::{Caller, Decisions, Named, Pipeline, Request, Run};
 use crate::enforce::guards;
 use crate::enforce::notify::View;
 use crate::events::decision::Outcome;
 use crate::events::error::{failed, spawn_blocking};
+use crate::events::replies::Opened;
 use crate::store::Committed;
 use crate::sys::credentials::{as_user, looking_as};
 use crate::sys::process;
@@ -93,7 +93,7 @@ impl FileOpener {
         caller: &Caller,
         run: &Rc<Run>,
         params: Params,
-    ) -> Result<(Value, OwnedFd), Refusal> {
+    ) -> Result<(Opened, OwnedFd), Refusal> {
         let (rights, flags) = match params.mode {
             OpenMode::Read => (READ, OFlags::RDONLY),
             OpenMode::Write => (WRITE, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC),
@@ -155,7 +155,11 @@ impl FileOpener {
         let path = String::from_utf8_lossy(&path);
         match opened {
             Ok(file) => Ok((
-                json!({"path": path, "size": fstat(&file).map_err(failed)?.st_size, "seq": permission.entry.seq}),
+                Opened {
+                    path: path.into_owned(),
+                    size: fstat(&file).map_err(failed)?.st_size,
+                    seq: permission.entry.seq,
+                },
                 file,
             )),
             Err(error) => {

@@ -34,6 +34,19 @@ fn is_set(value: &Value) -> bool {
     !matches!(value, Value::Null | Value::Bool(false)) && *value != json!([])
 }
 
+/// Looks at every key and string, since a provider may name a new kind of edit anywhere.
+fn mentions_compaction(value: &Value) -> bool {
+    let is_it = |text: &str| text.split('"').any(|part| part.starts_with("compact"));
+    match value {
+        Value::String(text) => is_it(text),
+        Value::Array(items) => items.iter().any(mentions_compaction),
+        Value::Object(fields) => {
+            fields.iter().any(|(key, inner)| is_it(key) || mentions_compaction(inner))
+        }
+        _ => false,
+    }
+}
+
 /// An upper bound on a request's input, and what escapes it, if anything.
 #[derive(Debug, Default, PartialEq)]
 pub struct Input {
@@ -46,11 +59,11 @@ impl Input {
         self.unbounded.get_or_insert_with(|| format!("{what:.80}"));
     }
 
-    fn weigh_tools(&mut self, tools: &Value) {
+    fn count_tools(&mut self, tools: &Value) {
         for tool in tools.as_array().into_iter().flatten() {
             match tool["type"].as_str().unwrap_or("custom") {
                 "custom" | "function" => {}
-                "namespace" => self.weigh_tools(&tool["tools"]),
+                "namespace" => self.count_tools(&tool["tools"]),
                 kind if CLIENT_TOOLS.split(' ').any(|start| kind.starts_with(start)) => {
                     self.tokens += BUILT_IN_TOOL
                 }
@@ -59,9 +72,9 @@ impl Input {
         }
     }
 
-    fn weigh_content(&mut self, value: &Value) {
+    fn count_content(&mut self, value: &Value) {
         if let Value::Array(parts) = value {
-            return parts.iter().for_each(|part| self.weigh_content(part));
+            return parts.iter().for_each(|part| self.count_content(part));
         }
         let is_inline = |url: &Value| {
             url.as_str().or(url["url"].as_str()).is_some_and(|url| url.starts_with("data:"))
@@ -69,7 +82,7 @@ impl Input {
         match (value["type"].as_str().unwrap_or_default(), value["source"]["type"].as_str()) {
             ("image", Some("base64")) => self.tokens += ANTHROPIC_IMAGE,
             ("document", Some("text" | "content")) => {
-                self.weigh_content(&value["source"]["content"])
+                self.count_content(&value["source"]["content"])
             }
             ("image_url" | "input_image" | "computer_screenshot", _)
                 if is_inline(&value["image_url"]) =>
@@ -80,7 +93,7 @@ impl Input {
                 kind @ ("image" | "document" | "image_url" | "input_image" | "computer_screenshot"),
                 _,
             ) => self.escapes(format!("{kind} content")),
-            ("additional_tools", _) => self.weigh_tools(&value["tools"]),
+            ("additional_tools", _) => self.count_tools(&value["tools"]),
             (kind, _) if listed(UNBOUNDED_PARTS, kind) => self.escapes(format!("{kind} content")),
             ("reasoning" | "compaction", _)
                 if is_set(&value["id"]) && !is_set(&value["encrypted_content"]) =>
@@ -99,7 +112,7 @@ impl Input {
         ["content", "output"]
             .into_iter()
             .filter_map(|field| value.get(field))
-            .for_each(|inner| self.weigh_content(inner));
+            .for_each(|inner| self.count_content(inner));
     }
 
     /// No token is shorter than a byte.
@@ -122,13 +135,13 @@ impl Input {
             .filter(|field| !field.is_ascii() || field.contains(char::is_uppercase))
             .for_each(|field| input.escapes(format!("the field {field}")));
         // Clearing old content only shrinks the input, but compacting it is a turn of its own.
-        if request["context_management"].to_string().contains("\"compact") {
+        if mentions_compaction(&request["context_management"]) {
             input.escapes("context_management");
         }
-        input.weigh_tools(&request["tools"]);
+        input.count_tools(&request["tools"]);
         ["system", "messages", "input"]
             .iter()
-            .for_each(|field| input.weigh_content(&request[field]));
+            .for_each(|field| input.count_content(&request[field]));
         input
     }
 }
@@ -208,6 +221,7 @@ mod tests {
             json!({"max_tokenſ": 9000}),
             json!({"MAX_TOKENS": 9000}),
             json!({"input": [{"id": "msg_1"}]}),
+            json!({"context_management": [{"compact_threshold": 1}]}),
             json!({"input": [{"type": "reasoning", "id": "rs_1", "summary": []}]}),
             json!({"context_management": {"edits": [{"type": "compact_20260112"}]}}),
             part(json!({"type": "image", "source": {"type": "url"}})),

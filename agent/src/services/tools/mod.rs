@@ -1,5 +1,6 @@
 //! Tool calls: nonces, the MCP gateway, and WASM tools.
 
+mod arguments;
 mod gateway;
 mod messages;
 mod nonces;
@@ -11,10 +12,9 @@ use std::collections::HashMap;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 
-use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal, advise};
 use beadle_authority::policy::Server;
-use serde::Deserialize;
+
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 use tokio::task::spawn_local;
@@ -24,6 +24,7 @@ use self::nonces::Invocation;
 pub use self::nonces::Nonces;
 use crate::decide::{Actor, Capabilities, Decisions, LiveRuns, PerRun, Pipeline, Request, Run};
 use crate::events::error::failed;
+use crate::events::params::OfServer;
 use crate::events::requests::ServerPlan;
 use crate::sys::places::Places;
 use crate::sys::unix::Connection;
@@ -48,12 +49,6 @@ impl RunServers {
     fn shared(&self, server: &str) -> Rc<Shared> {
         self.shared.borrow_mut().entry(server.into()).or_default().clone()
     }
-}
-
-#[derive(Deserialize)]
-pub struct OfServer {
-    run_id: Option<Id>,
-    server: String,
 }
 
 fn server<'a>(run: &'a Run, name: &str) -> Result<&'a Server, Refusal> {

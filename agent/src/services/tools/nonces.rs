@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::rc::Rc;
 
 use beadle_authority::budget::Budget;
-use beadle_authority::canonical;
+
 use beadle_authority::capability::Capability;
 use beadle_authority::nonce::{Binding, NonceError, Outstanding, SignedNonce, SignedReceipt};
 use beadle_authority::operation::{Reason, Refusal};
@@ -15,6 +15,7 @@ use ed25519_dalek::SigningKey;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::arguments::Arguments;
 use crate::decide::{
     Actor, Caller, Capabilities, Decisions, LiveRuns, Named, PerRun, Permission, Pipeline, Request,
     Run,
@@ -26,20 +27,14 @@ use crate::sys::clock;
 
 const MAX_NAME: usize = 256;
 const MAX_START_MS: u64 = 3_600_000;
-/// Of a call's arguments, to the person who approves it.
-const MAX_SHOWN: usize = 64 << 10;
-
-pub(super) fn no_arguments() -> Value {
-    json!({})
-}
 
 /// One call of one tool.
 #[derive(Deserialize)]
 pub struct Invocation {
     pub server: String,
     pub tool: String,
-    #[serde(default = "no_arguments")]
-    pub arguments: Value,
+    #[serde(default)]
+    pub arguments: Arguments,
     pub request_id: Option<String>,
     pub capability: Option<Named>,
 }
@@ -73,11 +68,10 @@ impl Invocation {
     }
 
     /// Without subject and capability.
-    fn binding(&self) -> Result<Binding, Refusal> {
-        let parameter_hash = hex::encode(canonical::hash(&self.arguments).map_err(failed)?);
+    fn binding(&self, parameter_hash: String) -> Binding {
         let (tool_server, tool_name, request_id) =
             (self.server.clone(), self.tool.clone(), self.request_id.clone());
-        Ok(Binding { tool_server, tool_name, parameter_hash, request_id, ..Binding::default() })
+        Binding { tool_server, tool_name, parameter_hash, request_id, ..Binding::default() }
     }
 
     /// A `/` in a server's name would let it pass for part of another's tool.
@@ -130,7 +124,8 @@ impl Nonces {
         veto: Option<Refusal>,
         start_ms: u64,
     ) -> Result<SignedNonce, Refusal> {
-        let (binding, ttl_secs) = (call.binding()?, run.spec.policy.services.nonce_ttl_secs());
+        let (hash, shown) = call.arguments.hash_and_show(run).await?;
+        let (binding, ttl_secs) = (call.binding(hash), run.spec.policy.services.nonce_ttl_secs());
         let id = uuid::Builder::from_unix_timestamp_millis(
             clock::unix_ns() / 1_000_000,
             &clock::random(),
@@ -161,13 +156,6 @@ impl Nonces {
         request.capability = call.capability.clone();
         request.costs = vec![(&[Budget::ToolCalls], 1)];
         request.effect = Some(nonces::issue(run.id, id.clone(), now_ms, lapses_ms));
-        let mut shown = call.arguments.to_string();
-        if let hidden @ 1.. = shown.len() - shown.floor_char_boundary(MAX_SHOWN) {
-            shown = format!(
-                "WARNING: the last {hidden} bytes are not shown: {}",
-                &shown[..shown.len() - hidden]
-            );
-        }
         request.shown_to_approver = Some(shown);
         let sign = |capability: Option<&Capability>| {
             let capability_id =
@@ -284,7 +272,9 @@ impl Nonces {
         let bound = &nonce.nonce.bound_to;
         let capability_id = asked.capability_id.unwrap_or(bound.capability_id.clone());
         let request_id = asked.call.request_id.clone().or(bound.request_id.clone());
-        let expected = Binding { subject_id, capability_id, request_id, ..asked.call.binding()? };
+        let hash = asked.call.arguments.hash(caller.run.as_ref()).await?;
+        let expected =
+            Binding { subject_id, capability_id, request_id, ..asked.call.binding(hash) };
         let owned = || {
             self.runs
                 .all()

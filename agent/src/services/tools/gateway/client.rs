@@ -15,10 +15,11 @@ use tokio::time::Instant;
 use super::outbox::{QueuedMessage, write_all};
 use super::{Gateway, MAX_PENDING};
 use crate::decide::{MemoryShare, Request};
+use crate::services::tools::arguments::Arguments;
 use crate::services::tools::messages::{
     self, INVALID_PARAMS, INVALID_REQUEST, PARSE_ERROR, UNKNOWN_METHOD, error, next_line,
 };
-use crate::services::tools::nonces::{Invocation, no_arguments};
+use crate::services::tools::nonces::Invocation;
 use crate::sys::unix::Connection;
 
 impl Gateway {
@@ -36,7 +37,8 @@ impl Gateway {
             .get("arguments")
             .filter(|given| !given.is_null())
             .cloned()
-            .unwrap_or_else(no_arguments);
+            .map(Arguments::from)
+            .unwrap_or_default();
         let call = Invocation {
             server: self.name.clone(),
             tool: tool.into(),

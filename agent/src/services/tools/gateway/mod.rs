@@ -299,8 +299,10 @@ impl Gateway {
         call: &Invocation,
         nonce: SignedNonce,
     ) -> Result<(Value, Proof), Refusal> {
-        let request =
-            self.own_request("tools/call", json!({"name": call.tool, "arguments": call.arguments}));
+        let request = self.own_request(
+            "tools/call",
+            json!({"name": call.tool, "arguments": call.arguments.value()}),
+        );
         let (mut answer, proof) = self.execute(actor, request, nonce, Rc::default()).await?;
         match answer.get_mut("result") {
             Some(result) => Ok((result.take(), proof)),

@@ -1,0 +1,99 @@
+//! The replies that say how the broker and its runs stand.
+
+use std::collections::BTreeMap;
+
+use beadle_authority::id::Id;
+use serde::{Deserialize, Deserializer, Serialize};
+
+/// The reply of `broker.status`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct BrokerStatus {
+    pub pid: u32,
+    pub version: String,
+    pub on_demand: bool,
+    /// The cause, during a halt.
+    pub halted: Option<String>,
+    pub log_is_sound: bool,
+}
+
+/// The reply of `run.status`, and a row of `run.list`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RunStatus {
+    pub run_id: Id,
+    /// The same as `run_id`.
+    pub id: Id,
+    pub name: Option<String>,
+    pub uid: u32,
+    pub parent_run: Option<Id>,
+    pub command: Vec<String>,
+    /// Absent, like `started`, once the run's first entry is archived.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub started: Option<String>,
+    pub budgets: Budgets,
+    #[serde(flatten)]
+    pub state: RunState,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "state", rename_all = "lowercase")]
+pub enum RunState {
+    Running(Live),
+    Frozen(Live),
+    Ended(Exit),
+    #[serde(rename = "without a broker")]
+    WithoutBroker(Exit),
+}
+
+/// What only the broker that holds a run knows of it.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Live {
+    pub pid: u32,
+    /// The run's public key, in hex.
+    pub subject_id: String,
+    pub processes: usize,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Exit {
+    pub status: Option<u8>,
+    pub ended_by: Option<String>,
+}
+
+/// By name. Also the reply of `budget.status`.
+pub type Budgets = BTreeMap<String, BudgetStatus>;
+
+/// In `used` and `remaining`, `None` is an absent field and `Some(None)` a null.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct BudgetStatus {
+    pub limit: Option<u64>,
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub used: Option<Option<u64>>,
+    /// Counts the runs above too. Only a live run has it.
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub remaining: Option<Option<u64>>,
+}
+
+fn present<'de, D: Deserializer<'de>>(field: D) -> Result<Option<Option<u64>>, D::Error> {
+    Option::deserialize(field).map(Some)
+}
+
+#[test]
+fn a_status_keeps_its_null_and_its_absent_fields() {
+    use serde_json::json;
+    let id = Id::default();
+    let live = json!({
+        "state": "frozen", "pid": 7, "subject_id": "ab", "processes": 1, "user": "a", "started": "b",
+        "budgets": {"bytes": {"limit": null, "used": null, "remaining": null}},
+    });
+    let ended = json!({
+        "state": "without a broker", "status": null, "ended_by": null,
+        "budgets": {"bytes": {"limit": 5}, "tokens": {"limit": null, "used": 3}},
+    });
+    for mut row in [live, ended] {
+        let common = json!({"run_id": id, "id": id, "name": null, "uid": 1, "parent_run": null, "command": []});
+        row.as_object_mut().unwrap().extend(common.as_object().unwrap().clone());
+        assert_eq!(json!(RunStatus::deserialize(&row).unwrap()), row);
+    }
+}
