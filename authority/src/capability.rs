@@ -89,7 +89,7 @@ pub struct Grant {
 
 impl Grant {
     pub fn rights(&self) -> Rights {
-        self.rules.iter().fold(0, |all, rule| all | rule.rights)
+        self.rules.iter().fold(Rights::empty(), |all, rule| all | rule.rights)
     }
 
     pub fn is_profile(&self) -> bool {
@@ -118,12 +118,12 @@ mod named_rights {
 
     pub fn serialize<S: Serializer>(rights: &Rights, serializer: S) -> Result<S::Ok, S::Error> {
         let inner =
-            INNER.into_iter().filter(|(_, right)| rights & right != 0).map(|(name, _)| name);
+            INNER.into_iter().filter(|(_, right)| rights.intersects(*right)).map(|(name, _)| name);
         serializer.collect_seq(operation::names(*rights).chain(inner))
     }
 
     pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Rights, D::Error> {
-        Vec::<String>::deserialize(deserializer)?.iter().try_fold(0, |all, name| {
+        Vec::<String>::deserialize(deserializer)?.iter().try_fold(Rights::empty(), |all, name| {
             let inner = INNER.into_iter().find(|(known, _)| known == name).map(|(_, right)| right);
             Ok(all | inner.map_or_else(|| operation::right(name), Ok).map_err(de::Error::custom)?)
         })
@@ -147,7 +147,7 @@ impl Kind {
             rights::TOOL => Self::Tool,
             rights::SECRET => Self::Secrets,
             rights::INFER => Self::Inference,
-            _ if rights & (rights::READ | rights::WRITE | rights::EXEC) != 0 => Self::Fs,
+            _ if rights.intersects(rights::READ | rights::WRITE | rights::EXEC) => Self::Fs,
             _ => Self::Net,
         }
     }

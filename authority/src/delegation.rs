@@ -55,17 +55,18 @@ fn coverage(rules: &[Rule], parents: &[Arc<Capability>]) -> Result<Vec<Vec<bool>
         for (asked, rule) in
             set.iter().filter_map(|&group| Some((group as usize, rules.get(group as usize)?)))
         {
-            let mut rights: Vec<Rights> = vec![0; parents.len()];
+            let mut rights: Vec<Rights> = vec![Rights::empty(); parents.len()];
             for &(parent, offer) in set
                 .iter()
                 .filter_map(|&group| offered.get((group as usize).checked_sub(rules.len())?))
             {
-                rights[parent] |= if rule.own || !offer.own { offer.rights } else { 0 };
+                rights[parent] |=
+                    if rule.own || !offer.own { offer.rights } else { Rights::empty() };
             }
             covers[asked]
                 .iter_mut()
                 .zip(rights)
-                .for_each(|(covers, rights)| *covers &= rule.rights & !rights == 0);
+                .for_each(|(covers, rights)| *covers &= rights.contains(rule.rights));
         }
     }
     Ok(covers)

@@ -9,13 +9,13 @@ use crate::scope::{CheckContext, Clause, Scope};
 
 /// What the rules of one match set come to.
 fn classify(scope: &Scope, context: &CheckContext, set: &[u32]) -> (Class, Vec<Term>) {
-    let mut class = Class { denied: scope.denied_in(set) as u8, ..Class::default() };
+    let mut class = Class { denied: scope.denied_in(set).byte(), ..Class::default() };
     let (mut terms, mut broadly, mut named_for_now) = (Vec::<Term>::new(), 0, 0);
     if set.iter().any(|&group| matches!(scope.clauses[group as usize], Clause::BrokerSocket)) {
-        return (Class { open: rights::UNIX as u8, ..Class::default() }, terms);
+        return (Class { open: rights::UNIX.byte(), ..Class::default() }, terms);
     }
     for (capability, rights, own, held) in scope.rules_in(set) {
-        let (rights, limits) = (rights as u8, capability.grant.limits);
+        let (rights, limits) = (rights.byte(), capability.grant.limits);
         if limits.is_mediated() {
             class.mediated |= rights;
         }
@@ -24,7 +24,7 @@ fn classify(scope: &Scope, context: &CheckContext, set: &[u32]) -> (Class, Vec<T
             continue;
         }
         if held && capability.grant.base {
-            class.free |= rights & rights::READ as u8;
+            class.free |= rights & rights::READ.byte();
         }
         match (held && !own, capability.grant.broad, limits.ttl_ms) {
             (false, ..) => {}
@@ -61,7 +61,7 @@ fn classify(scope: &Scope, context: &CheckContext, set: &[u32]) -> (Class, Vec<T
     }
     // A broad rule must not keep a device open once the rule that names it has expired.
     class.devices =
-        (class.devices | named_for_now & !broadly) & (rights::READ | rights::WRITE) as u8;
+        (class.devices | named_for_now & !broadly) & (rights::READ | rights::WRITE).byte();
     class.terms = terms.len() as u16;
     (class, terms)
 }
@@ -71,12 +71,13 @@ fn bounds(class: Class, terms: &[Term], whole_directory: bool) -> Subtree {
     let timed = terms.iter().fold(0, |all, term| all | term.grants);
     let hindered = terms.iter().fold(class.mediated, |all, term| all | term.metered);
     let for_owner = |owned: u8| {
-        let most = Rights::from((class.open | owned | timed) & !class.denied);
+        let most = Rights::from_byte((class.open | owned | timed) & !class.denied);
         // Writing under a permit is decided name by name, so a directory cannot bring it along.
-        let everywhere = most & !Rights::from(if whole_directory { class.mediated } else { 0 });
+        let everywhere =
+            most & !Rights::from_byte(if whole_directory { class.mediated } else { 0 });
         Bounds {
             most,
-            least: Rights::from((class.open | owned) & !class.denied & !hindered),
+            least: Rights::from_byte((class.open | owned) & !class.denied & !hindered),
             everywhere,
         }
     };
@@ -162,10 +163,10 @@ mod tests {
             for (path, right) in paths.iter().flat_map(|path| [(path, READ), (path, WRITE)]) {
                 let allowed = scope.check(&world.context(), &Subject::path(path), right, false).is_ok();
                 let class = Class::read(cell, cell(walk(path) + CLASS_CELL) >> 8);
-                prop_assert_eq!(Rights::from(class.open & !class.denied) & right != 0, allowed);
+                prop_assert_eq!(Rights::from_byte(class.open & !class.denied).intersects(right), allowed);
                 for end in (0..path.len()).filter(|&at| path[at] == b'/') {
                     let bounds = Subtree(cell(walk(&path[..=end]) + SUBTREE_CELL) >> 8).bounds(false);
-                    let within_bounds = if allowed { bounds.most & right != 0 } else { bounds.least & right == 0 };
+                    let within_bounds = if allowed { bounds.most.intersects(right) } else { !bounds.least.intersects(right) };
                     prop_assert!(within_bounds);
                 }
             }

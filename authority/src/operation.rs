@@ -20,7 +20,7 @@ pub const OPERATIONS: [(&str, Rights); 10] = [
 ];
 
 pub fn names(rights: Rights) -> impl Iterator<Item = &'static str> {
-    OPERATIONS.into_iter().filter(move |(_, right)| rights & right != 0).map(|(name, _)| name)
+    OPERATIONS.into_iter().filter(move |(_, right)| rights.intersects(*right)).map(|(name, _)| name)
 }
 
 /// Takes `fs.read`, or just `read`.
@@ -29,7 +29,7 @@ pub fn right(name: &str) -> Result<Rights, String> {
         *full == name || full.split_once('.').is_some_and(|(_, end)| end == name)
     });
     known.map(|(_, right)| right).ok_or_else(|| {
-        format!("{name:?} is not an operation; {}", advise(name, names(Rights::MAX)))
+        format!("{name:?} is not an operation; {}", advise(name, names(Rights::all())))
     })
 }
 

@@ -149,7 +149,7 @@ impl Scope {
             for pattern in rule
                 .patterns
                 .iter()
-                .filter(|_| rule.rights & rights::WRITE != 0 && except.is_none())
+                .filter(|_| rule.rights.intersects(rights::WRITE) && except.is_none())
             {
                 if let Pattern::Path(glob) = pattern {
                     above_protected.extend(path::named_ancestors(glob));
@@ -169,7 +169,7 @@ impl Scope {
     }
 
     pub(crate) fn denied_in(&self, set: &[u32]) -> Rights {
-        set.iter().fold(0, |denied, &group| match self.clauses[group as usize] {
+        set.iter().fold(Rights::empty(), |denied, &group| match self.clauses[group as usize] {
             Clause::Deny { rights, unless } if !unless.is_some_and(|lift| set.contains(&lift)) => {
                 denied | rights
             }
@@ -199,20 +199,22 @@ impl Scope {
         let rules = self.rules_in(self.automaton.matches(&subject.0));
         rules
             .filter(|(capability, ..)| capability.grant.limits.is_mediated())
-            .fold(0, |all, (_, rights, ..)| all | rights)
+            .fold(Rights::empty(), |all, (_, rights, ..)| all | rights)
     }
 
     /// Every right that some rule names here, live or not.
     pub fn reach(&self, subject: &Subject) -> Rights {
         self.rules_in(self.automaton.matches(&subject.0))
             .filter(|&(_, _, own, _)| !own)
-            .fold(0, |all, (_, rights, ..)| all | rights)
+            .fold(Rights::empty(), |all, (_, rights, ..)| all | rights)
     }
 
     /// The rights that a rule for the run's own files would add.
     pub fn owned(&self, subject: &Subject) -> Rights {
         let rules = self.rules_in(self.automaton.matches(&subject.0));
-        rules.filter(|&(_, _, own, held)| own && held).fold(0, |all, (_, rights, ..)| all | rights)
+        rules
+            .filter(|&(_, _, own, held)| own && held)
+            .fold(Rights::empty(), |all, (_, rights, ..)| all | rights)
     }
 
     /// May the run use `need` on `subject`? `is_own` says whether it made the file. Charges
@@ -225,13 +227,14 @@ impl Scope {
         is_own: bool,
     ) -> Result<Authorised, Refusal> {
         let set = self.automaton.matches(&subject.0);
-        if self.denied_in(set) & need != 0 {
+        if self.denied_in(set).intersects(need) {
             return Err(Reason::Denied.because(crate::operation::DENY_RULE));
         }
-        let (mut granted, mut best, mut failures) = (0, None::<&Arc<Capability>>, Vec::new());
+        let (mut granted, mut best, mut failures) =
+            (Rights::empty(), None::<&Arc<Capability>>, Vec::new());
         let (mut metered, mut approve) = (Vec::<Arc<Capability>>::new(), false);
         for (capability, rights, own, held) in
-            self.rules_in(set).filter(|(_, rights, ..)| rights & need != 0)
+            self.rules_in(set).filter(|(_, rights, ..)| rights.intersects(need))
         {
             let limits = capability.grant.limits;
             approve |= limits.approve;
@@ -255,7 +258,7 @@ impl Scope {
             }
         }
         match best {
-            Some(best) if need & !granted == 0 => Ok(Authorised {
+            Some(best) if granted.contains(need) => Ok(Authorised {
                 capability: best.clone(),
                 metered,
                 approve,
@@ -264,7 +267,7 @@ impl Scope {
             _ => {
                 let causes = failures
                     .into_iter()
-                    .filter(|(rights, _)| rights & need & !granted != 0)
+                    .filter(|(rights, _)| rights.intersects(need - granted))
                     .map(|(_, refusal)| refusal);
                 Err(causes
                     .min_by_key(|refusal| refusal.reason == Reason::Expired)
@@ -284,8 +287,8 @@ impl Scope {
         let rules = self.rules_in(self.automaton.matches(&subject.0));
         let covered = rules
             .filter(|(capability, _, own, _)| capability.token.id == named.token.id && !own)
-            .fold(0, |all, rule| all | rule.1);
-        if need & !covered != 0 {
+            .fold(Rights::empty(), |all, rule| all | rule.1);
+        if !covered.contains(need) {
             return Err(Reason::Scope.because(format!(
                 "capability {} covers only {} of {}",
                 named.token.id,
@@ -303,13 +306,13 @@ impl Scope {
             let ours = self
                 .rules_in(set)
                 .filter(|rule| rule.0.token.id == capability)
-                .fold(0, |all, rule| all | rule.1);
+                .fold(Rights::empty(), |all, rule| all | rule.1);
             for (other, rights, own, held) in self.rules_in(set) {
                 let is_new = other.token.id != capability
                     && !others.iter().any(|known| Arc::ptr_eq(known, other));
                 if held
                     && !own
-                    && rights & ours & !self.denied_in(set) != 0
+                    && rights.intersects(ours - self.denied_in(set))
                     && is_new
                     && context.is_live(other)
                 {

@@ -39,7 +39,7 @@ impl<'a> Template<'a> {
         let names: Vec<_> = names.iter().map(Name::parts).collect::<Option<_>>()?;
         let (mut groups, mut text) = (groups.to_vec(), Vec::new());
         for (rights, patterns) in &mut groups {
-            text.extend([0].into_iter().chain(rights.to_be_bytes()));
+            text.extend([0].into_iter().chain(rights.bits().to_be_bytes()));
             for pattern in patterns {
                 let Pattern::Path(glob) = pattern else {
                     text.extend(pattern.to_string().bytes().chain([0]));
@@ -113,7 +113,10 @@ mod tests {
 
     fn groups(digits: &str, others: &[String]) -> Vec<Group> {
         let own = [format!("/t/r{digits}/**"), format!("/t/r{digits}/a")];
-        own.iter().chain(others).map(|glob| (1, vec![Pattern::Path(glob.clone())])).collect()
+        own.iter()
+            .chain(others)
+            .map(|glob| (beadle_common::rights::READ, vec![Pattern::Path(glob.clone())]))
+            .collect()
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! What no policy can open, under whatever path it is mounted.
 
-use crate::rights::{CONTENT, LINK, WRITE};
+use crate::rights::{CONTENT, LINK, Rights, WRITE};
 
 /// Rights that no rule gives in a file system with this magic number.
 #[inline(always)]
@@ -30,9 +30,8 @@ pub fn sealed_rights(magic: u32) -> u8 {
         | 0x6759_6969 // rpc_pipefs
         | 0xabba_1974 // xenfs
         => WRITE | LINK,
-        _ => 0,
-    };
-    rights as u8
+        _ => Rights::empty(), };
+    rights.byte()
 }
 
 /// The files that a run may write in its own processes' part of `/proc`. Each affects that process

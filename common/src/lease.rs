@@ -122,7 +122,7 @@ impl Bounds {
     /// May content move from names bounded by `self` to names bounded by `to`?
     #[inline(always)]
     pub fn may_move(self, to: Self) -> bool {
-        to.most & !self.least & CONTENT == 0 && to.everywhere & WRITE != 0
+        !(to.most - self.least).intersects(CONTENT) && to.everywhere.intersects(WRITE)
     }
 }
 
@@ -133,7 +133,8 @@ pub struct Subtree(pub u32);
 impl Subtree {
     pub fn new(others: Bounds, own: Bounds) -> Self {
         let pack = |b: Bounds| {
-            u32::from(b.most & CONTENT | (b.least & CONTENT) << 4 | (b.everywhere & CONTENT) << 8)
+            let bits = |rights: Rights| u32::from((rights & CONTENT).bits());
+            bits(b.most) | bits(b.least) << 4 | bits(b.everywhere) << 8
         };
         Self(pack(others) | pack(own) << 12)
     }
@@ -146,8 +147,12 @@ impl Subtree {
 
     #[inline(always)]
     pub fn bounds(self, own: bool) -> Bounds {
-        let bits = (if own { self.0 >> 12 } else { self.0 }) as Rights;
-        Bounds { most: bits & CONTENT, least: bits >> 4 & CONTENT, everywhere: bits >> 8 & CONTENT }
+        let bits = (if own { self.0 >> 12 } else { self.0 }) as u16;
+        Bounds {
+            most: Rights::from_bits_retain(bits) & CONTENT,
+            least: Rights::from_bits_retain(bits >> 4) & CONTENT,
+            everywhere: Rights::from_bits_retain(bits >> 8) & CONTENT,
+        }
     }
 }
 

@@ -24,6 +24,7 @@ use beadle_authority::canonical;
 use beadle_authority::nonce::SignedNonce;
 use beadle_authority::pattern::{Pattern, host};
 use beadle_authority::policy::{self, Context, Effective, Policy};
+use beadle_common::rights::Rights;
 use serde_json::Value;
 
 /// Stands in for the gateway's, which `bound` and `usage` match on.
@@ -63,7 +64,7 @@ fn policy(bytes: &[u8]) {
 fn pattern(text: &str) {
     if let Ok(pattern) = text.parse::<Pattern>() {
         assert_eq!(pattern.to_string().parse(), Ok(pattern.clone()));
-        assert!(pattern.expression(u16::MAX).is_ok());
+        assert!(pattern.expression(Rights::all()).is_ok());
     }
     if let Some(name) = host::normalise(text) {
         assert_eq!(host::normalise(&name), Some(name));

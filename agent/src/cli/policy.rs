@@ -145,11 +145,11 @@ fn judge(
     path: &Path,
 ) -> (Option<Reason>, String) {
     let owned = scope.owned(subject);
-    let would_be_own = owned & rights::CLAIM != 0 && right == rights::WRITE && !path.exists();
+    let would_be_own = owned.intersects(rights::CLAIM) && right == rights::WRITE && !path.exists();
     let kind = path
         .metadata()
         .ok()
-        .filter(|_| right & (rights::READ | rights::WRITE) != 0)
+        .filter(|_| right.intersects(rights::READ | rights::WRITE))
         .map(|about| about.file_type());
     match scope.check(context, subject, right, would_be_own) {
         Ok(_) if kind.is_some_and(|kind| kind.is_block_device()) => {
@@ -163,13 +163,13 @@ fn judge(
             let rule = grant
                 .rules
                 .iter()
-                .filter(|rule| rule.rights & right != 0)
+                .filter(|rule| rule.rights.intersects(right))
                 .find_map(|rule| rule.matching(subject).zip(Some(rule.own)));
             let source = if grant.is_profile() { &grant.resource } else { &grant.key };
             let notes = [
                 (rule.is_some_and(|(_, own)| own), ", as a new file of the run's own"),
                 (authorised.approve, ", after approval"),
-                (scope.mediated(subject) & right != 0, ", mediated"),
+                (scope.mediated(subject).intersects(right), ", mediated"),
                 (!authorised.metered.is_empty(), ", at a limited rate"),
                 (grant.limits.ttl_ms.is_some(), ", until it expires"),
             ];
@@ -184,14 +184,13 @@ fn judge(
             )
         }
         Err(refusal) => {
-            let mut denies = scope
-                .restrictions
-                .iter()
-                .filter(|one| one.rule.rights & right != 0 && refusal.reason == Reason::Denied);
+            let mut denies = scope.restrictions.iter().filter(|one| {
+                one.rule.rights.intersects(right) && refusal.reason == Reason::Denied
+            });
             let deny = denies.find_map(|one| {
                 Some(format!("{} \"{}\"", one.key, one.rule.matching(subject)?.written()))
             });
-            let only_own = if owned & right != 0 { ", unless the run creates it" } else { "" };
+            let only_own = if owned.intersects(right) { ", unless the run creates it" } else { "" };
             (
                 Some(refusal.reason),
                 deny.unwrap_or(format!(

@@ -52,7 +52,7 @@ impl Pipeline {
         let may_ask = request
             .subjects
             .iter()
-            .any(|subject| run.scope().mediated(subject) & request.rights != 0);
+            .any(|subject| run.scope().mediated(subject).intersects(request.rights));
         if may_ask || request.capability.is_some() {
             self.approvals.timeout.as_millis() as u64
         } else {

@@ -148,7 +148,7 @@ impl Tree {
                 real.ancestors().filter_map(|above| above.parent().zip(above.file_name()))
             {
                 if let Some((device, inner)) = mounts.locate(folder) {
-                    tree.add(device, &inner.join(name), 0, 0);
+                    tree.add(device, &inner.join(name), Rights::empty(), 0);
                 }
             }
         }
@@ -164,7 +164,8 @@ impl Tree {
             let id = node_id(&step);
             let node = self.0.entry(step).or_insert(Node { id, sealed: 0, exception: 0 });
             if names.peek().is_none() {
-                (node.sealed, node.exception) = (node.sealed | sealed, node.exception | exception);
+                (node.sealed, node.exception) =
+                    (node.sealed | sealed.bits(), node.exception | exception);
             }
             parent = id;
         }
@@ -175,21 +176,21 @@ impl Tree {
         for name in names(path) {
             match self.0.get(&Step::new(device, parent, name)) {
                 Some(node) if node.sealed == 0 => parent = node.id,
-                Some(node) => return node.sealed,
+                Some(node) => return Rights::from_bits_retain(node.sealed),
                 None => break,
             }
         }
-        0
+        Rights::empty()
     }
 
     /// What the hooks would seal on what the process `viewer` calls `path`, which has no links.
     pub fn sealed_on(&self, viewer: u32, path: &Path) -> Result<Rights> {
         if path.as_os_str().as_bytes().starts_with(TMPDIR_PREFIX.as_bytes()) {
-            return Ok(0);
+            return Ok(Rights::empty());
         }
         let (ours, theirs) = listings(viewer)?;
         let located = Mounts::parse(theirs.as_ref().unwrap_or(&ours)).locate(path);
-        Ok(located.map_or(0, |(device, inner)| self.sealed(device, &inner)))
+        Ok(located.map_or(Rights::empty(), |(device, inner)| self.sealed(device, &inner)))
     }
 }
 
@@ -216,7 +217,7 @@ mod tests {
         assert_eq!([(7, "/.beadle-run-12/f"), (8, "/any")].map(sealed), [WRITE, LINK]);
         assert_eq!(
             [(7, "/lib"), (7, "/lib/states"), (7, "/state"), (9, "/lib/state")].map(sealed),
-            [0; 4]
+            [Rights::empty(); 4]
         );
     }
 

@@ -83,7 +83,7 @@ fn lines(
     } else {
         0..1 + usize::from(is_move)
     };
-    let mut ops = Vec::from_iter(operation::names(Rights::from(header.rights)));
+    let mut ops = Vec::from_iter(operation::names(Rights::from_byte(header.rights)));
     ops.extend(ops.is_empty().then_some("sys"));
     let line = |op, side: usize| {
         let (target, target_hex) = target(record, action, side & 1);
@@ -121,7 +121,7 @@ fn series<'a>(records: &[&Record<'a>], boot_unix_ns: u64) -> Option<StoredRecord
     let name = |record: &&Record<'a>| {
         let header = record.header;
         let is_alike = (header.action, header.rights, header.refusal, header.detail)
-            == (Action::Open as u8, READ as u8, 0, 0)
+            == (Action::Open as u8, READ.byte(), 0, 0)
             && (header.pid, header.program) == (first.pid, first.program);
         let name = record
             .target(0)

@@ -33,7 +33,7 @@ impl Files for TrustedLinks {
     fn link(&self, path: &str) -> Option<String> {
         HostFiles
             .link(path)
-            .filter(|_| self.0.reach(&Subject::path(path.as_bytes())) & rights::LINK == 0)
+            .filter(|_| !self.0.reach(&Subject::path(path.as_bytes())).intersects(rights::LINK))
     }
 
     fn is_directory(&self, path: &str) -> bool {
@@ -176,14 +176,14 @@ impl Grants {
                 Grant { key: "cap.delegate".into(), limits: asked.limits, ..parent.grant.clone() }
             }
         };
-        let rights = rights.iter().fold(0, |all, right| all | right);
-        let keeps = if asked.pattern.is_none() && rights & !parent.grant.rights() == 0 {
-            0
+        let rights = rights.iter().copied().collect::<Rights>();
+        let keeps = if asked.pattern.is_none() && parent.grant.rights().contains(rights) {
+            Rights::empty()
         } else {
             rights
         };
         grant.rules.iter_mut().for_each(|rule| rule.rights = rule.rights & rights | keeps);
-        grant.rules.retain(|rule| rule.rights != 0);
+        grant.rules.retain(|rule| !rule.rights.is_empty());
         let (grant, parent) =
             self.capabilities.narrow(run, vec![parent], vec![grant]).await?.remove(0);
         self.capabilities.mint(run.id, run.spec.epoch_ms, grant, parent)

@@ -93,14 +93,18 @@ impl Leases {
 
     fn needs_of(&self, run: &Run) -> Needs {
         let may_end = |one: &Arc<Capability>| {
-            one.grant.rights() & rights::CONTENT != 0
+            one.grant.rights().intersects(rights::CONTENT)
                 && (one.token.ttl_ms.is_some() || self.capabilities.is_revoked(one))
         };
         Needs {
             counts_bytes: run.ledger.is_limited(&[Budget::FileBytes, Budget::Bytes]),
             rechecks_open_files: run.delegators().any(|run| run.scope().held.iter().any(may_end)),
             lists_programs: run.spec.policy.exec_listed,
-            listens: run.scope().held.iter().any(|one| one.grant.rights() & rights::LISTEN != 0),
+            listens: run
+                .scope()
+                .held
+                .iter()
+                .any(|one| one.grant.rights().intersects(rights::LISTEN)),
         }
     }
 

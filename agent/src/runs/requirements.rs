@@ -79,7 +79,7 @@ pub fn require_enforceable(start: &Start, pid: u32, parks_calls: bool) -> Result
         fs::metadata(format!("/proc/{process}/ns/net")).map(|about| about.ino()).ok()
     };
     let uses_network = policy.grants.iter().any(|grant| {
-        grant.rights() & (rights::CONNECT | rights::LISTEN | rights::DNS | rights::INFER) != 0
+        grant.rights().intersects(rights::CONNECT | rights::LISTEN | rights::DNS | rights::INFER)
     });
     let cause = if policy.budgets.get(&Budget::Processes) == Some(&0) {
         "budgets.processes: 0 leaves no room for the command itself; use 1 or more"

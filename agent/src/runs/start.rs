@@ -71,7 +71,7 @@ pub struct Starter {
 /// What the enforcer can get ready before the run's clocks start.
 fn needs_of(policy: &Effective) -> Needs {
     let expires =
-        |grant: &Grant| grant.limits.ttl_ms.is_some() && grant.rights() & rights::CONTENT != 0;
+        |grant: &Grant| grant.limits.ttl_ms.is_some() && grant.rights().intersects(rights::CONTENT);
     Needs {
         counts_bytes: [Budget::FileBytes, Budget::Bytes]
             .iter()

@@ -38,7 +38,7 @@ impl Hosts {
             Self::Exact(name) => literal(name),
         };
         match port {
-            Some(port) if rights & rights::DNS != 0 => {
+            Some(port) if rights.intersects(rights::DNS) => {
                 format!("N{name}(?::{})?", port.expression())
             }
             Some(port) => format!("N{name}:{}", port.expression()),

@@ -53,7 +53,7 @@ impl Pattern {
         let body = match self {
             Self::Path(glob) => return path::expression(glob),
             Self::Address(addresses, port) => {
-                addresses.expression(rights & rights::LISTEN != 0) + &port.expression()
+                addresses.expression(rights.intersects(rights::LISTEN)) + &port.expression()
             }
             Self::Host(hosts, port) => hosts.expression(*port, rights),
             Self::Tool(tool) => {

@@ -75,12 +75,14 @@ fn label(grant: &Grant) -> String {
 
 fn unreadable_writes(scope: &Scope, warnings: &mut Vec<String>) {
     for set in scope.automaton.sets() {
-        let granted =
-            scope.rules_in(set).filter(|&(_, _, own, _)| !own).fold(0, |all, rule| all | rule.1);
-        if (granted | scope.denied_in(set)) & rights::READ == 0 {
+        let granted = scope
+            .rules_in(set)
+            .filter(|&(_, _, own, _)| !own)
+            .fold(Rights::empty(), |all, rule| all | rule.1);
+        if !(granted | scope.denied_in(set)).intersects(rights::READ) {
             let writers = scope
                 .rules_in(set)
-                .filter(|rule| rule.1 & rights::WRITE != 0 && !rule.0.grant.is_profile());
+                .filter(|rule| rule.1.intersects(rights::WRITE) && !rule.0.grant.is_profile());
             warnings.extend(writers.map(|rule| {
                 format!("{} is not all readable: write does not imply read", label(&rule.0.grant))
             }));
@@ -145,8 +147,9 @@ pub fn warnings(effective: &Effective, context: &Context) -> Result<Vec<String>,
         }
         for (name, secret) in &effective.services.secrets {
             let is_open = |host: &&String| {
-                scope.reach(&Subject::host(&host.replace('*', "any"), Some(443))) & rights::CONNECT
-                    != 0
+                scope
+                    .reach(&Subject::host(&host.replace('*', "any"), Some(443)))
+                    .intersects(rights::CONNECT)
             };
             let closed = secret.hosts.iter().filter(|host| !is_open(host));
             warnings.extend(closed.map(|host| {

@@ -41,7 +41,7 @@ impl Effective {
 
 impl Grant {
     pub fn is_mediated(&self) -> bool {
-        self.limits.is_mediated() && self.rights() & rights::CONTENT != 0
+        self.limits.is_mediated() && self.rights().intersects(rights::CONTENT)
     }
 }
 

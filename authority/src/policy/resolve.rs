@@ -141,7 +141,7 @@ impl Policy {
         let hinders = |written: &Written| {
             (written.list.denies() && is_linked || written.limits != Limits::default())
                 && resolver.rule(written).ok().flatten().is_some_and(|rule| {
-                    rule.rights & rights::WRITE != 0
+                    rule.rights.intersects(rights::WRITE)
                         && rule.matching(&Subject::path(dot_git.as_bytes())).is_some()
                 })
         };
@@ -336,7 +336,7 @@ mod tests {
             effective
                 .grants
                 .iter()
-                .any(|grant| grant.is_profile() && grant.rights() & rights::WRITE != 0)
+                .any(|grant| grant.is_profile() && grant.rights().intersects(rights::WRITE))
         };
         let cases = [
             r#""write": ["/w/**"], "deny": ["/w/**/.env"]"#,

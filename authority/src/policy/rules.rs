@@ -8,7 +8,8 @@ use super::written::{List, Written};
 use crate::pattern::address::Port;
 use crate::pattern::{Pattern, path};
 
-const FILE_RIGHTS: Rights = rights::READ | rights::WRITE | rights::LINK | rights::EXEC;
+const FILE_RIGHTS: Rights =
+    rights::READ.union(rights::WRITE).union(rights::LINK).union(rights::EXEC);
 
 fn path_patterns(text: &str, list: List, context: &Context) -> Result<Vec<Pattern>, String> {
     if text != text.trim() {
@@ -107,7 +108,7 @@ impl Written {
 
     /// The rights that the rule grants, or denies, on `pattern`.
     pub(super) fn rights(&self, pattern: &Pattern, exec_listed: bool) -> Rights {
-        let implied_exec = if exec_listed { 0 } else { rights::EXEC };
+        let implied_exec = if exec_listed { Rights::empty() } else { rights::EXEC };
         match (self.list, pattern) {
             (List::Read, _) => rights::READ | implied_exec,
             (List::Write | List::Readonly, _) => rights::WRITE | rights::LINK,

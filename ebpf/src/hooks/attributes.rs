@@ -150,7 +150,7 @@ fn may_change_a_read_only_file(file: u64, command: u32) -> bool {
     let is_misdeclared = matches!(command & 0xffff, 0x6614 | 0x6615 | 0x6629);
     command & DIRECTION == INTO_THE_KERNEL
         && !is_misdeclared
-        && peek::<u32>(file, Field::FileMode) as Rights & WRITE == 0
+        && !Rights::from_byte(peek::<u32>(file, Field::FileMode) as u8).intersects(WRITE)
         && matches!(kind(peek(file, Field::FileInode)), S_IFREG | S_IFDIR)
 }
 

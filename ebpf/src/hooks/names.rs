@@ -87,7 +87,7 @@ fn compare(scratch: &Scratch, from: &Standing, to: &Standing, inode: u64) -> u8 
                 .may_move(subtree(scratch, new, cell).bounds(to.own))
     };
     let kind = kind(inode);
-    if !fits(from.state, to.state, NAME_CELL) || kind == S_IFLNK && to.usable() & LINK == 0 {
+    if !fits(from.state, to.state, NAME_CELL) || kind == S_IFLNK && !to.usable().intersects(LINK) {
         WIDENS
     } else if kind == S_IFDIR
         && !fits(inside(scratch, from.state), inside(scratch, to.state), SUBTREE_CELL)
@@ -103,7 +103,7 @@ fn compare(scratch: &Scratch, from: &Standing, to: &Standing, inode: u64) -> u8 
 fn admit_name(scratch: &mut Scratch, run: Run, place: &Place) -> u8 {
     // Asking for `CLAIM` and all else makes `locate` settle whose the file is whenever that
     // matters.
-    if locate(scratch, run, place, Rights::MAX) {
+    if locate(scratch, run, place, Rights::all()) {
         admit(scratch, run, WRITE, WRITE)
     } else {
         Refusal::Unresolved as u8
@@ -163,7 +163,7 @@ fn transfer(run: Run, action: Action, old: &Place, new: &Place, exchange: bool) 
 /// A file that moves to the top of a shared directory has no marked directory above it any more.
 #[inline(always)]
 fn keep_own(run: Run, to: &Standing, moved: &Place) {
-    if to.own && Rights::from(to.class.owned) & CLAIM != 0 {
+    if to.own && Rights::from_byte(to.class.owned).intersects(CLAIM) {
         own::mark(run, moved.inode());
     }
 }

@@ -47,8 +47,8 @@ fn open_to_execute(scratch: &mut Scratch, run: Run, place: &Place) -> i32 {
     if !locate(scratch, run, place, READ | EXEC) {
         return conclude(scratch, run, EXEC, Refusal::Unresolved as u8);
     }
-    let need = if scratch.standing.usable() & READ != 0 { READ } else { EXEC };
-    match admit(scratch, run, need, 0) {
+    let need = if scratch.standing.usable().intersects(READ) { READ } else { EXEC };
+    match admit(scratch, run, need, Rights::empty()) {
         PERMITTED => 0,
         ALLOWED => conclude_once(scratch, run, need, ALLOWED),
         refusal => conclude(scratch, run, EXEC, refusal),
@@ -70,7 +70,7 @@ struct Opening {
 #[inline(always)]
 fn is_lasting(scratch: &Scratch) -> bool {
     let class = &scratch.standing.class;
-    Rights::from(class.open) & READ != 0 && class.terms == 0 && !scratch.walk.is_in_proc()
+    Rights::from_byte(class.open).intersects(READ) && class.terms == 0 && !scratch.walk.is_in_proc()
 }
 
 #[inline(always)]
@@ -119,10 +119,8 @@ fn file_open(context: LsmContext) -> i32 {
         let file = Typed::first_argument(&context);
         let (mode, flags): (u32, u32) = (file.read(Field::FileMode), file.read(Field::FileFlags));
         // Access mode 3 allows neither reads nor writes, but does allow every ioctl.
-        let mut need = match mode as Rights & (READ | WRITE) {
-            0 => READ | WRITE,
-            rights => rights,
-        };
+        let asked = Rights::from_byte(mode as u8) & (READ | WRITE);
+        let mut need = if asked.is_empty() { READ | WRITE } else { asked };
         if flags & O_TRUNC != 0 {
             need |= WRITE;
         }
@@ -153,7 +151,7 @@ fn file_open(context: LsmContext) -> i32 {
             return 0;
         }
         // Creating the file has already counted as this call's write.
-        let metered = if mode & FMODE_CREATED != 0 { 0 } else { need };
+        let metered = if mode & FMODE_CREATED != 0 { Rights::empty() } else { need };
         deciding(
             run,
             if flags & FMODE_EXEC != 0 { Action::Load } else { Action::Open },
@@ -199,10 +197,12 @@ fn is_passable(place: &Place) -> bool {
 fn receive(context: LsmContext) -> i32 {
     guard(|run| {
         let [file] = arguments(&context);
-        let (place, need) =
-            (Place::of_file(file), peek::<u32>(file, Field::FileMode) as Rights & (READ | WRITE));
+        let (place, need) = (
+            Place::of_file(file),
+            Rights::from_byte(peek::<u32>(file, Field::FileMode) as u8) & (READ | WRITE),
+        );
         let kind = kind(place.inode());
-        if kind == S_IFSOCK && need != 0 {
+        if kind == S_IFSOCK && !need.is_empty() {
             return admit_socket(run, peek(file, Field::FilePrivate));
         }
         if place.is_internal() {
@@ -234,8 +234,8 @@ fn execute(run: Run, program: u64) -> i32 {
         let refusal = if locate(scratch, run, &place, READ | EXEC) {
             // A listed script's interpreter need only be readable, unless a rule denies it.
             let standing = &scratch.standing;
-            let implied =
-                interpreter && Rights::from(standing.live | standing.class.denied) & EXEC == 0;
+            let implied = interpreter
+                && !Rights::from_byte(standing.live | standing.class.denied).intersects(EXEC);
             let need = if implied { READ } else { EXEC };
             admit(scratch, run, need, need)
         } else if !is_anonymous(&place) {

@@ -129,7 +129,7 @@ fn screen(run: Run, to: &Endpoint, broker_is_up: bool) -> i32 {
                 refusal = ALLOWED;
             }
         }
-        if refusal == ALLOWED && Rights::from(scratch.standing.throttled) & CONNECT != 0 {
+        if refusal == ALLOWED && Rights::from_byte(scratch.standing.throttled).intersects(CONNECT) {
             refusal = Refusal::Rate as u8;
         }
         if refusal == ALLOWED && !broker_is_up {

@@ -67,14 +67,15 @@ fn review(scratch: &mut Scratch, run: Run, place: &Place, need: Rights) -> u8 {
     if refusal != ALLOWED
         && (need != READ
             || refusal != Refusal::Missing as u8
-            || scratch.standing.usable() & EXEC == 0)
+            || !scratch.standing.usable().intersects(EXEC))
     {
         return refusal;
     }
     let inode = place.inode();
     let stores_bytes = kind(inode) == S_IFREG && !matches!(magic(inode), PROC_MAGIC | SYSFS_MAGIC);
-    let charged =
-        load(&run.flags) & COUNTED != 0 && Rights::from(scratch.standing.class.free) & need != need;
+    // With `contains`, the compiler gives the verifier one more branch.
+    let charged = load(&run.flags) & COUNTED != 0
+        && u16::from(scratch.standing.class.free) & need.bits() != need.bits();
     if stores_bytes && charged { ALLOWED } else { FREE }
 }
 
@@ -350,8 +351,8 @@ fn map(context: LsmContext) -> i32 {
             return 0;
         }
         // `mprotect` can make a shared mapping writable later, if the descriptor is.
-        let writable =
-            flags & MAP_SHARED != 0 && peek::<u32>(file, Field::FileMode) as Rights & WRITE != 0;
+        let writable = flags & MAP_SHARED != 0
+            && Rights::from_byte(peek::<u32>(file, Field::FileMode) as u8).intersects(WRITE);
         let need = if writable { READ | WRITE } else { READ };
         let inode: u64 = peek(file, Field::FileInode);
         deciding(run, Action::Map, |scratch| {
@@ -414,7 +415,7 @@ fn resize_idmapped(context: LsmContext) -> i32 {
 #[lsm(hook = "file_open")]
 fn new_writer(context: LsmContext) -> i32 {
     let file = Typed::first_argument(&context);
-    if file.read::<u32>(Field::FileMode) as Rights & WRITE != 0 {
+    if Rights::from_byte(file.read::<u32>(Field::FileMode) as u8).intersects(WRITE) {
         await_short_reads(peek(arguments::<1>(&context)[0], Field::FileInode));
     }
     0

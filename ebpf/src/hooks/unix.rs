@@ -101,7 +101,7 @@ fn reach(run: Run, action: Action, other: u64) -> i32 {
             lease::evaluate(scratch, run);
             refusal = match action {
                 // A datagram cannot be parked, and a permit was spent on `connect` if at all.
-                Action::Send if scratch.standing.class.mediated & UNIX as u8 != 0 => {
+                Action::Send if scratch.standing.class.mediated & UNIX.byte() != 0 => {
                     Refusal::Unresolved as u8
                 }
                 _ => admit(scratch, run, UNIX, UNIX),

@@ -30,7 +30,7 @@ pub fn locate(scratch: &mut Scratch, run: Run, place: &Place, need: Rights) -> b
 
 #[inline(always)]
 pub fn consider_owner(scratch: &mut Scratch, need: Rights) {
-    if Rights::from(scratch.standing.class.owned & !scratch.standing.live) & need != 0 {
+    if Rights::from_byte(scratch.standing.class.owned & !scratch.standing.live).intersects(need) {
         own::evaluate(scratch);
     }
 }
@@ -55,7 +55,7 @@ fn spend_permit(scratch: &mut Scratch, run: Run, need: Rights) -> bool {
     for permit in permits {
         if permit.fingerprint == path
             && permit.actions & action != 0
-            && u32::from(need) & !permit.rights == 0
+            && u32::from(need.bits()) & !permit.rights == 0
         {
             permit.actions &= !action;
             return true;
@@ -72,14 +72,14 @@ pub fn admit(scratch: &mut Scratch, run: Run, need: Rights, metered: Rights) -> 
     if refusal != ALLOWED {
         return refusal;
     }
-    if Rights::from(scratch.standing.class.mediated) & need != 0 {
+    if Rights::from_byte(scratch.standing.class.mediated).intersects(need) {
         return if spend_permit(scratch, run, need) {
             PERMITTED
         } else {
             Refusal::Unresolved as u8
         };
     }
-    let throttled = Rights::from(scratch.standing.throttled) & metered != 0;
+    let throttled = Rights::from_byte(scratch.standing.throttled).intersects(metered);
     if throttled || fresh(&scratch.standing.class.terms) != 0 && !lease::charge(scratch, metered) {
         return Refusal::Rate as u8;
     }
@@ -89,10 +89,8 @@ pub fn admit(scratch: &mut Scratch, run: Run, need: Rights, metered: Rights) -> 
 /// The rights to name in the record of a refusal: those that were not to be had.
 #[inline(always)]
 pub fn blame(scratch: &Scratch, need: Rights) -> Rights {
-    match need & !scratch.standing.usable() {
-        0 => need,
-        lacking => lacking,
-    }
+    let lacking = need - scratch.standing.usable();
+    if lacking.is_empty() { need } else { lacking }
 }
 
 /// Is the file in hand a standard stream that whoever passed it could use for `need`?
@@ -106,7 +104,7 @@ pub fn is_inherited(scratch: &mut Scratch, need: Rights) -> bool {
         Some(above) if answers != scratch.header.tag => {
             lease::evaluate(scratch, above);
             scratch.standing.refusal(need) == ALLOWED
-                && Rights::from(scratch.standing.class.mediated) & need == 0
+                && !Rights::from_byte(scratch.standing.class.mediated).intersects(need)
         }
         _ => false,
     }

@@ -15,7 +15,7 @@ use super::scratch::Scratch;
 const MAX_LEVELS: u32 = 1 << 16;
 
 /// What is sealed on a directory that leads to a guarded file. It must keep its name, too.
-pub const ON_THE_WAY: u8 = LINK as u8;
+pub const ON_THE_WAY: u8 = LINK.byte();
 
 #[repr(C)]
 pub struct Descent {

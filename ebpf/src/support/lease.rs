@@ -129,9 +129,9 @@ pub fn finish(scratch: &mut Scratch) {
 /// Counts one use of `rights` against the rate of every rule that matched.
 #[inline(never)]
 pub fn charge(scratch: &mut Scratch, rights: Rights) -> bool {
-    scratch.charging = rights as u8;
+    scratch.charging = rights.byte();
     repeat(scratch.standing.class.terms.into(), scratch, charge_term);
-    fresh(&scratch.standing.throttled) & rights as u8 == 0
+    fresh(&scratch.standing.throttled) & rights.byte() == 0
 }
 
 /// A [`Subtree`] cell of a state's row.
@@ -149,14 +149,14 @@ pub fn inside(scratch: &Scratch, state: u32) -> u32 {
 impl Standing {
     #[inline(always)]
     pub fn usable(&self) -> Rights {
-        (self.live & !self.class.denied).into()
+        Rights::from_byte(self.live & !self.class.denied)
     }
 
     /// Why `need` is not to be had, rates aside; or [`ALLOWED`].
     #[inline(always)]
     pub fn refusal(&self, need: Rights) -> u8 {
-        let missing = need as u8 & !self.live;
-        if need as u8 & self.class.denied != 0 {
+        let missing = need.byte() & !self.live;
+        if need.byte() & self.class.denied != 0 {
             Refusal::Denied as u8
         } else if missing == 0 {
             ALLOWED

@@ -64,7 +64,7 @@ extern "C" fn look_up(_: u32, scratch: &mut &mut Scratch) -> u64 {
 #[inline(never)]
 pub fn evaluate(scratch: &mut Scratch) {
     let owned = scratch.standing.class.owned;
-    if Rights::from(owned) & CLAIM != 0 && scratch.walk.from.inode() == 0 {
+    if Rights::from_byte(owned).intersects(CLAIM) && scratch.walk.from.inode() == 0 {
         scratch.standing.own = true;
     } else {
         scratch.walk.at = scratch.walk.from;
@@ -84,7 +84,11 @@ pub fn note_streams(run: Run) {
         // FMODE_READ and FMODE_WRITE have the values of our two rights.
         store(
             &stream.inode,
-            inode | u64::from(peek::<u32>(file, Field::FileMode) as Rights & (READ | WRITE)),
+            inode
+                | u64::from(
+                    (Rights::from_byte(peek::<u32>(file, Field::FileMode) as u8) & (READ | WRITE))
+                        .bits(),
+                ),
         );
         store(&stream.number, peek(inode, Field::InodeNumber));
     }
@@ -102,12 +106,12 @@ fn is_stream(run: Run, inode: u64, need: Rights) -> bool {
             held |= noted & 7;
         }
     }
-    u64::from(need) & !held == 0
+    u64::from(need.bits()) & !held == 0
 }
 
 extern "C" fn pass_up(_: u32, scratch: &mut &mut Scratch) -> u64 {
     let Some(run) = by_tag(scratch.answers) else { return STOP };
-    if !is_stream(run, scratch.walk.from.inode(), scratch.charging.into()) {
+    if !is_stream(run, scratch.walk.from.inode(), Rights::from_byte(scratch.charging)) {
         return STOP;
     }
     scratch.answers = parent(run).map_or(OUTSIDE, |parent| load(&parent.tag));
@@ -122,7 +126,7 @@ pub const OUTSIDE: u64 = 0;
 #[inline(never)]
 pub fn answerable(scratch: &mut Scratch, need: Rights) -> u64 {
     scratch.answers = scratch.header.tag;
-    scratch.charging = need as u8;
+    scratch.charging = need.byte();
     repeat(MAX_DEPTH as u32, scratch, pass_up);
     fresh(&scratch.answers)
 }

@@ -90,7 +90,7 @@ fn errno(refusal: u8) -> i32 {
 /// Records the decision and gives the hook's result. What cannot be recorded is not allowed.
 #[inline(never)]
 pub fn conclude(scratch: &mut Scratch, run: Run, rights: Rights, refusal: u8) -> i32 {
-    scratch.header.rights = rights as u8;
+    scratch.header.rights = rights.byte();
     scratch.header.refusal = refusal;
     if write(scratch, run) || refusal != ALLOWED { errno(refusal) } else { EACCES }
 }
@@ -98,8 +98,9 @@ pub fn conclude(scratch: &mut Scratch, run: Run, rights: Rights, refusal: u8) ->
 /// Like [`conclude`], but the same decision is recorded only once in a run.
 #[inline(never)]
 pub fn conclude_once(scratch: &mut Scratch, run: Run, rights: Rights, refusal: u8) -> i32 {
-    let decision =
-        u64::from(rights) | u64::from(refusal) << 16 | u64::from(scratch.header.detail) << 32;
+    let decision = u64::from(rights.bits())
+        | u64::from(refusal) << 16
+        | u64::from(scratch.header.detail) << 32;
     let mut print = Fingerprint::new(run.key.each_ref().map(load));
     print.feed(fingerprint(scratch, run));
     print.feed(decision ^ u64::from(scratch.header.action) << 24);
@@ -107,7 +108,7 @@ pub fn conclude_once(scratch: &mut Scratch, run: Run, rights: Rights, refusal: u
     if cache.holds(print.value) {
         return errno(refusal);
     }
-    scratch.header.rights = rights as u8;
+    scratch.header.rights = rights.byte();
     scratch.header.refusal = refusal;
     if write(scratch, run) {
         cache.keep(print.value);
@@ -123,6 +124,6 @@ pub fn forbid(run: Run, action: Action, detail: u32) -> i32 {
     deciding(run, action, |scratch| {
         by_current(scratch);
         scratch.header.detail = detail;
-        conclude(scratch, run, 0, Refusal::Denied as u8)
+        conclude(scratch, run, Rights::empty(), Refusal::Denied as u8)
     })
 }

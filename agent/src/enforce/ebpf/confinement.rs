@@ -319,7 +319,7 @@ impl Confinement for EbpfRun {
         let encode = |permit: &PathPermit| Permit {
             fingerprint: Fingerprint::of(key, &permit.path),
             actions: permit.actions.iter().fold(0, |all, &action| all | 1 << action as u8),
-            rights: permit.rights.into(),
+            rights: permit.rights.bits().into(),
         };
         maps.permit(thread, &Vec::from_iter(permits.iter().map(encode)))
     }

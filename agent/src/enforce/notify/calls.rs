@@ -178,9 +178,10 @@ impl Parked {
         let (rights, actions) = match file.kind {
             Some(_) if has(libc::O_TMPFILE) => return Some(Plan::Unnamed(file.path)),
             None if has(libc::O_CREAT) => (access | WRITE, vec![Action::Create, Action::Open]),
-            Some(_) if !exclusive => {
-                (access | if has(libc::O_TRUNC) { WRITE } else { 0 }, vec![Action::Open])
-            }
+            Some(_) if !exclusive => (
+                access | if has(libc::O_TRUNC) { WRITE } else { Rights::empty() },
+                vec![Action::Open],
+            ),
             _ => return None,
         };
         Some(Plan::Uses(vec![PathUse { path: file.path, rights, actions }]))

@@ -85,10 +85,10 @@ fn filled<const N: usize>(
 
 impl Observations {
     pub fn note(&mut self, row: &Row) {
-        let right = operation::right(row.op()).unwrap_or(0);
+        let right = operation::right(row.op()).unwrap_or_default();
         if row.verdict() != Some(Verdict::Allow) {
             return;
-        } else if right & rights::CONTENT == 0 {
+        } else if !right.intersects(rights::CONTENT) {
             return self.network.note(row);
         }
         let target = row.exact_target();
@@ -120,7 +120,7 @@ impl Observations {
             let uses = self.files.iter().flat_map(|(path, used)| {
                 [rights::READ, rights::WRITE, rights::EXEC, rights::UNIX]
                     .into_iter()
-                    .filter(move |right| used & right != 0)
+                    .filter(move |right| used.intersects(*right))
                     .map(move |right| (path, right))
             });
             let refusal = |(path, right): (&Vec<u8>, Rights)| {
@@ -140,7 +140,7 @@ impl Observations {
     }
 
     fn has_run(&self, programs: &[&str]) -> bool {
-        let executed = self.files.iter().filter(|(_, used)| *used & rights::EXEC != 0);
+        let executed = self.files.iter().filter(|(_, used)| used.intersects(rights::EXEC));
         let mut names =
             executed.filter_map(|(path, _)| str::from_utf8(path).ok()?.rsplit('/').next());
         names.any(|name| programs.iter().any(|pattern| matches_name(pattern, name)))
@@ -175,7 +175,7 @@ impl Observations {
             Vec::from_iter(
                 missing
                     .iter()
-                    .filter(|(_, right, _)| right & wanted != 0)
+                    .filter(|(_, right, _)| right.intersects(wanted))
                     .map(|(path, ..)| writer.glob(path)),
             )
         };

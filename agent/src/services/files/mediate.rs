@@ -30,7 +30,7 @@ fn permit_for(_: &Permission, used: PathUse, rights: Rights) -> PathPermit {
     PathPermit {
         path: used.path,
         actions: used.actions,
-        rights: rights | if rights & WRITE != 0 { LINK } else { 0 },
+        rights: rights | if rights.intersects(WRITE) { LINK } else { Rights::empty() },
     }
 }
 
@@ -108,8 +108,10 @@ impl Mediator {
             Plan::Uses(uses) => uses,
             // Callers then make a file with a name.
             Plan::Unnamed(directory)
-                if run.scope().mediated(&Subject::path(&[&directory[..], b"/#0"].concat()))
-                    != 0 =>
+                if !run
+                    .scope()
+                    .mediated(&Subject::path(&[&directory[..], b"/#0"].concat()))
+                    .is_empty() =>
             {
                 return Err(libc::EOPNOTSUPP);
             }
@@ -123,7 +125,7 @@ impl Mediator {
             // To execute a file, the kernel opens it under either right.
             let covered = if action == Action::Exec { READ | EXEC } else { used.rights };
             let mediated = run.scope().mediated(&subject) & covered;
-            if mediated == 0 {
+            if mediated.is_empty() {
                 continue;
             }
             if !listener.is_waiting(&parked) {

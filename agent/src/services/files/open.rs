@@ -132,7 +132,7 @@ impl FileOpener {
             .guards
             .sealed_on(caller.process.pid, OsStr::from_bytes(&path).as_ref())
             .map_err(failed)?;
-        if sealed & rights != 0 {
+        if sealed.intersects(rights) {
             return Err(self
                 .pipeline
                 .refuse(run, request, Reason::Denied.because("it is one of Beadle's own files"))

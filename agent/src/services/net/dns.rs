@@ -111,7 +111,7 @@ impl Dns {
         });
         if let Some(alias) = aliases
             .into_iter()
-            .find(|alias| run.scope().denied(&Subject::host(alias, None)) & DNS != 0)
+            .find(|alias| run.scope().denied(&Subject::host(alias, None)).intersects(DNS))
         {
             let refusal = Reason::Denied
                 .because(format!("it is an alias of {alias}, which a deny rule covers"));

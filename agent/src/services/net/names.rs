@@ -86,7 +86,7 @@ impl KnownNames {
         }
         for port in ports
             .into_iter()
-            .filter(|&port| run.scope().reach(&Subject::host(name, Some(port))) & CONNECT != 0)
+            .filter(|&port| run.scope().reach(&Subject::host(name, Some(port))).intersects(CONNECT))
         {
             if let Err(error) = run.confinement.route((address, port).into(), true) {
                 tracing::warn!("run {} cannot be given {address}: {error:#}", run.id);
@@ -116,7 +116,7 @@ impl KnownNames {
             };
             let allowed = words
                 .filter_map(host::normalise)
-                .filter(|name| run.scope().reach(&Subject::host(name, None)) & DNS != 0);
+                .filter(|name| run.scope().reach(&Subject::host(name, None)).intersects(DNS));
             allowed.for_each(|name| self.remember(run, &name, address, true));
         }
     }
