@@ -109,7 +109,7 @@ fn with_every_tracing_program_skipped_each_call_is_judged_and_charged_the_same()
         ("io sendfile 200 big out", "ENOSPC"),
         ("io fallocate 5000 out", "EOPNOTSUPP"),
         ("io writev 281 out", "ENOSPC"),
-        ("io writev 280 out", "ok 280"),
+        ("io write 280 out", "ok 280"),
         ("io write 1 out", "ENOSPC"),
         ("io read 10 in", "ok 0"),
     ]);

@@ -31,7 +31,9 @@ pub fn from_call(
     file: u64,
     writes: bool,
 ) -> Option<Request> {
-    if matches!(call, Call::Sendfile | Call::CopyRange | Call::Splice | Call::Submit)
+    let is_vectored = call == Call::Vectored || call == Call::VectoredAt;
+    if (is_vectored
+        || matches!(call, Call::Sendfile | Call::CopyRange | Call::Splice | Call::Submit))
         && let Some((count, position)) = verified_area(scratch, context, file, writes)
     {
         return Some(Request { count, position });

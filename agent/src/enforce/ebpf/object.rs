@@ -12,7 +12,7 @@ use super::btf::Types;
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../hooks/hooks.bpf.o");
 
 /// Shared by every load, and kept from one broker to the next.
-const MAPS: [&str; 22] = [
+const MAPS: [&str; 23] = [
     "ROOT",
     "RUNS",
     "SLOTS",
@@ -26,6 +26,7 @@ const MAPS: [&str; 22] = [
     "GUARDS",
     "RESERVATIONS",
     "SHORT_READS",
+    "HAS_FRAMES",
     "MAPPED",
     "PORT",
     "SOCKETS",
