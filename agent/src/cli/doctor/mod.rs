@@ -9,8 +9,7 @@ use serde_json::json;
 
 use self::sandbox::Folders;
 use super::output::{self, Format, say};
-use crate::enforce;
-use crate::enforce::host::{self, Check};
+use crate::enforce::{self, Check, host};
 use crate::sys::seccomp;
 
 /// A check's name, its status, and what was found.
