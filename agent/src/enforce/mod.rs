@@ -37,13 +37,6 @@ use crate::sys::process::Process;
 /// What an `async fn` gives, for a trait that is used behind `dyn`.
 pub type Pending<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
 
-/// One thing that an enforcer needs of a host.
-pub struct Check {
-    pub name: &'static str,
-    /// What was found; or the cause, and the fix.
-    pub outcome: Result<String, String>,
-}
-
 /// What a run's rules ask for beyond deciding each open and each connection.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Needs {

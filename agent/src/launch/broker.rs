@@ -18,9 +18,8 @@ use crate::sys::places::Places;
 /// they start, so the kernel is asked too.
 pub fn own_socket() -> Option<PathBuf> {
     let by_kernel = || {
-        enforce::run_of_this_process().map(|(instance, run)| {
-            Places { state: PathBuf::new(), instance, owner: 0 }.run_socket(run)
-        })
+        enforce::run_of_this_process()
+            .map(|(instance, run)| Places { state: PathBuf::new(), instance }.run_socket(run))
     };
     env::var_os(SOCKET_VARIABLE).map(PathBuf::from).or_else(by_kernel)
 }

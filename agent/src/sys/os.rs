@@ -17,15 +17,6 @@ pub fn is_root() -> bool {
     rustix::process::geteuid().is_root()
 }
 
-/// The version of Landlock's interface that this kernel has.
-pub fn landlock_abi() -> io::Result<u32> {
-    const VERSION: u32 = 1;
-    // SAFETY: with this flag the call reads no memory and makes no rule set.
-    let abi =
-        unsafe { libc::syscall(libc::SYS_landlock_create_ruleset, 0_usize, 0_usize, VERSION) };
-    u32::try_from(abi).map_err(|_| io::Error::last_os_error())
-}
-
 /// Is a process that joins a cgroup with no run, through its file `procs`, refused the program that
 /// it tries to execute?
 pub fn is_refused_in(procs: &Path) -> Result<bool> {

@@ -1,16 +1,14 @@
 //! Where one broker keeps its things.
 
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result, ensure};
 use beadle_authority::id::Id;
 pub use beadle_common::guard::{RUNTIME, TMPDIR_PREFIX};
-use nix::sys::socket::{getsockopt, sockopt};
 use sha2::{Digest, Sha256};
 
 pub const DEFAULT_STATE_DIR: &str = "/var/lib/beadle";
@@ -50,8 +48,6 @@ pub struct Places {
     pub state: PathBuf,
     /// Names this state directory's sockets, cgroup and pins.
     pub instance: String,
-    /// The state directory's, and so the broker's user.
-    pub owner: u32,
 }
 
 impl Places {
@@ -71,7 +67,7 @@ impl Places {
         // A directory made anew under the same name is another instance.
         let born = about.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
         let digest = Sha256::digest(format!("{} {} {born:?}", state.display(), about.ino()));
-        Ok(Some(Self { state, instance: hex::encode(&digest[..6]), owner: about.uid() }))
+        Ok(Some(Self { state, instance: hex::encode(&digest[..6]) }))
     }
 
     pub fn existing(state: &Path) -> Result<Self> {
@@ -96,17 +92,6 @@ impl Places {
             places.state.display()
         );
         Ok(places)
-    }
-
-    /// Anyone can make a folder in `/tmp`, and listen there in the broker's place.
-    pub fn require_own_broker(&self, socket: &UnixStream) -> io::Result<()> {
-        let peer = getsockopt(socket, sockopt::PeerCredentials)?.uid();
-        if peer == 0 || peer == self.owner {
-            return Ok(());
-        }
-        let folder = self.runtime();
-        let cause = format!("user {peer} listens in {}; have that removed", folder.display());
-        Err(io::Error::new(ErrorKind::PermissionDenied, cause))
     }
 
     pub fn runtime(&self) -> PathBuf {

@@ -1,7 +1,6 @@
 //! Other processes, as `/proc` shows them.
 
-use std::fs::{self, File};
-use std::io::{self, Read};
+use std::{fs, io};
 
 use procfs_core::FromRead;
 use procfs_core::process::{Stat, Status};
@@ -47,33 +46,6 @@ pub fn process_of(thread: u32) -> Option<u32> {
     if is_first { Some(thread) } else { Some(status(thread).ok()?.tgid as u32) }
 }
 
-/// The hard limit on file locks of a process or thread. 0 is this process.
-pub fn lock_limit(pid: u32) -> Option<u64> {
-    let mut limit = libc::rlimit64 { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: with no new limit given, the call only writes one `rlimit64`.
-    if unsafe { libc::prlimit64(pid as i32, libc::RLIMIT_LOCKS, std::ptr::null(), &raw mut limit) }
-        == 0
-    {
-        return Some(limit.rlim_max);
-    }
-    // The call is refused for another user's process, but anyone may read the file.
-    if io::Error::last_os_error().kind() != io::ErrorKind::PermissionDenied {
-        return None;
-    }
-    let limits = fs::read_to_string(format!("/proc/{pid}/limits")).ok()?;
-    let both = limits.lines().find_map(|line| line.strip_prefix("Max file locks"))?;
-    Some(both.split_whitespace().nth(1)?.parse().unwrap_or(libc::RLIM64_INFINITY))
-}
-
-/// Far quicker than [`status`].
-pub fn umask(thread: u32) -> Option<u32> {
-    // It is the second line. The first is the name, in which a line's end is escaped.
-    let mut start = [0; 256];
-    let count = File::open(format!("/proc/{thread}/status")).ok()?.read(&mut start).ok()?;
-    let line = start[..count].split(|&byte| byte == b'\n').nth(1)?;
-    u32::from_str_radix(str::from_utf8(line.strip_prefix(b"Umask:\t")?).ok()?, 8).ok()
-}
-
 /// When a process began, in clock ticks since boot. With its id, this names it for good.
 pub fn start_time(pid: u32) -> Option<u64> {
     let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
@@ -90,7 +62,6 @@ fn a_name_of_any_bytes_hides_nothing() {
             assert_eq!(status(thread).unwrap().pid as u32, thread);
             assert_eq!(process_of(thread), Some(std::process::id()));
             assert_eq!(start_time(thread), Some(began));
-            assert_eq!(umask(thread), status(thread).unwrap().umask);
         }
     };
     std::thread::spawn(check).join().unwrap();

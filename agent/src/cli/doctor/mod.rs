@@ -9,7 +9,8 @@ use serde_json::json;
 
 use self::sandbox::Folders;
 use super::output::{self, Format, say};
-use crate::enforce::{self, Check, host};
+use crate::enforce;
+use crate::enforce::host::{self, Check};
 use crate::sys::seccomp;
 
 /// A check's name, its status, and what was found.

@@ -14,7 +14,7 @@ use serde_json::json;
 
 use super::probe::Step;
 use super::sandbox::{Folders, Sandbox};
-use crate::enforce::Check;
+use crate::enforce::host::Check;
 
 pub const ENFORCEMENT: &str = "enforcement";
 /// The one trial whose failure only makes budgets stricter.

@@ -34,12 +34,6 @@ pub fn split_value<T: AnyBytes>(bytes: &[u8]) -> Option<(&T, &[u8])> {
     value.is_aligned().then(|| (unsafe { &*value }, rest))
 }
 
-/// A record's header as the hooks would write it.
-pub fn bytes_of(header: &Header) -> &[u8] {
-    // SAFETY: it is a `repr(C)` struct of integers with no padding, so every byte has a value.
-    unsafe { std::slice::from_raw_parts(std::ptr::from_ref(header).cast(), size_of::<Header>()) }
-}
-
 /// # Safety
 /// The type must consist of atomic integers only, since the kernel changes it too.
 pub unsafe trait Atomics {}
