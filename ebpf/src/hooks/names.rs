@@ -19,7 +19,7 @@ use crate::support::own::{self, DEVPTS_MAGIC};
 use crate::support::path::{self, Place};
 use crate::support::record::{by_current, conclude};
 use crate::support::run::{self, Run, guard};
-use crate::support::scratch::{Scratch, Standing, deciding};
+use crate::support::scratch::{Scratch, Standing, deciding, verified_once};
 
 const RENAME_EXCHANGE: u64 = 2;
 
@@ -77,24 +77,30 @@ const FITS: u8 = 0;
 const WIDENS: u8 = 1;
 const CONTENTS_MIGHT_WIDEN: u8 = 2;
 
-/// Would the inode gain rights by going from one name to the other?
-#[inline(never)]
-fn compare(scratch: &Scratch, from: &Standing, to: &Standing, inode: u64) -> u8 {
-    let fits = |old: u32, new: u32, cell: u32| {
-        old == new && from.own == to.own
-            || subtree(scratch, old, cell)
-                .bounds(from.own)
-                .may_move(subtree(scratch, new, cell).bounds(to.own))
-    };
-    let kind = kind(inode);
-    if !fits(from.state, to.state, NAME_CELL) || kind == S_IFLNK && !to.usable().intersects(LINK) {
-        WIDENS
-    } else if kind == S_IFDIR
-        && !fits(inside(scratch, from.state), inside(scratch, to.state), SUBTREE_CELL)
-    {
-        CONTENTS_MIGHT_WIDEN
-    } else {
-        FITS
+verified_once! {
+    #[or = WIDENS]
+    /// Would the inode gain rights by going from the first name to the second, or `back`?
+    fn compare(scratch: &mut Scratch, inode: u64, back: bool) -> u8 {
+        let (first, second) = (&scratch.first, &scratch.standing);
+        let (from, to) = if back { (second, first) } else { (first, second) };
+        let fits = |old: u32, new: u32, cell: u32| {
+            old == new && from.own == to.own
+                || subtree(scratch, old, cell)
+                    .bounds(from.own)
+                    .may_move(subtree(scratch, new, cell).bounds(to.own))
+        };
+        let kind = kind(inode);
+        if !fits(from.state, to.state, NAME_CELL)
+            || kind == S_IFLNK && !to.usable().intersects(LINK)
+        {
+            WIDENS
+        } else if kind == S_IFDIR
+            && !fits(inside(scratch, from.state), inside(scratch, to.state), SUBTREE_CELL)
+        {
+            CONTENTS_MIGHT_WIDEN
+        } else {
+            FITS
+        }
     }
 }
 
@@ -136,9 +142,9 @@ fn transfer(run: Run, action: Action, old: &Place, new: &Place, exchange: bool) 
         if scratch.lease != lease {
             return conclude(scratch, run, WRITE, Refusal::Unresolved as u8);
         }
-        let mut fit = compare(scratch, &scratch.first, &scratch.standing, old.inode());
+        let mut fit = compare(scratch, old.inode(), false);
         if exchange {
-            fit |= compare(scratch, &scratch.standing, &scratch.first, new.inode());
+            fit |= compare(scratch, new.inode(), true);
         }
         if fit == FITS && (source_sealed | scratch.walk.sealed) & ON_THE_WAY != 0 {
             fit = CONTENTS_MIGHT_WIDEN;

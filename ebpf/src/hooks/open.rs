@@ -14,7 +14,7 @@ use crate::support::access::{
 use crate::support::cache::Cache;
 use crate::support::folder::{self, Parent};
 use crate::support::kernel::{
-    S_IFDIR, S_IFMT, S_IFSOCK, Typed, arguments, kind, load, magic, nested, peek, peek_at,
+    S_IFMT, S_IFSOCK, Typed, arguments, kind, load, magic, nested, peek, peek_at,
 };
 use crate::support::lease::ALLOWED;
 use crate::support::own;
@@ -78,14 +78,13 @@ fn open(scratch: &mut Scratch, run: Run, opening: &Opening) -> i32 {
     let Opening { place, parent, need, .. } = opening;
     let (mut refusal, mut blamed, need) = (Refusal::Unresolved as u8, *need, *need);
     let (mut streamable, mut key) = (true, 0);
-    // A directory may be a guarded one, which only a whole walk finds out.
-    let located = if need == READ && opening.kind != S_IFDIR {
+    let located = if need == READ {
         folder::locate(scratch, run, place, parent)
     } else {
         locate(scratch, run, place, need)
     };
     if located {
-        if need == READ && opening.kind != S_IFDIR {
+        if need == READ {
             consider_owner(scratch, READ);
         }
         restrict_device(scratch, opening.kind);

@@ -74,7 +74,9 @@ fn learn(scratch: &mut Scratch, run: Run, place: &Place, parent: &Parent) {
     scratch.standing.state = START;
     scratch.fed = 0;
     // The length is 0 for the root of a chroot, whose name is no part of its path.
-    let is_special = scratch.walk.is_in_proc() || fresh(&scratch.walk.sealed) & READ.byte() != 0;
+    let is_special = scratch.walk.is_in_proc()
+        || scratch.descent.reached_the_name()
+        || fresh(&scratch.walk.sealed) & READ.byte() != 0;
     if !(1..ROOM).contains(&(length as usize)) || is_special || !parent.still_holds(place) {
         return;
     }

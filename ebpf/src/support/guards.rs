@@ -9,7 +9,7 @@ use beadle_common::rights::LINK;
 
 use super::kernel::{AGAIN, STOP, begins_with, copy, fresh, opaque, peek, peek_at, repeat};
 use super::maps::{GUARDS, entry};
-use super::scratch::Scratch;
+use super::scratch::{Scratch, verified_once};
 
 /// A file that lies deeper than this in its file system counts as guarded.
 const MAX_LEVELS: u32 = 1 << 16;
@@ -44,14 +44,17 @@ extern "C" fn note_dentry(_: u32, scratch: &mut &mut Scratch) -> u64 {
 }
 
 impl Descent {
+    /// Does the last file's directory lead to a guarded one? Its other names may then be guarded.
+    #[inline(always)]
+    pub fn reached_the_name(&self) -> bool {
+        fresh(&self.left) == 0
+    }
+
     /// Goes to the node of `step`. False if that settles the matter.
     #[inline(always)]
     fn enter(&mut self) -> bool {
-        #[expect(
-            clippy::needless_borrows_for_generic_args,
-            reason = "a copy would take scarce room on the stack"
-        )]
-        let Some(node) = entry(GUARDS.get_ptr_mut(&self.step)) else {
+        // A copy, since in an exported function Linux 6.1 takes a key only from the stack.
+        let Some(node) = entry(GUARDS.get_ptr_mut(self.step)) else {
             self.sealed = 0;
             return false;
         };
@@ -78,31 +81,34 @@ extern "C" fn descend(_: u32, scratch: &mut &mut Scratch) -> u64 {
     if descent.enter() { AGAIN } else { STOP }
 }
 
-/// Rights that no rule gives on the file whose path is the subject in hand.
-#[inline(never)]
-pub fn sealed(scratch: &mut Scratch, dentry: u64) -> u8 {
-    let descent = &mut scratch.descent;
-    let device = peek(peek(dentry, Field::DentrySuper), Field::SuperDevice);
-    descent.step = Step { device, parent: 0, length: 0, name: [0; NAME_BYTES] };
-    if descent.enter() {
-        (descent.at, descent.left) = (dentry, 0);
-        repeat(MAX_LEVELS, scratch, note_dentry);
-        if fresh(&scratch.descent.at) != 0 {
-            return u8::MAX;
+verified_once! {
+    #[or = u8::MAX]
+    /// Rights that no rule gives on the file whose path is the subject in hand.
+    pub fn sealed(scratch: &mut Scratch, dentry: u64) -> u8 {
+        let descent = &mut scratch.descent;
+        let device = peek(peek(dentry, Field::DentrySuper), Field::SuperDevice);
+        descent.step = Step { device, parent: 0, length: 0, name: [0; NAME_BYTES] };
+        descent.left = 1;
+        if descent.enter() {
+            (descent.at, descent.left) = (dentry, 0);
+            repeat(MAX_LEVELS, scratch, note_dentry);
+            if fresh(&scratch.descent.at) != 0 {
+                return u8::MAX;
+            }
+            repeat(fresh(&scratch.descent.left).min(MAX_STEPS as u32), scratch, descend);
         }
-        repeat(fresh(&scratch.descent.left).min(MAX_STEPS as u32), scratch, descend);
+        // SAFETY: `text` has slack after any offset that `text_at` gives, and a subject starts on a
+        // word.
+        let path = unsafe { scratch.text_at(scratch.start).cast::<[u64; 3]>().read() };
+        let is_left_to_the_lease = match fresh(&scratch.descent.exception) {
+            IN_RUNTIME => {
+                begins_with(path, const { words(RUNTIME) }, RUNTIME.len()) && follows_slash(path)
+            }
+            IN_TMPDIR => begins_with(path, const { words(TMPDIR_PREFIX) }, TMPDIR_PREFIX.len()),
+            _ => false,
+        };
+        if is_left_to_the_lease { 0 } else { fresh(&scratch.descent.sealed) }
     }
-    // SAFETY: `text` has slack after any offset that `text_at` gives, and a subject starts on a
-    // word.
-    let path = unsafe { scratch.text_at(scratch.start).cast::<[u64; 3]>().read() };
-    let is_left_to_the_lease = match fresh(&scratch.descent.exception) {
-        IN_RUNTIME => {
-            begins_with(path, const { words(RUNTIME) }, RUNTIME.len()) && follows_slash(path)
-        }
-        IN_TMPDIR => begins_with(path, const { words(TMPDIR_PREFIX) }, TMPDIR_PREFIX.len()),
-        _ => false,
-    };
-    if is_left_to_the_lease { 0 } else { fresh(&scratch.descent.sealed) }
 }
 
 #[inline(always)]

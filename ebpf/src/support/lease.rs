@@ -8,7 +8,7 @@ use beadle_common::rights::Rights;
 use super::kernel::{AGAIN, STOP, boot_ns, fresh, load, repeat, swap_if};
 use super::maps::{ARENA, COUNTERS};
 use super::run::Run;
-use super::scratch::{Scratch, Standing};
+use super::scratch::{Scratch, Standing, verified_once};
 
 pub const ALLOWED: u8 = 0;
 
@@ -100,29 +100,30 @@ pub fn evaluate(scratch: &mut Scratch, run: Run) {
     finish(scratch);
 }
 
-/// The same, when the automaton has read the start of it already.
-#[inline(never)]
-pub fn finish(scratch: &mut Scratch) {
-    advance(scratch, scratch.length);
+verified_once! {
+    /// The same, when the automaton has read the start of it already.
+    pub fn finish(scratch: &mut Scratch) {
+        advance(scratch, scratch.length);
 
-    let (class, at) = match cells(scratch.lease) {
-        Some(cell) => {
-            let at = cell(fresh(&scratch.standing.state) + CLASS_CELL) >> 8;
-            (Class::read(cell, at), at)
+        let (class, at) = match cells(scratch.lease) {
+            Some(cell) => {
+                let at = cell(fresh(&scratch.standing.state) + CLASS_CELL) >> 8;
+                (Class::read(cell, at), at)
+            }
+            None => (Class::default(), 0),
+        };
+        let standing = &mut scratch.standing;
+        standing.class = class;
+        standing.class.denied |= fresh(&scratch.walk.sealed);
+        standing.terms_at = at + Class::CELLS;
+        standing.live = class.open;
+        standing.expired = 0;
+        standing.throttled = 0;
+        standing.own = false;
+        if class.terms != 0 {
+            scratch.now_ms = boot_ns() / 1_000_000;
+            repeat(class.terms.into(), scratch, evaluate_term);
         }
-        None => (Class::default(), 0),
-    };
-    let standing = &mut scratch.standing;
-    standing.class = class;
-    standing.class.denied |= fresh(&scratch.walk.sealed);
-    standing.terms_at = at + Class::CELLS;
-    standing.live = class.open;
-    standing.expired = 0;
-    standing.throttled = 0;
-    standing.own = false;
-    if class.terms != 0 {
-        scratch.now_ms = boot_ns() / 1_000_000;
-        repeat(class.terms.into(), scratch, evaluate_term);
     }
 }
 

@@ -12,7 +12,7 @@ use beadle_common::run::MAX_DEPTH;
 use super::kernel::{AGAIN, STOP, fresh, load, opaque, peek, repeat, store};
 use super::maps::{OWNED, entry};
 use super::run::{Run, by_tag, level, parent};
-use super::scratch::Scratch;
+use super::scratch::{Scratch, verified_once};
 use super::syscall::file_of;
 
 pub const DEVPTS_MAGIC: u64 = 0x1cd1;
@@ -60,18 +60,19 @@ extern "C" fn look_up(_: u32, scratch: &mut &mut Scratch) -> u64 {
     if scratch.walk.at.dentry == dentry { STOP } else { AGAIN }
 }
 
-/// Adds to the standing of the path in hand what the run may do because the file is its own.
-#[inline(never)]
-pub fn evaluate(scratch: &mut Scratch) {
-    let owned = scratch.standing.class.owned;
-    if Rights::from_byte(owned).intersects(CLAIM) && scratch.walk.from.inode() == 0 {
-        scratch.standing.own = true;
-    } else {
-        scratch.walk.at = scratch.walk.from;
-        repeat(MAX_LEVELS, scratch, look_up);
-    }
-    if fresh(&scratch.standing.own) {
-        scratch.standing.live |= owned;
+verified_once! {
+    /// Adds to the standing of the path in hand what the run may do because the file is its own.
+    pub fn evaluate(scratch: &mut Scratch) {
+        let owned = scratch.standing.class.owned;
+        if Rights::from_byte(owned).intersects(CLAIM) && scratch.walk.from.inode() == 0 {
+            scratch.standing.own = true;
+        } else {
+            scratch.walk.at = scratch.walk.from;
+            repeat(MAX_LEVELS, scratch, look_up);
+        }
+        if fresh(&scratch.standing.own) {
+            scratch.standing.live |= owned;
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use super::kernel::{
     AGAIN, PATIENTLY, PROC_MAGIC, STOP, copy, current_task, fresh, offset, opaque, peek, repeat,
 };
 use super::run::{self, by_tag};
-use super::scratch::Scratch;
+use super::scratch::{Scratch, verified_once};
 
 /// `MNT_NS_INTERNAL`: the mounts of pipes, memory files and the like.
 const INTERNAL: u64 = -22_i64 as u64;
@@ -123,12 +123,15 @@ fn affects_one_process(dentry: u64) -> bool {
         && NAMES.iter().any(|known| known[0] == name[0] && known[1] == name[1])
 }
 
-/// A function of its own, so that the verifier's paths through it join again.
-#[inline(never)]
-fn seal(walk: &mut Walk, magic: u64, dentry: u64) {
-    walk.sealed = sealed_rights(magic as u32);
-    walk.sealed_if_own =
-        if magic == PROC_MAGIC && affects_one_process(dentry) { 0 } else { walk.sealed };
+verified_once! {
+    #[or = u8::MAX]
+    /// Gives the rights that no rule gives in the file system.
+    fn seal(scratch: &mut Scratch, magic: u64, dentry: u64) -> u8 {
+        let sealed = sealed_rights(magic as u32);
+        scratch.walk.sealed_if_own =
+            if magic == PROC_MAGIC && affects_one_process(dentry) { 0 } else { sealed };
+        sealed
+    }
 }
 
 /// Is this directory of procfs that of a process in the run?
@@ -198,37 +201,45 @@ extern "C" fn climb(_: u32, scratch: &mut &mut Scratch) -> u64 {
 
 /// Makes the path of `place` the subject in hand. If the walk fails, the subject is the part that
 /// it got: good for the record, never for a match.
-#[inline(never)]
+#[inline(always)]
 pub fn resolve(scratch: &mut Scratch, place: &Place) -> u32 {
-    let superblock: u64 = peek(place.dentry, Field::DentrySuper);
-    let magic: u64 = peek(superblock, Field::SuperMagic);
-    let walk = &mut scratch.walk;
-    seal(walk, magic, place.dentry);
-    walk.from = *place;
-    walk.at = *place;
-    walk.mount_root = peek(place.mount, Field::VfsmountRoot);
-    walk.root = Place::of_path(
-        peek::<u64>(current_task(), Field::TaskFs).wrapping_add(offset(Field::FsRoot)),
-    );
-    walk.proc_root = if magic == PROC_MAGIC { peek(superblock, Field::SuperRoot) } else { 0 };
-    walk.left = PATH_MAX as u32;
-    walk.outcome = UNRESOLVED;
-    if walk.root.dentry != 0 && place.mount != 0 {
-        repeat(PATIENTLY, scratch, climb);
-    }
+    resolve_path(scratch, place.dentry, place.mount)
+}
 
-    if fresh(&scratch.walk.left) == PATH_MAX as u32 {
-        scratch.walk.left -= 1;
-        scratch.reversed[PATH_MAX - 1] = b'/';
+verified_once! {
+    #[or = UNRESOLVED]
+    fn resolve_path(scratch: &mut Scratch, dentry: u64, mount: u64) -> u32 {
+        let place = &Place { dentry, mount };
+        let superblock: u64 = peek(place.dentry, Field::DentrySuper);
+        let magic: u64 = peek(superblock, Field::SuperMagic);
+        scratch.walk.sealed = seal(scratch, magic, place.dentry);
+        let walk = &mut scratch.walk;
+        walk.from = *place;
+        walk.at = *place;
+        walk.mount_root = peek(place.mount, Field::VfsmountRoot);
+        walk.root = Place::of_path(
+            peek::<u64>(current_task(), Field::TaskFs).wrapping_add(offset(Field::FsRoot)),
+        );
+        walk.proc_root = if magic == PROC_MAGIC { peek(superblock, Field::SuperRoot) } else { 0 };
+        walk.left = PATH_MAX as u32;
+        walk.outcome = UNRESOLVED;
+        if walk.root.dentry != 0 && place.mount != 0 {
+            repeat(PATIENTLY, scratch, climb);
+        }
+
+        if fresh(&scratch.walk.left) == PATH_MAX as u32 {
+            scratch.walk.left -= 1;
+            scratch.reversed[PATH_MAX - 1] = b'/';
+        }
+        let left = fresh(&scratch.walk.left) as usize & (PATH_MAX - 1);
+        let length = opaque((PATH_MAX - left) as u64) & (PATH_MAX as u64 - 1);
+        let from = &raw const scratch.reversed[left] as u64;
+        // SAFETY: `text` has `PATH_MAX` bytes of slack after any offset that `text_at` gives.
+        let copied = unsafe { copy(scratch.text_at(scratch.start), from, length) };
+        scratch.end_subject(length as u32);
+        scratch.walk.sealed |= guards::sealed(scratch, place.dentry);
+        let outcome = if copied { fresh(&scratch.walk.outcome) } else { UNRESOLVED };
+        scratch.header.detail |= outcome;
+        outcome
     }
-    let left = fresh(&scratch.walk.left) as usize & (PATH_MAX - 1);
-    let length = opaque((PATH_MAX - left) as u64) & (PATH_MAX as u64 - 1);
-    let from = &raw const scratch.reversed[left] as u64;
-    // SAFETY: `text` has `PATH_MAX` bytes of slack after any offset that `text_at` gives.
-    let copied = unsafe { copy(scratch.text_at(scratch.start), from, length) };
-    scratch.end_subject(length as u32);
-    scratch.walk.sealed |= guards::sealed(scratch, place.dentry);
-    let outcome = if copied { fresh(&scratch.walk.outcome) } else { UNRESOLVED };
-    scratch.header.detail |= outcome;
-    outcome
 }

@@ -8,11 +8,15 @@ use super::maps::{ROOT, RUNS, SLOTS, entry};
 
 pub type Run = &'static Slot;
 
-/// Is this task in a run, live or ended? Every hook starts here, so it must stay cheap.
+/// Is this task in a run, live or ended?
 #[inline(always)]
 pub fn confined() -> bool {
-    RUNS.get_ptr(current_cgroup()).is_some()
-        || matches!(ROOT.current_task_under_cgroup(0), Ok(true))
+    RUNS.get_ptr(current_cgroup()).is_some() || is_below_root()
+}
+
+#[inline(always)]
+fn is_below_root() -> bool {
+    matches!(ROOT.current_task_under_cgroup(0), Ok(true))
 }
 
 /// The entry of a run that has ended names no slot.
@@ -32,13 +36,14 @@ pub fn current() -> Option<Run> {
     by_cgroup(current_cgroup())
 }
 
-/// Applies `check` to a task in a run. A confined task whose run is gone may do nothing.
+/// Applies `check` to a task in a run. A confined task whose run is gone may do nothing. Every hook
+/// starts here, so it must stay cheap.
 #[inline(always)]
 pub fn guard(check: impl FnOnce(Run) -> i32) -> i32 {
-    if !confined() {
-        return 0;
-    }
-    match by_cgroup(current_cgroup()) {
+    let Some(slot) = entry(RUNS.get_ptr_mut(current_cgroup())) else {
+        return if is_below_root() { EACCES } else { 0 };
+    };
+    match SLOTS.get(*slot) {
         Some(run) => verdict(check(run)),
         None => EACCES,
     }

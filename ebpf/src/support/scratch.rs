@@ -167,3 +167,42 @@ fn with_buffer(
     add(&scratch.busy, u64::MAX);
     result
 }
+
+/// Defines a function of a scratch buffer and numbers that the verifier checks only once, because
+/// it is exported. Any other it follows again for each way that leads to it, and then its caller
+/// for each way out, which makes the hooks slow to load.
+///
+/// The verifier insists on a check for null, which gives `or`.
+macro_rules! verified_once {
+    (
+        #[or = $or:expr]
+        $(#[$doc:meta])*
+        $visibility:vis fn $name:ident(
+            $scratch:ident: &mut Scratch $(, $number:ident: $kind:ty)*
+        ) -> $result:ty $body:block
+    ) => {
+        $(#[$doc])*
+        #[inline(always)]
+        $visibility fn $name($scratch: &mut Scratch $(, $number: $kind)*) -> $result {
+            #[unsafe(no_mangle)]
+            #[inline(never)]
+            extern "C" fn $name($scratch: *mut Scratch $(, $number: $kind)*) -> $result {
+                // SAFETY: the one caller, below, made the pointer from a mutable reference.
+                let Some($scratch) = (unsafe { $scratch.as_mut() }) else { return $or };
+                $body
+            }
+            $name($scratch $(, $number)*)
+        }
+    };
+    // Older kernels want a result.
+    ($(#[$doc:meta])* $visibility:vis fn $name:ident($scratch:ident: &mut Scratch) $body:block) => {
+        $(#[$doc])*
+        #[inline(always)]
+        $visibility fn $name($scratch: &mut Scratch) {
+            verified_once! { #[or = 0] fn $name($scratch: &mut Scratch) -> u32 { $body; 0 } }
+            $name($scratch);
+        }
+    };
+}
+
+pub(crate) use verified_once;
