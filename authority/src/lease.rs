@@ -106,8 +106,9 @@ pub fn encode(scope: &Scope, context: &CheckContext) -> Vec<u32> {
     let rows = automaton.rows();
     let mut below: Vec<Subtree> = rows.iter().map(|&row| by_set[automaton.set_of(row)].2).collect();
     let mut changed: Vec<u32> = (0..rows.len() as u32).collect();
+    let incoming = automaton.incoming();
     while let Some(state) = changed.pop() {
-        for earlier in automaton.predecessors(state) {
+        for &(_, earlier) in incoming[state as usize] {
             let joined = below[earlier as usize].join(below[state as usize]);
             if std::mem::replace(&mut below[earlier as usize], joined) != joined {
                 changed.push(earlier);

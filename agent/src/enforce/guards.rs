@@ -161,13 +161,13 @@ impl Tree {
             let step = Step::new(device, parent, name);
             // The same in every broker, so that one can write over the last one's tree while it is
             // in use.
-            let id = node_id(&step);
-            let node = self.0.entry(step).or_insert(Node { id, sealed: 0, exception: 0 });
+            let fresh = || Node { id: node_id(&step), sealed: 0, exception: 0 };
+            let node = self.0.entry(step).or_insert_with(fresh);
             if names.peek().is_none() {
                 (node.sealed, node.exception) =
                     (node.sealed | sealed.bits(), node.exception | exception);
             }
-            parent = id;
+            parent = node.id;
         }
     }
 

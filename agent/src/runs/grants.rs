@@ -7,7 +7,7 @@ use beadle_authority::audit::Op;
 use beadle_authority::capability::{Capability, Grant, Limits};
 use beadle_authority::operation::{self, Reason, Refusal};
 use beadle_authority::pattern::Subject;
-use beadle_authority::policy::{Context, Files, List, Written};
+use beadle_authority::policy::{Context, Files, Found, List, Written};
 use beadle_authority::scope::Scope;
 use beadle_common::rights::{self, Rights};
 use serde::Deserialize;
@@ -30,10 +30,13 @@ const MAX_DELEGATED: usize = 1024;
 struct TrustedLinks(Arc<Scope>);
 
 impl Files for TrustedLinks {
-    fn link(&self, path: &str) -> Option<String> {
-        HostFiles
-            .link(path)
-            .filter(|_| !self.0.reach(&Subject::path(path.as_bytes())).intersects(rights::LINK))
+    fn look_at(&self, path: &str) -> Found {
+        let is_plantable =
+            || self.0.reach(&Subject::path(path.as_bytes())).intersects(rights::LINK);
+        match HostFiles.look_at(path) {
+            Found::Link(_) if is_plantable() => Found::Other,
+            found => found,
+        }
     }
 
     fn is_directory(&self, path: &str) -> bool {

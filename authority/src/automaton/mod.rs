@@ -151,10 +151,14 @@ impl Automaton {
         &self.rows
     }
 
-    /// The states with a transition to state `to`, as indexes into [`Self::rows`].
-    pub(crate) fn predecessors(&self, to: u32) -> impl Iterator<Item = u32> {
-        let first = self.edges.partition_point(|edge| edge.0 < to);
-        self.edges[first..].iter().take_while(move |edge| edge.0 == to).map(|edge| edge.1)
+    /// For each state the transitions that lead to it, as `(to, from)`. States are indexes into
+    /// [`Self::rows`].
+    pub(crate) fn incoming(&self) -> Vec<&[(u32, u32)]> {
+        let mut incoming = vec![&[][..]; self.rows.len()];
+        for edges in self.edges.chunk_by(|one, next| one.0 == next.0) {
+            incoming[edges[0].0 as usize] = edges;
+        }
+        incoming
     }
 }
 

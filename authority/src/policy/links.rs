@@ -7,15 +7,24 @@ use std::collections::BTreeMap;
 /// As the kernel allows.
 const MAX_LINKS: usize = 40;
 
+/// What lies at a path.
+#[derive(Clone)]
+pub enum Found {
+    /// A symbolic link, with its target.
+    Link(String),
+    Nothing,
+    /// Anything else, or what cannot be told.
+    Other,
+}
+
 /// What resolving needs to know of the file system.
 pub trait Files {
-    /// The target of the symbolic link at `path`, if that is one.
-    fn link(&self, path: &str) -> Option<String>;
+    fn look_at(&self, path: &str) -> Found;
     fn is_directory(&self, path: &str) -> bool;
 }
 
 /// Asks about each name once: most rules share their first few.
-pub(super) struct Remembered<'a>(&'a dyn Files, RefCell<BTreeMap<String, Option<String>>>);
+pub(super) struct Remembered<'a>(&'a dyn Files, RefCell<BTreeMap<String, Found>>);
 
 impl<'a> Remembered<'a> {
     pub fn new(files: &'a dyn Files) -> Self {
@@ -24,10 +33,10 @@ impl<'a> Remembered<'a> {
 }
 
 impl Files for Remembered<'_> {
-    fn link(&self, path: &str) -> Option<String> {
+    fn look_at(&self, path: &str) -> Found {
         let known = self.1.borrow().get(path).cloned();
         known.unwrap_or_else(|| {
-            self.1.borrow_mut().entry(path.into()).or_insert(self.0.link(path)).clone()
+            self.1.borrow_mut().entry(path.into()).or_insert(self.0.look_at(path)).clone()
         })
     }
 
@@ -47,12 +56,15 @@ pub(super) struct Followed {
 pub(super) fn follow(files: Option<&dyn Files>, path: &str) -> Followed {
     let (mut waiting, mut at) = (Cow::from(path), 0);
     let (mut done, mut links) = (String::with_capacity(path.len()), Vec::new());
+    // Nothing lies below a name that is not there, so there is no need to ask.
+    let mut is_missing = false;
     while let Some(rest) = waiting.get(at..) {
         let (name, parent) =
             (&rest[..rest.bytes().position(|byte| byte == b'/').unwrap_or(rest.len())], done.len());
         at += name.len() + 1;
         if name == ".." {
             done.truncate(done.rfind('/').unwrap_or(0));
+            is_missing = false;
         }
         if matches!(name, "" | "." | "..") {
             continue;
@@ -61,10 +73,11 @@ pub(super) fn follow(files: Option<&dyn Files>, path: &str) -> Followed {
         done.push_str(name);
         // `/proc/self` means the run's own processes, not this one.
         let is_own_process = done == "/proc/self" || done.starts_with("/proc/self/");
-        if let Some(target) = files
-            .filter(|_| !is_own_process && links.len() < MAX_LINKS)
-            .and_then(|files| files.link(&done))
-        {
+        let found = files
+            .filter(|_| !is_missing && !is_own_process && links.len() < MAX_LINKS)
+            .map_or(Found::Other, |files| files.look_at(&done));
+        is_missing |= matches!(found, Found::Nothing);
+        if let Found::Link(target) = found {
             let below = &rest[name.len()..];
             links.push((done.clone(), follow(None, &[&done, below].concat()).target));
             done.truncate(if target.starts_with('/') { 0 } else { parent });
@@ -72,4 +85,31 @@ pub(super) fn follow(files: Option<&dyn Files>, path: &str) -> Followed {
         }
     }
     Followed { links, target: done }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Has only the link `/link`, and notes what it is asked.
+    #[derive(Default)]
+    struct Asked(RefCell<Vec<String>>);
+
+    impl Files for Asked {
+        fn look_at(&self, path: &str) -> Found {
+            self.0.borrow_mut().push(path.into());
+            if path == "/link" { Found::Link("/there".into()) } else { Found::Nothing }
+        }
+
+        fn is_directory(&self, _: &str) -> bool {
+            false
+        }
+    }
+
+    #[test]
+    fn nothing_is_asked_below_a_missing_name_but_a_link_beside_it_is_followed() {
+        let files = Asked::default();
+        assert_eq!(follow(Some(&files), "/gone/a/../../link/b/c").target, "/there/b/c");
+        assert_eq!(files.0.take(), ["/gone", "/link", "/there"]);
+    }
 }

@@ -20,7 +20,7 @@ pub use self::effective::{
 };
 pub use self::fault::Fault;
 pub use self::json::MAX_BYTES;
-pub use self::links::Files;
+pub use self::links::{Files, Found};
 pub use self::profiles::PROFILES;
 pub use self::workspace::workspace;
 pub use self::written::{List, MAX_RULES, Policy, Written};

@@ -258,14 +258,15 @@ impl Effective {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::Files;
+    use crate::policy::{Files, Found};
     use crate::testing::context;
 
     struct Links(&'static [(&'static str, &'static str)]);
 
     impl Files for Links {
-        fn link(&self, path: &str) -> Option<String> {
-            self.0.iter().find(|(at, _)| *at == path).map(|(_, target)| (*target).into())
+        fn look_at(&self, path: &str) -> Found {
+            let link = self.0.iter().find(|(at, _)| *at == path);
+            link.map_or(Found::Other, |(_, target)| Found::Link((*target).into()))
         }
 
         fn is_directory(&self, _: &str) -> bool {

@@ -7,6 +7,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, DirEntryExt, MetadataExt};
 use std::path::{Component, Path, PathBuf};
+use std::sync::OnceLock;
 
 use anyhow::{Context, Result, ensure};
 
@@ -26,6 +27,14 @@ const SETTINGS: [&str; 6] =
     ["cpu.max", "cpu.weight", "cpu.idle", "io.max", "cpuset.cpus", "cpuset.mems"];
 
 pub fn mount_point() -> Result<PathBuf> {
+    static FOUND: OnceLock<PathBuf> = OnceLock::new();
+    match FOUND.get() {
+        Some(found) => Ok(found.clone()),
+        None => find_mount_point().map(|found| FOUND.get_or_init(|| found).clone()),
+    }
+}
+
+fn find_mount_point() -> Result<PathBuf> {
     let is_cgroup2 = |path: &&Path| {
         rustix::fs::statfs(*path).is_ok_and(|about| about.f_type as u64 == CGROUP2_MAGIC)
     };

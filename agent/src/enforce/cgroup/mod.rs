@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use beadle_authority::id::Id;
 
 pub use self::files::{Cgroup, LEAF, existing, has_controller, leave_service, mount_point};
-pub use self::placement::{Origin, RunCgroup, TopCgroup, place_of, run_of};
+pub use self::placement::{Origin, RunCgroup, TopCgroup, place_of, run_in};
 use crate::sys::os;
 
 /// The instance and the run that this process is in.

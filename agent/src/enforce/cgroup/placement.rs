@@ -280,8 +280,8 @@ pub fn place_of(process: impl std::fmt::Display) -> Option<(String, Id)> {
     read_leaf(&Cgroup::of(process).ok()?).map(|(instance, run, _)| (instance, run))
 }
 
-/// The same, if that is one of this instance's runs.
-pub fn run_of(pid: u32, instance: &str) -> Option<Id> {
-    let (found, run, top) = read_leaf(&Cgroup::of(pid).ok()?)?;
+/// The run whose leaf this is, if that is one of this instance's. It need not be live.
+pub fn run_in(leaf: &Cgroup, instance: &str) -> Option<Id> {
+    let (found, run, top) = read_leaf(leaf)?;
     (found == instance && top.is_roots()).then_some(run)
 }

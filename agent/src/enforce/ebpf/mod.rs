@@ -24,7 +24,7 @@ use anyhow::{Context, Result};
 use beadle_authority::id::Id;
 use beadle_authority::operation::Refusal;
 use beadle_common::rate::Counter;
-use beadle_common::run::{COUNTED, WATCHED, slot_of};
+use beadle_common::run::{COUNTED, WATCHED, cgroup_of, slot_of};
 
 use self::confinement::EbpfRun;
 pub use self::hooks::mount_bpffs;
@@ -136,7 +136,11 @@ impl Enforcer for Ebpf {
     }
 
     fn run_of(&self, pid: u32) -> Option<Id> {
-        cgroup::run_of(pid, &self.kernel.instance)
+        let leaf = cgroup::Cgroup::of(pid).ok()?;
+        // Each mediated call asks, and an id is quicker to check than a path.
+        let (id, runs) = (leaf.id().ok(), self.kernel.runs.borrow());
+        let live = runs.iter().find(|(_, run)| Some(cgroup_of(run.tag)) == id);
+        live.map(|(run, _)| *run).or_else(|| cgroup::run_in(&leaf, &self.kernel.instance))
     }
 
     fn prepare(&self, needs: Needs) -> Pending<'_, Result<(), Refusal>> {
