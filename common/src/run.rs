@@ -15,6 +15,8 @@ pub const WATCHED: u64 = 1 << 1;
 pub const EXEC_LISTED: u64 = 1 << 2;
 /// The log cannot be written, so nothing that needs a record is allowed.
 pub const STALLED: u64 = 1 << 3;
+/// It has had an entry in a table of own files or of routes, which only a sweep removes.
+pub const NEEDS_SWEEP: u64 = 1 << 4;
 
 /// Indexes into [`Slot::meters`] of the two budgets that the kernel charges.
 pub const FILE_BYTES: usize = 0;

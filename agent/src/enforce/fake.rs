@@ -128,9 +128,9 @@ impl Records for Fake {
 
     fn release(&self, _: u64) {}
 
-    fn peek(&self, _: usize, look: &mut dyn FnMut(&[Record])) -> u64 {
+    fn peek(&self, _: usize, look: &mut dyn FnMut(&[Record])) -> Result<u64> {
         look(&[]);
-        0
+        Ok(0)
     }
 
     fn wait(&self) -> Pending<'_, io::Result<()>> {

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use anyhow::Result;
 use beadle_common::record::{Header, padded};
 
 use super::Pending;
@@ -35,7 +36,7 @@ pub trait Records {
 
     /// Shows up to `most` waiting records to `look`, which must release none. Gives the position
     /// after them.
-    fn peek(&self, most: usize, look: &mut dyn FnMut(&[Record])) -> u64;
+    fn peek(&self, most: usize, look: &mut dyn FnMut(&[Record])) -> Result<u64>;
 
     /// Ends when a record is added to an empty queue.
     fn wait(&self) -> Pending<'_, io::Result<()>>;

@@ -12,6 +12,7 @@ use super::batch::{Batch, batch};
 use crate::decide::{Decisions, LiveRuns};
 use crate::enforce::Enforcer;
 use crate::enforce::records::Record;
+use crate::events::error::failed;
 use crate::events::metrics;
 use crate::services::net::names::KnownNames;
 use crate::store::{self, Draft, Log, SideEffect};
@@ -96,7 +97,9 @@ impl Recorder {
     ) -> Result<bool, Refusal> {
         let (queue, _turn) = (self.enforcer.records(), self.turn.lock().await);
         let (mut drafts, mut receipts) = (Vec::new(), Vec::new());
-        let position = queue.peek(BATCH, &mut |records| (drafts, receipts) = self.sort(records));
+        let position = queue
+            .peek(BATCH, &mut |records| (drafts, receipts) = self.sort(records))
+            .map_err(failed)?;
         let reached = position >= goal;
         let (more, effect) = after.take_if(|_| reached).unwrap_or_default();
         drafts.extend(more);

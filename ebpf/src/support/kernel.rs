@@ -1,7 +1,7 @@
 //! Reading kernel memory, and the few primitives that need `unsafe`.
 
 use core::ffi::c_void;
-use core::intrinsics::{AtomicOrdering::SeqCst, atomic_cxchg, atomic_xadd};
+use core::intrinsics::{AtomicOrdering::SeqCst, atomic_cxchg, atomic_or, atomic_xadd};
 use core::mem::MaybeUninit;
 use core::sync::atomic::AtomicU64;
 
@@ -221,6 +221,12 @@ pub fn store(cell: &AtomicU64, value: u64) {
 pub fn add(cell: &AtomicU64, amount: u64) -> u64 {
     // SAFETY: the pointer comes from a live atomic.
     unsafe { atomic_xadd::<u64, u64, { SeqCst }>(cell.as_ptr(), amount) }
+}
+
+#[inline(always)]
+pub fn set_bits(cell: &AtomicU64, bits: u64) {
+    // SAFETY: the pointer comes from a live atomic.
+    unsafe { atomic_or::<u64, u64, { SeqCst }>(cell.as_ptr(), bits) };
 }
 
 #[inline(always)]

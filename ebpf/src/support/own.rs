@@ -7,9 +7,9 @@
 use beadle_common::file::InodeKey;
 use beadle_common::layout::Field;
 use beadle_common::rights::{CLAIM, READ, Rights, WRITE};
-use beadle_common::run::MAX_DEPTH;
+use beadle_common::run::{MAX_DEPTH, NEEDS_SWEEP};
 
-use super::kernel::{AGAIN, STOP, fresh, load, opaque, peek, repeat, store};
+use super::kernel::{AGAIN, STOP, fresh, load, opaque, peek, repeat, set_bits, store};
 use super::maps::{OWNED, entry};
 use super::run::{Run, by_tag, level, parent};
 use super::scratch::{Scratch, verified_once};
@@ -43,6 +43,7 @@ pub fn mark(run: Run, inode: u64) {
         load(&run.lineage[depth])
             & (opaque((depth as u64).wrapping_sub(floor) >> 63).wrapping_sub(1))
     };
+    set_bits(&run.flags, NEEDS_SWEEP);
     let _ = OWNED.insert(key(inode), core::array::from_fn(maker), 0);
 }
 

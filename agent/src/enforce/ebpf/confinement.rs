@@ -15,7 +15,8 @@ use beadle_authority::operation::{Reason, Refusal};
 use beadle_common::file::{Fingerprint, Permit};
 use beadle_common::lease::ARENA_CELLS;
 use beadle_common::run::{
-    self, COUNTED, EXEC_LISTED, METERS, Meter, SLOTS, STALLED, Slot, WATCHED, cgroup_of, slot_of,
+    self, COUNTED, EXEC_LISTED, METERS, Meter, NEEDS_SWEEP, SLOTS, STALLED, Slot, WATCHED,
+    cgroup_of, slot_of,
 };
 use rustix::process::{Pid, Resource, prlimit};
 
@@ -228,8 +229,12 @@ impl Confinement for EbpfRun {
         self.withdraw();
         kernel.throttle.forget(self.tag);
         let listened = kernel.runs.borrow_mut().remove(&self.id).is_some_and(|run| run.listens);
-        if listened || self.slot.flags.load(SeqCst) & (COUNTED | WATCHED) != 0 {
+        let flags = self.slot.flags.load(SeqCst);
+        if listened || flags & (COUNTED | WATCHED) != 0 {
             kernel.last_needed_ms.set(clock::boot_ms());
+        }
+        if flags & (COUNTED | NEEDS_SWEEP) != 0 {
+            kernel.has_leftovers.set(true);
         }
         kernel.shared.uninstall(self.slot, self.has_processes());
         self.slot.tag.store(0, SeqCst);
@@ -297,6 +302,7 @@ impl Confinement for EbpfRun {
     }
 
     fn route(&self, to: SocketAddr, is_open: bool) -> Result<()> {
+        self.slot.flags.fetch_or(NEEDS_SWEEP, SeqCst);
         self.kernel.maps.learn(self.tag, to, is_open)
     }
 

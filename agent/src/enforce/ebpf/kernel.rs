@@ -35,6 +35,8 @@ pub struct Kernel {
     pub runs: RefCell<HashMap<Id, LiveRun>>,
     /// Something has ended or failed since the last tidying.
     pub needs_tidying: Cell<bool>,
+    /// The large tables may hold entries of a run that has ended, or of one of its sub-runs.
+    pub has_leftovers: Cell<bool>,
     /// When the last run that needed optional hooks ended.
     pub last_needed_ms: Cell<u64>,
 }
@@ -87,6 +89,7 @@ impl Kernel {
             throttle: Throttle::default(),
             runs: RefCell::default(),
             needs_tidying: Cell::default(),
+            has_leftovers: Cell::new(true),
             last_needed_ms: Cell::default(),
         })
     }

@@ -25,7 +25,6 @@ type Table<K, V> = RefCell<HashMap<MapData, Raw<K>, Raw<V>>>;
 
 pub struct Maps {
     runs: Table<u64, u32>,
-
     permits: Table<u32, [Permit; PERMITS_PER_CALL]>,
     learned: Table<Learned, u8>,
     queries: Table<QueryKey, Origin>,
@@ -70,6 +69,11 @@ pub fn sweep(hooks: &Hooks, slots: &[run::Slot]) -> Result<()> {
     });
     retain(&RefCell::new(hooks.map("MAPPED")?), |key: &[u64; 3], _: &[u64; 2]| is_live(key[0]));
     retain(&RefCell::new(hooks.map("LEARNED")?), |key: &Learned, _: &u8| is_live(key.tag));
+    Ok(())
+}
+
+/// Drops the entries of ended runs whose cgroups are gone.
+pub fn sweep_cgroups(hooks: &Hooks) -> Result<()> {
     let runs: Table<u64, u32> = RefCell::new(hooks.map("RUNS")?);
     let ended = HashSet::from_iter(
         runs.borrow().iter().flatten().filter(|(_, slot)| slot.0 == ENDED).map(|(id, _)| id.0),
@@ -92,7 +96,6 @@ impl Maps {
     pub(super) fn open(hooks: &Hooks) -> Result<Self> {
         Ok(Self {
             runs: RefCell::new(hooks.map("RUNS")?),
-
             permits: RefCell::new(hooks.map("PERMITS")?),
             learned: RefCell::new(hooks.map("LEARNED")?),
             queries: RefCell::new(hooks.map("QUERIES")?),

@@ -119,12 +119,19 @@ impl Ebpf {
     /// Drops what ended runs left in the kernel's tables.
     async fn sweep(&self) {
         let (hooks, slots) = (self.kernel.hooks.clone(), self.kernel.shared.slots);
+        // What this one keeps for a live run is left for a later one.
+        let has_leftovers = self.kernel.has_leftovers.get();
+        self.kernel.has_leftovers.set(has_leftovers && !self.kernel.runs.borrow().is_empty());
         let sweep = move || {
             // Compiling a large policy leaves a hundred megabytes free in the heap.
             os::trim_heap();
-            maps::sweep(&hooks, slots).map_err(failed)
+            if has_leftovers {
+                maps::sweep(&hooks, slots).map_err(failed)?;
+            }
+            maps::sweep_cgroups(&hooks).map_err(failed)
         };
         if let Err(refusal) = spawn_blocking(sweep).await {
+            self.kernel.has_leftovers.set(true);
             tracing::warn!("{refusal}");
         }
     }

@@ -12,14 +12,14 @@ use super::hooks::Hooks;
 use crate::enforce::Pending;
 use crate::enforce::records::{Record, Records};
 use crate::sys::bpf::memory::split_value;
-use crate::sys::bpf::ring::{Positions, Ring};
+use crate::sys::bpf::ring::Ring;
 use crate::sys::os;
 
 const RECORDS: &str = "RECORDS";
 
 /// For telling how full the ring of records is.
-pub fn record_positions(hooks: &Hooks) -> Result<Positions> {
-    Positions::open(hooks.map_data(RECORDS)?.fd().as_fd())
+pub fn open_records(hooks: &Hooks) -> Result<Ring> {
+    Ring::open(hooks.map_data(RECORDS)?.fd().as_fd())
 }
 
 /// Records leave it only once they are on disk, so that a broker's death loses none.
@@ -46,11 +46,11 @@ impl Records for RecordRing {
     }
 
     fn released(&self) -> u64 {
-        self.ring.positions().released()
+        self.ring.released()
     }
 
     fn written(&self) -> u64 {
-        self.ring.positions().written()
+        self.ring.written()
     }
 
     fn wait(&self) -> Pending<'_, io::Result<()>> {
@@ -61,11 +61,11 @@ impl Records for RecordRing {
         self.ring.release(position);
     }
 
-    fn peek(&self, most: usize, look: &mut dyn FnMut(&[Record])) -> u64 {
-        let (items, position) = self.ring.peek(most);
-        let records = items.into_iter().filter_map(split_value);
-        look(&Vec::from_iter(records.map(|(header, text)| Record { header, text })));
-        position
+    fn peek(&self, most: usize, look: &mut dyn FnMut(&[Record])) -> Result<u64> {
+        self.ring.peek(most, |items| {
+            let records = items.into_iter().filter_map(split_value);
+            look(&Vec::from_iter(records.map(|(header, text)| Record { header, text })));
+        })
     }
 }
 

@@ -14,7 +14,7 @@ use beadle_common::run::{STALLED, Slot};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use super::hooks::Hooks;
-use super::ring::record_positions;
+use super::ring::open_records;
 use crate::enforce::cgroup::Cgroup;
 
 /// The fastest run fills its share of the ring in some tens of milliseconds.
@@ -67,7 +67,7 @@ impl Throttle {
         let watch = move || -> Result<()> {
             // It must get the CPU from the very runs that it holds back.
             let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), -15);
-            let ring = record_positions(&hooks)?;
+            let ring = open_records(&hooks)?;
             loop {
                 if !throttle.adjust(ring.backlog()) {
                     let _ = poll(&mut [PollFd::new(&ring, PollFlags::IN)], None);

@@ -15,26 +15,23 @@ use super::memory::Mapping;
 const BUSY: u32 = 1 << 31;
 const DISCARDED: u32 = 1 << 30;
 const FRAME_HEADER: usize = 8;
+/// The most that is mapped at once. Far more than the longest item.
+const WINDOW_BYTES: u64 = 512 << 10;
 
-/// How far a ring has been written and read. Alone it maps no item, since each mapping of them
-/// counts as this process's memory.
-pub struct Positions {
+/// A ring of `RING_BYTES`. Its items are mapped only while they are read, since a mapping takes
+/// time for each page and counts as this process's memory.
+pub struct Ring {
     descriptor: OwnedFd,
     consumer: Mapping,
-    /// The producer's page. In a [`Ring`] the items follow it.
     producer: Mapping,
 }
 
-impl Positions {
+impl Ring {
     pub fn open(map: BorrowedFd) -> Result<Self> {
-        Self::with_items(map, 0)
-    }
-
-    fn with_items(map: BorrowedFd, bytes: usize) -> Result<Self> {
         Ok(Self {
             descriptor: map.try_clone_to_owned()?,
             consumer: Mapping::new(map, 0, page_size(), true)?,
-            producer: Mapping::new(map, page_size(), page_size() + bytes, false)?,
+            producer: Mapping::new(map, page_size(), page_size(), false)?,
         })
     }
 
@@ -56,52 +53,50 @@ impl Positions {
     pub fn backlog(&self) -> u64 {
         self.written().saturating_sub(self.released())
     }
-}
-
-impl AsFd for Positions {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.descriptor.as_fd()
-    }
-}
-
-/// A ring of `RING_BYTES`.
-pub struct Ring(Positions);
-
-impl Ring {
-    pub fn open(map: BorrowedFd) -> Result<Self> {
-        // The kernel shows the ring's start again after its end, so that no item wraps.
-        Positions::with_items(map, RING_BYTES + 4 * page_size()).map(Self)
-    }
-
-    pub fn positions(&self) -> &Positions {
-        &self.0
-    }
 
     /// Gives the room before `position` back to the kernel.
     pub fn release(&self, position: u64) {
-        Positions::position(&self.0.consumer).store(position, SeqCst);
+        Self::position(&self.consumer).store(position, SeqCst);
     }
 
-    /// Up to `most` waiting items, and the position after them. They must not be used once they
-    /// are released.
-    pub fn peek(&self, most: usize) -> (Vec<&[u8]>, u64) {
-        let (mut position, end, mut items) = (self.0.released(), self.0.written(), Vec::new());
-        let start = self.0.producer.start.wrapping_add(page_size());
-        while position < end && items.len() < most {
-            let frame = start.wrapping_add(position as usize % RING_BYTES);
-            // SAFETY: frames are aligned, and the kernel stores their length word atomically.
+    /// Shows up to `most` waiting items to `look`, which must release none. Gives the position
+    /// after them.
+    pub fn peek(&self, most: usize, look: impl FnOnce(Vec<&[u8]>)) -> Result<u64> {
+        let first = self.released();
+        let waiting = self.written().saturating_sub(first).min(WINDOW_BYTES) as usize;
+        if waiting == 0 {
+            look(Vec::new());
+            return Ok(first);
+        }
+        // The items follow the two pages of positions. The kernel shows them twice in a row, so
+        // that none wraps.
+        let (offset, skipped) =
+            (2 * page_size() + first as usize % RING_BYTES, first as usize % page_size());
+        let window = Mapping::new(self.as_fd(), offset - skipped, skipped + waiting, false)?;
+        let (mut read, mut items) = (0, Vec::new());
+        while read < waiting && items.len() < most {
+            let frame = window.start.wrapping_add(skipped + read);
+            // SAFETY: frames are aligned, this one starts in the window, and the kernel stores its
+            // length word atomically.
             let word = unsafe { AtomicU32::from_ptr(frame.cast()) }.load(Acquire);
-            if word & BUSY != 0 {
+            let length = (word & !DISCARDED) as usize;
+            let end = read + FRAME_HEADER + padded(length);
+            if word & BUSY != 0 || end > waiting {
                 break;
             }
-            let length = (word & !DISCARDED) as usize;
             if word & DISCARDED == 0 {
-                // SAFETY: a finished item does not change until it is released, and none is longer
-                // than the four pages that are mapped past the ring's end.
+                // SAFETY: the item ends in the window, and does not change until it is released.
                 items.push(unsafe { std::slice::from_raw_parts(frame.add(FRAME_HEADER), length) });
             }
-            position += (FRAME_HEADER + padded(length)) as u64;
+            read = end;
         }
-        (items, position)
+        look(items);
+        Ok(first + read as u64)
+    }
+}
+
+impl AsFd for Ring {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.descriptor.as_fd()
     }
 }
