@@ -61,7 +61,7 @@ pub const NAME_BYTES: usize = 52;
 
 /// A name in the tree of guarded files. Paths in it start at the root of their file system, so they
 /// are the same under every mount.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(C)]
 pub struct Step {
     pub device: u32,

@@ -1,6 +1,6 @@
 //! What no policy can open.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -106,7 +106,7 @@ pub fn restrictions(state: &Path, tmpdir: &str, launcher: u32) -> Result<Vec<Res
 
 /// Beadle's own files by their paths within their file systems, which no mount changes.
 #[derive(Default)]
-pub struct Tree(pub(super) HashMap<Step, Node>);
+pub struct Tree(pub(super) BTreeMap<Step, Node>);
 
 /// The names from the root of a file system down to `path`. The root's own is empty.
 fn names(path: &Path) -> impl Iterator<Item = &[u8]> {

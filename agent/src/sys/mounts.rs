@@ -52,8 +52,13 @@ impl Mounts {
 
     /// The mount that holds `path`, which has no links, and the path within its file system.
     fn holder(&self, path: &Path) -> Option<(&Mount, PathBuf)> {
-        let holders =
-            self.0.iter().filter_map(|mount| Some((mount, path.strip_prefix(&mount.point).ok()?)));
+        // Comparing bytes first is much quicker than comparing names.
+        let bytes = path.as_os_str().as_encoded_bytes();
+        let near = self
+            .0
+            .iter()
+            .filter(|mount| bytes.starts_with(mount.point.as_os_str().as_encoded_bytes()));
+        let holders = near.filter_map(|mount| Some((mount, path.strip_prefix(&mount.point).ok()?)));
         let (home, rest) = holders.max_by_key(|(mount, _)| mount.point.as_os_str().len())?;
         Some((home, home.root.join(rest)))
     }

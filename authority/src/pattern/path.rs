@@ -75,15 +75,19 @@ fn syntax(glob: &str) -> impl Iterator<Item = (usize, char)> {
     })
 }
 
+fn has_braces(glob: &str) -> bool {
+    glob.contains('{') || glob.contains('}')
+}
+
 /// Spells out `{a,b}`, so that each alternative has a fixed prefix and an end of its own.
 pub fn alternatives(glob: &str) -> Result<Vec<String>, String> {
-    if !glob.bytes().any(|byte| matches!(byte, b'{' | b'}')) {
+    if !has_braces(glob) {
         return Ok(vec![glob.into()]);
     }
     let (mut done, mut waiting) = (Vec::new(), vec![glob.to_owned()]);
     while let Some(glob) = waiting.pop() {
         let (mut depth, mut cuts) = (0, Vec::new());
-        for (at, c) in first_special(&glob).into_iter().flat_map(|_| syntax(&glob)) {
+        for (at, c) in has_braces(&glob).then(|| syntax(&glob)).into_iter().flatten() {
             depth += i32::from(c == '{');
             if depth == 1 && matches!(c, '{' | ',' | '}') {
                 cuts.push(at);

@@ -2,10 +2,10 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io::ErrorKind;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 
 use anyhow::{Context, Result, anyhow, bail};
 use aya::Btf;
@@ -58,6 +58,8 @@ pub struct Hooks {
     debug: bool,
     /// Some kernels do not survive concurrent changes to LSM links.
     changing: Mutex<()>,
+    /// In the order of [`CGROUP_POINTS`].
+    cgroup_programs: OnceLock<Vec<OwnedFd>>,
 }
 
 fn names_in(folder: &Path) -> Vec<String> {
@@ -164,7 +166,14 @@ impl Hooks {
             root.id()?,
             object::pid_namespace()?
         );
-        let hooks = Self { folder, root, edition, debug, changing: Mutex::new(()) };
+        let hooks = Self {
+            folder,
+            root,
+            edition,
+            debug,
+            changing: Mutex::new(()),
+            cgroup_programs: OnceLock::new(),
+        };
         if !hooks.maps().exists() && hooks.folder.exists() {
             if cgroup::has_runs(instance)? {
                 bail!(
@@ -319,14 +328,24 @@ impl Hooks {
         Ok(fs::rename(draft, self.folder.join(self.name(group)))?)
     }
 
+    fn cgroup_programs(&self) -> Result<&[OwnedFd]> {
+        if let Some(programs) = self.cgroup_programs.get() {
+            return Ok(programs);
+        }
+        let pins = self.folder.join(self.name(Group::Core));
+        let open = |(name, _): &(&str, i32)| {
+            bpf::open_pin(&pins.join(format!("program-{name}"))).with_context(|| {
+                format!("cannot open the pinned hook `{name}`; restart the broker")
+            })
+        };
+        let programs = CGROUP_POINTS.iter().map(open).collect::<Result<_>>()?;
+        Ok(self.cgroup_programs.get_or_init(|| programs))
+    }
+
     /// Gives a cgroup this edition's network hooks, in place of any other's. They go when it does.
     pub(super) fn attach_to(&self, cgroup: &Cgroup) -> Result<()> {
-        let (pins, target) = (self.folder.join(self.name(Group::Core)), cgroup.open()?);
-        for (name, point) in CGROUP_POINTS {
-            let program =
-                bpf::open_pin(&pins.join(format!("program-{name}"))).with_context(|| {
-                    format!("cannot open the pinned hook `{name}`; restart the broker")
-                })?;
+        let target = cgroup.open()?;
+        for ((name, point), program) in CGROUP_POINTS.into_iter().zip(self.cgroup_programs()?) {
             bpf::attach_to_cgroup(&target, program.as_fd(), point).with_context(|| {
                 format!(
                     "cannot attach the hook `{name}` to {}; start the run from a cgroup whose eBPF programs allow others below",

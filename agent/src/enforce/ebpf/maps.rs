@@ -1,7 +1,7 @@
 //! The maps that the broker changes entry by entry.
 
 use std::cell::RefCell;
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::Ordering::SeqCst;
@@ -85,7 +85,7 @@ pub fn sweep_cgroups(hooks: &Hooks) -> Result<()> {
 }
 
 /// Replaces the tree of Beadle's own files. What is in both is never missing.
-pub fn guard(hooks: &Hooks, tree: &std::collections::HashMap<Step, Node>) -> Result<()> {
+pub fn guard(hooks: &Hooks, tree: &BTreeMap<Step, Node>) -> Result<()> {
     let table: Table<Step, Node> = RefCell::new(hooks.map("GUARDS")?);
     tree.iter().try_for_each(|(step, node)| put(&table, *step, Some(*node)))?;
     retain(&table, |step, _| tree.contains_key(step));
