@@ -186,6 +186,8 @@ pub fn run(state: &Path, options: &Options) -> Result<()> {
     nix::sys::signal::SigSet::empty().thread_set_mask()?;
     host::require()?;
     os::keep_heaps_small();
+    // The kernel would fill the heap's gaps with huge pages, at a cost in memory and time.
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
     std::sync::LazyLock::force(&users::ROOT_NAME);
     rustix::process::umask(rustix::fs::Mode::from(0o022));
     let most = getrlimit(Resource::Nofile).maximum;

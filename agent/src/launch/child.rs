@@ -85,6 +85,8 @@ fn prepare(job: &Job) -> Result<()> {
     filter::install()
         .context("cannot filter system calls; the kernel needs CONFIG_SECCOMP_FILTER")?;
     if job.start.serves.is_some() {
+        // The broker, which started this launcher, does without them.
+        let _ = thread::disable_transparent_huge_pages(false);
         // Only now, so that it gets no further than its user could.
         let cwd = &job.start.surroundings.cwd;
         std::env::set_current_dir(cwd).with_context(|| format!("cannot change to {cwd}"))?;

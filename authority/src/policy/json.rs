@@ -102,8 +102,11 @@ impl<'a> Source<'a> {
         Ok(())
     }
 
-    pub fn parse(&self) -> Result<Value<'_>, Fault> {
-        self.check_nesting()?;
+    /// A text that is built in has no need of the check on its depth.
+    pub fn parse(&self, is_built_in: bool) -> Result<Value<'_>, Fault> {
+        if !is_built_in {
+            self.check_nesting()?;
+        }
         let options = ParseOptions {
             allow_comments: true,
             allow_trailing_commas: true,

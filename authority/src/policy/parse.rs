@@ -88,7 +88,7 @@ impl Policy {
 
     fn read(file: &str, bytes: &[u8], is_profile: bool) -> Result<Self, Fault> {
         let source = Source::new(file, bytes)?;
-        let value = source.parse()?;
+        let value = source.parse(is_profile)?;
         let mut policy = Self { file: file.into(), profiles: vec!["base"], ..Self::default() };
         for (section, node) in
             (Node { source: &source, value: &value, key: String::new() }).members(&SECTIONS)?

@@ -1,10 +1,10 @@
 //! The two rings from the hooks.
 
+use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
 use anyhow::Result;
-use aya::maps::{MapData, RingBuf};
 use beadle_common::net::HeldSyn;
 use tokio::io::unix::AsyncFd;
 
@@ -19,7 +19,7 @@ const RECORDS: &str = "RECORDS";
 
 /// For telling how full the ring of records is.
 pub fn open_records(hooks: &Hooks) -> Result<Ring> {
-    Ring::open(hooks.map_data(RECORDS)?.fd().as_fd())
+    Ring::open(&hooks.map_data(RECORDS)?)
 }
 
 /// Records leave it only once they are on disk, so that a broker's death loses none.
@@ -33,7 +33,7 @@ impl RecordRing {
     pub fn open(hooks: &Hooks) -> Result<Self> {
         let map = hooks.map_data(RECORDS)?;
         Ok(Self {
-            ring: Ring::open(map.fd().as_fd())?,
+            ring: Ring::open(&map)?,
             id: map.info()?.id(),
             ready: os::watch(map.fd().as_fd().try_clone_to_owned()?)?,
         })
@@ -71,25 +71,33 @@ impl Records for RecordRing {
 
 /// The first packets that wait for a decision.
 pub struct HeldSyns {
-    ring: RingBuf<MapData>,
+    ring: Ring,
     ready: AsyncFd<OwnedFd>,
+    taken: VecDeque<HeldSyn>,
 }
 
 impl HeldSyns {
     pub fn open(hooks: &Hooks) -> Result<Self> {
-        let ring: RingBuf<MapData> = hooks.map("HELD")?;
-        Ok(Self { ready: os::watch(ring.as_fd().try_clone_to_owned()?)?, ring })
+        let ring = Ring::open(&hooks.map_data("HELD")?)?;
+        let ready = os::watch(ring.as_fd().try_clone_to_owned()?)?;
+        Ok(Self { ring, ready, taken: VecDeque::new() })
     }
 
-    pub async fn next(&mut self) -> io::Result<HeldSyn> {
+    pub async fn next(&mut self) -> Result<HeldSyn> {
         loop {
-            let mut ready = self.ready.readable().await?;
-            let syn = self.ring.next().map(|item| split_value(&item).map(|(syn, _)| *syn));
-            match syn {
-                Some(Some(syn)) => return Ok(syn),
-                Some(None) => {}
-                None => ready.clear_ready(),
+            if let Some(syn) = self.taken.pop_front() {
+                return Ok(syn);
             }
+            let mut ready = self.ready.readable().await?;
+            let position = self.ring.peek(usize::MAX, |items| {
+                let syns = items.into_iter().filter_map(split_value::<HeldSyn>);
+                self.taken.extend(syns.map(|(syn, _)| *syn));
+            })?;
+            // The kernel wakes us only for an item that it finishes at the released position.
+            if position == self.ring.released() {
+                ready.clear_ready();
+            }
+            self.ring.release(position);
         }
     }
 }

@@ -6,7 +6,8 @@ use std::sync::atomic::Ordering::{Acquire, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use anyhow::Result;
-use beadle_common::record::{RING_BYTES, padded};
+use aya::maps::MapData;
+use beadle_common::record::padded;
 use rustix::param::page_size;
 
 use super::memory::Mapping;
@@ -18,17 +19,20 @@ const FRAME_HEADER: usize = 8;
 /// The most that is mapped at once. Far more than the longest item.
 const WINDOW_BYTES: u64 = 512 << 10;
 
-/// A ring of `RING_BYTES`. Its items are mapped only while they are read, since a mapping takes
+/// A ring whose items are mapped only while they are read, since a mapping takes
 /// time for each page and counts as this process's memory.
 pub struct Ring {
     descriptor: OwnedFd,
+    bytes: usize,
     consumer: Mapping,
     producer: Mapping,
 }
 
 impl Ring {
-    pub fn open(map: BorrowedFd) -> Result<Self> {
+    pub fn open(map: &MapData) -> Result<Self> {
+        let (bytes, map) = (map.info()?.max_entries() as usize, map.fd().as_fd());
         Ok(Self {
+            bytes,
             descriptor: map.try_clone_to_owned()?,
             consumer: Mapping::new(map, 0, page_size(), true)?,
             producer: Mapping::new(map, page_size(), page_size(), false)?,
@@ -71,7 +75,7 @@ impl Ring {
         // The items follow the two pages of positions. The kernel shows them twice in a row, so
         // that none wraps.
         let (offset, skipped) =
-            (2 * page_size() + first as usize % RING_BYTES, first as usize % page_size());
+            (2 * page_size() + first as usize % self.bytes, first as usize % page_size());
         let window = Mapping::new(self.as_fd(), offset - skipped, skipped + waiting, false)?;
         let (mut read, mut items) = (0, Vec::new());
         while read < waiting && items.len() < most {
