@@ -38,7 +38,7 @@ pub fn on_disk(name: &str) -> Lab {
 
 pub fn formatted(name: &str, format: &str) -> Lab {
     sh(&format!(
-        "truncate -s 256M /run/{name}.img; {format} /run/{name}.img; modprobe loop; mkdir /run/{name}; mount -o loop /run/{name}.img /run/{name}"
+        "truncate -s 256M /run/{name}.img; {format} /run/{name}.img; [ -e /dev/loop-control ] || modprobe loop; mkdir /run/{name}; mount -o loop /run/{name}.img /run/{name}"
     ));
     Lab::under(&format!("/run/{name}"))
 }

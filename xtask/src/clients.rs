@@ -1,11 +1,10 @@
 //! The real programs that the tests drive, and where they come from.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Result;
 
-use crate::guest::Guest;
 use crate::host;
 
 const CLIENTS: [(&str, &str); 19] = [
@@ -59,8 +58,8 @@ fn download(folder: &Path, python: &[&str], node: &[&str]) -> Result<()> {
     )
 }
 
-/// Installs them, and tells the guest where they are. `slow` adds those of the slow tests.
-pub fn provide(guest: &mut Guest, slow: bool) -> Result<()> {
+/// Installs them, and gives the variables that say where. `slow` adds those of the slow tests.
+pub fn provide(programs: &mut Vec<PathBuf>, slow: bool) -> Result<Vec<(&'static str, String)>> {
     host::install(&CLIENTS)?;
     let mut folders = vec![
         (
@@ -79,15 +78,15 @@ pub fn provide(guest: &mut Guest, slow: bool) -> Result<()> {
             ("libacl1-dev", "/usr/include/sys/acl.h"),
         ])?;
         let agents = host::cached("agents-1", |folder| download(folder, &UV, &AGENTS))?;
-        guest.programs.push(agents.join("python/bin/uv"));
-        guest.programs.push(
+        programs.push(agents.join("python/bin/uv"));
+        programs.push(
             host::install_crate("pjdfstest@0.2.2", &["--locked", "--debug"])?.join("pjdfstest"),
         );
         let rust = host::output(Command::new("rustc").args(["--print", "sysroot"]))?;
         folders.extend([("BEADLE_TEST_AGENTS", agents), ("BEADLE_TEST_RUST", rust.trim().into())]);
     }
-    guest.environment.extend(
-        folders.into_iter().map(|(name, folder)| (name, folder.to_string_lossy().into_owned())),
-    );
-    Ok(())
+    Ok(folders
+        .into_iter()
+        .map(|(name, folder)| (name, folder.to_string_lossy().into_owned()))
+        .collect())
 }

@@ -32,9 +32,9 @@ pub struct Guest {
     pub systemd: bool,
 }
 
-/// A guest that is ready to boot.
+/// A guest that is ready to boot, or its stand-in on this kernel.
 pub struct Boot {
-    pub qemu: Command,
+    pub machine: Command,
     /// Shared with the guest, where it is `/run/xtask`.
     pub exchange: TempDir,
 }
@@ -152,14 +152,14 @@ impl Guest {
         if !interactive {
             qemu.stdin(Stdio::null());
         }
-        Ok(Boot { qemu, exchange })
+        Ok(Boot { machine: qemu, exchange })
     }
 
     /// Runs `command`, or a shell, on this terminal. Gives its exit status.
     pub fn run(&self, command: &[String]) -> Result<u8> {
         let mut boot =
             self.prepare(command, command.is_empty() || std::io::stdin().is_terminal())?;
-        host::run(&mut boot.qemu)?;
+        host::run(&mut boot.machine)?;
         boot.status()
     }
 }

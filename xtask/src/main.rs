@@ -14,6 +14,7 @@ mod layers;
 mod lint;
 mod package;
 mod release;
+mod setup;
 mod soak;
 #[path = "../../agent/hooks/sources.rs"]
 mod sources;
@@ -21,35 +22,39 @@ mod test;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{Parser, ValueEnum};
 
 use crate::kernel::Series;
-use crate::test::Setup;
+use crate::setup::{Role, Setup};
 
 #[derive(Parser)]
 #[command(name = "cargo xtask")]
 enum Task {
     /// Run a small agent-like job under a policy, then show and verify the log
     Demo,
-    /// Run the unit tests, tests/, and vm-tests/ on the oldest and the newest kernel
+    /// Run the unit tests and tests/; then vm-tests/ with eBPF on the oldest and the newest kernel,
+    /// and with Landlock on this one
     Test {
         /// Only tests whose name contains one of these
         filters: Vec<String>,
-        /// Only this kernel
+        /// Only in a guest with this kernel
         #[arg(long)]
         kernel: Option<Series>,
+        /// Only in these roles
+        #[arg(long = "as", value_delimiter = ',')]
+        roles: Vec<Role>,
         /// More kernel parameters, after `preempt=full`
         #[arg(long, default_value = "")]
         append: String,
         /// Run the guest's tests in a PID namespace, as on WSL2
         #[arg(long)]
         pid_namespace: bool,
-        /// Skip the tests that need no guest
+        /// Run vm-tests/ alone
         #[arg(long)]
         vm_only: bool,
     },
     /// Run the slow tests: full loads, real toolchains and agents, power cuts, the package,
-    /// upgrades; and the others on 6.12 and in a PID namespace
+    /// upgrades; and the others on 6.12, in a PID namespace, and with Landlock in guests
     Soak {
         /// Only tests whose name contains one of these
         filters: Vec<String>,
@@ -102,14 +107,16 @@ enum Task {
 fn run(task: Task) -> anyhow::Result<u8> {
     match task {
         Task::Demo => return demo::run(),
-        Task::Test { filters, kernel, append, pid_namespace, vm_only } => {
-            let setup =
-                |series| Setup { append: append.clone(), pid_namespace, ..Setup::of(series) };
-            test::run(
-                &filters,
-                &Vec::from_iter(Series::chosen(kernel).into_iter().map(setup)),
-                vm_only,
-            )?;
+        Task::Test { filters, kernel, roles, append, pid_namespace, vm_only } => {
+            let usual = if kernel.is_some() { &[Role::Ebpf] } else { Role::value_variants() };
+            let setups = if roles.is_empty() { usual } else { &roles }.iter().flat_map(|&role| {
+                let guests = Series::chosen(kernel).into_iter().map(Some).collect();
+                let kernels = if role == Role::Ebpf { guests } else { vec![kernel] };
+                kernels.into_iter().map(move |series| Setup::new(role, series))
+            });
+            let setups =
+                setups.map(|setup| Setup { append: append.clone(), pid_namespace, ..setup });
+            test::run(&filters, &Vec::from_iter(setups), vm_only)?;
         }
         Task::Soak { filters, kernel } => soak::run(&filters, kernel)?,
         Task::Fuzz { parsers, seconds } => fuzz::run(&parsers, seconds)?,

@@ -76,7 +76,7 @@ pub fn pin(commit: &str) -> Result<()> {
     let command =
         ["python3", "-B", &recipe.to_string_lossy(), "/run/xtask/pinned"].map(String::from);
     let mut boot = guest.prepare(&command, false)?;
-    host::run(&mut boot.qemu)?;
+    host::run(&mut boot.machine)?;
     ensure!(boot.status()? == 0, "{PINNED}/pin.py failed on {name}; its error is above");
     host::run(Command::new("cp").arg("-r").arg(boot.exchange.path().join("pinned")).arg(&folder))?;
     println!("wrote {PINNED}/{name}");

@@ -8,7 +8,8 @@ use anyhow::{Result, ensure};
 
 use crate::guest::Guest;
 use crate::kernel::Series;
-use crate::test::{self, Setup, Suite};
+use crate::setup::{Role, Setup};
+use crate::test::{self, Suite};
 use crate::{host, package, release};
 
 const CUTS: usize = 6;
@@ -51,7 +52,7 @@ fn cut_power(suite: &Suite, series: Series, test: BTreeSet<String>) -> Result<()
         ensure!(answered.len() >= goal, "boot {cuts} failed: {others}");
         println!("[{:4}] power cut {} after {} answers", series.name(), cuts + 1, answered.len());
     }
-    test::judge(series, boot(CUTS, &answered)?, test.clone())
+    test::judge(series.name(), boot(CUTS, &answered)?, test.clone())
 }
 
 fn install_package(suite: &Suite, series: Series, test: BTreeSet<String>) -> Result<()> {
@@ -62,13 +63,13 @@ fn install_package(suite: &Suite, series: Series, test: BTreeSet<String>) -> Res
     for (version, name) in [("1", "old.deb"), ("2", "new.deb")] {
         fs::rename(package::pack(&suite.beadle, version, exchange)?, exchange.join(name))?;
     }
-    test::judge(series, boot, test)
+    test::judge(series.name(), boot, test)
 }
 
 fn upgrade(suite: &Suite, series: Series, test: BTreeSet<String>) -> Result<()> {
     let mut guest = Setup::of(series).guest(vec![suite.beadle.clone(), suite.probe.clone()])?;
     release::provide(&mut guest)?;
-    test::judge(series, guest.prepare(&suite.command(&test), false)?, test)
+    test::judge(series.name(), guest.prepare(&suite.command(&test), false)?, test)
 }
 
 type Runner = fn(&Suite, Series, BTreeSet<String>) -> Result<()>;
@@ -84,7 +85,8 @@ pub fn run(filters: &[String], only: Option<Series>) -> Result<()> {
     let suite = Suite::build()?;
     let slow = suite.select(filters, true)?;
     let together = slow.iter().filter(|name| own_guest(name).is_none()).cloned().collect();
-    let setups = Vec::from_iter(Series::chosen(only).into_iter().map(Setup::of));
+    let mut setups = Vec::from_iter(Series::chosen(only).into_iter().map(Setup::of));
+    setups.extend(only.is_none().then(|| Setup::new(Role::User, None)));
     let mut total = suite.run(&together, &setups, true)?;
     for series in Series::chosen(only) {
         for (name, run) in slow.iter().filter_map(|name| Some((name, own_guest(name)?))) {
@@ -93,8 +95,12 @@ pub fn run(filters: &[String], only: Option<Series>) -> Result<()> {
         }
     }
     if only.is_none() {
-        let others =
-            [Setup::of(Series::Stable), Setup { pid_namespace: true, ..Setup::of(Series::Newest) }];
+        let others = [
+            Setup::of(Series::Stable),
+            Setup { pid_namespace: true, ..Setup::of(Series::Newest) },
+            Setup::new(Role::User, Some(Series::Oldest)),
+            Setup::new(Role::Root, Some(Series::Newest)),
+        ];
         total += suite.run(&suite.select(filters, false)?, &others, false)?;
     }
     ensure!(total > 0, "no slow test matches");

@@ -1,18 +1,17 @@
-//! Runs every test: on this machine those that need no kernel, and the rest in one guest per
-//! kernel.
+//! Runs every test: first those that need no enforcer, and then the black-box suite in each setup.
 
 use std::collections::BTreeSet;
 use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
-use std::sync::mpsc;
+use std::sync::{Mutex, mpsc};
 use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::guest::{Boot, Guest};
-use crate::kernel::Series;
+use crate::guest::Boot;
+use crate::setup::Setup;
 use crate::{clients, host};
 
 /// A guest that prints nothing for this long has hung.
@@ -21,40 +20,6 @@ const SILENCE: Duration = Duration::from_secs(900);
 /// The official SDKs take minutes to start under emulation, and nothing in their tests depends on
 /// the kernel. So of two guests each leaves one half to the other.
 const SDK_HALVES: [&str; 2] = ["model_sdks::", "mcp_sdk::"];
-
-/// How a guest for the tests is booted.
-pub struct Setup {
-    pub series: Series,
-    /// More kernel parameters.
-    pub append: String,
-    pub pid_namespace: bool,
-}
-
-impl Setup {
-    pub fn of(series: Series) -> Self {
-        Self { series, append: String::new(), pid_namespace: false }
-    }
-
-    /// Preempted, as on desktops: a hook can then be interrupted anywhere.
-    pub fn guest(&self, programs: Vec<PathBuf>) -> Result<Guest> {
-        Ok(Guest {
-            append: format!("preempt=full {}", self.append),
-            ..Guest::new(self.series, programs)?
-        })
-    }
-
-    fn wrap(&self, command: Vec<String>) -> Vec<String> {
-        // The shell stays, as the first process that reaps orphans.
-        let unshare =
-            ["unshare", "--pid", "--fork", "--mount-proc", "sh", "-c", "\"$@\"; exit", "sh"];
-        unshare
-            .into_iter()
-            .filter(|_| self.pid_namespace)
-            .map(String::from)
-            .chain(command)
-            .collect()
-    }
-}
 
 /// The tests' binaries.
 pub struct Suite {
@@ -96,29 +61,38 @@ impl Suite {
             .collect()
     }
 
-    /// Runs the tests in each guest at once. Gives how many passed.
+    /// Runs the tests that apply in each setup, two setups at a time. Gives how many passed.
     pub fn run(&self, names: &BTreeSet<String>, setups: &[Setup], slow: bool) -> Result<usize> {
-        let (mut guests, mut total) = (Vec::new(), 0);
+        let (all, mut jobs, mut total) = (self.list(&[])?, Vec::new(), 0);
         for (setup, left_out) in setups.iter().zip(SDK_HALVES.into_iter().cycle()) {
-            let (series, mut names) = (setup.series, names.clone());
-            names.retain(|name| setups.len() == 1 || !name.contains(left_out));
+            let mut names = setup.applicable(names, &all)?;
+            names.retain(|name| {
+                setups.len() == 1 || setup.series.is_none() || !name.contains(left_out)
+            });
             if names.is_empty() {
                 continue;
             }
-            let mut guest = setup.guest(vec![self.beadle.clone(), self.probe.clone()])?;
-            clients::provide(&mut guest, slow)?;
-            let boot = guest.prepare(&setup.wrap(self.command(&names)), false)?;
+            let mut programs = vec![self.beadle.clone(), self.probe.clone()];
+            let environment = clients::provide(&mut programs, slow)?;
             total += names.len();
-            guests.push(move || {
-                judge(series, boot, names).map_err(|error| format!("{}: {error:#}", series.name()))
-            });
+            jobs.push((
+                setup.name(),
+                setup.prepare(programs, environment, self.command(&names))?,
+                names,
+            ));
         }
-        let boots = Vec::from_iter(guests.into_iter().map(thread::spawn));
-        let failures = Vec::from_iter(
-            boots
-                .into_iter()
-                .filter_map(|boot| boot.join().unwrap_or(Err("the runner panicked".into())).err()),
-        );
+        let (jobs, failures) = (Mutex::new(jobs.into_iter()), Mutex::new(Vec::new()));
+        let work = || {
+            while let Some((name, boot, names)) = jobs.lock().ok().and_then(|mut jobs| jobs.next())
+            {
+                if let (Err(error), Ok(mut failures)) = (judge(&name, boot, names), failures.lock())
+                {
+                    failures.push(format!("{name}: {error:#}"));
+                }
+            }
+        };
+        thread::scope(|scope| (scope.spawn(work), work()).1);
+        let failures = failures.into_inner()?;
         ensure!(failures.is_empty(), "{}", failures.join("\n"));
         Ok(total)
     }
@@ -127,7 +101,7 @@ impl Suite {
 /// Boots, and gives each line to `hear` until that says false or the guest stops. Then cuts the
 /// power.
 pub fn listen(boot: &mut Boot, mut hear: impl FnMut(&str) -> bool) -> Result<()> {
-    let mut qemu = boot.qemu.stdout(Stdio::piped()).spawn().context("cannot start QEMU")?;
+    let mut qemu = boot.machine.stdout(Stdio::piped()).spawn().context("cannot start QEMU")?;
     let output = BufReader::new(qemu.stdout.take().context("QEMU has no output")?);
     let (sender, lines) = mpsc::channel();
     thread::spawn(move || {
@@ -137,15 +111,16 @@ pub fn listen(boot: &mut Boot, mut hear: impl FnMut(&str) -> bool) -> Result<()>
     let _ = qemu.kill();
     qemu.wait()?;
     // What it had sent by then.
-    lines.iter().for_each(|line| _ = hear(&String::from_utf8_lossy(&line)));
+    std::iter::from_fn(|| lines.recv_timeout(Duration::from_secs(5)).ok())
+        .for_each(|line| _ = hear(&String::from_utf8_lossy(&line)));
     Ok(())
 }
 
 /// Fails unless each of `waiting` reports that it passed.
-pub fn judge(series: Series, mut boot: Boot, mut waiting: BTreeSet<String>) -> Result<()> {
+pub fn judge(setup: &str, mut boot: Boot, mut waiting: BTreeSet<String>) -> Result<()> {
     let began = std::time::Instant::now();
     listen(&mut boot, |line| {
-        println!("[{:4} {:4} s] {line}", series.name(), began.elapsed().as_secs());
+        println!("[{setup} {:4} s] {line}", began.elapsed().as_secs());
         if let Some((name, "ok")) =
             line.strip_prefix("test ").and_then(|rest| rest.split_once(" ... "))
         {

@@ -1,5 +1,6 @@
 //! `beadle learn` and `beadle policy init`, which write a policy for the user.
 
+use crate::events::enforcer::Kind;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
@@ -51,14 +52,15 @@ fn save(policy: &LearnedPolicy, to: &Destination) -> Result<String> {
 }
 
 /// Gives the command's exit status.
-pub fn run(state: &Path, options: Options) -> Result<u8> {
+pub fn run(state: &Path, enforcer: Option<Kind>, options: Options) -> Result<u8> {
     ensure!(
         own_socket().is_none(),
         "`beadle learn` cannot be used inside a run; use it from outside"
     );
     let Options { output, force, user, env, command } = options;
     let destination = Destination::new(&output, force)?;
-    let (options, mut place) = (launch::Options { user, env, command, ..Default::default() }, None);
+    let (options, mut place) =
+        (launch::Options { user, env, command, enforcer, ..Default::default() }, None);
     let ran = launch::run_under(state, &options, |setting| {
         learn::permissive(&place.insert(setting.clone()).context())
     })?;

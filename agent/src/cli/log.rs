@@ -16,8 +16,8 @@ use crate::launch::connect_to_broker;
 use crate::store::keys::{Keys, public_key_file};
 use crate::store::rows::{self, Filter};
 use crate::store::{Log, reader, runs};
-use crate::sys::os;
-use crate::sys::places::{self, Places};
+
+use crate::sys::places::Places;
 
 /// The log, with whatever a running broker still had in hand.
 pub fn open(state: &Path) -> Result<Connection> {
@@ -28,7 +28,7 @@ pub fn open(state: &Path) -> Result<Connection> {
     reader::open(&Places::existing(state)?.log())
 }
 
-/// Root makes the keys if there are none yet.
+/// Their owner makes the keys if there are none yet.
 pub fn public_key(state: &Path) -> Result<String> {
     let read = |places: &Places| {
         fs::read_to_string(public_key_file(places)).map(|key| key.trim().to_owned())
@@ -37,12 +37,12 @@ pub fn public_key(state: &Path) -> Result<String> {
         return Ok(key);
     }
     let places = Places::create(state)?;
-    let _lock = os::is_root().then(|| places::lock(&places.instance)).transpose()?;
+    let _lock = places.lock()?;
     Keys::open(&places)?;
     Ok(read(&places)?)
 }
 
-/// Where rows come from: the file for root, and the broker for everyone else.
+/// Where rows come from: the file for its owner, and the broker for everyone else.
 pub enum Source {
     File(Connection),
     Broker(Client),
@@ -83,8 +83,8 @@ pub fn change_log(
     work: impl AsyncFnOnce(&Log) -> Result<Value>,
 ) -> Result<Value> {
     let places = Places::existing(state)?;
-    let lock = if reader::open(&places.log()).is_ok() && os::is_root() {
-        places::lock(&places.instance)?
+    let lock = if reader::open(&places.log()).is_ok() && places.are_ours() {
+        places.lock()?
     } else {
         None
     };

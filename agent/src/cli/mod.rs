@@ -14,6 +14,7 @@ mod runs;
 mod secret;
 mod verify;
 
+use crate::events::enforcer::{Choice, Kind};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -31,7 +32,7 @@ use crate::ipc::client::Client;
 use crate::launch::{self, connect_to_broker, own_socket};
 use crate::services::tools;
 use crate::sys::os;
-use crate::sys::places::DEFAULT_STATE_DIR;
+
 use crate::sys::text;
 
 /// Where 1 is an answer (denied, broken), a failure to answer is this.
@@ -41,9 +42,12 @@ const TROUBLE: u8 = 2;
 #[derive(Parser)]
 #[command(name = "beadle", version)]
 struct Cli {
-    /// Where the log and the keys are kept
-    #[arg(long, global = true, env = "BEADLE_STATE_DIR", default_value = DEFAULT_STATE_DIR, value_name = "DIR")]
-    state_dir: PathBuf,
+    /// Where the log and the keys are kept [default: /var/lib/beadle; for a user's own broker, ~/.local/state/beadle]
+    #[arg(long, global = true, env = "BEADLE_STATE_DIR", value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+    /// What confines runs
+    #[arg(long, global = true, env = launch::ENFORCER_VARIABLE, value_enum, default_value_t)]
+    enforcer: Choice,
     #[command(subcommand)]
     command: Command,
 }
@@ -149,10 +153,12 @@ fn mcp(server: &str) -> Result<()> {
     output::written(std::io::copy(&mut &gateway, &mut std::io::stdout()).map(drop))
 }
 
-fn execute(state: &Path, command: Command) -> Result<u8> {
+fn execute(state: &Path, enforcer: Option<Kind>, command: Command) -> Result<u8> {
     match command {
-        Command::Run(options) => return launch::run(state, &options),
-        Command::Learn(options) => return learn::run(state, options),
+        Command::Run(options) => {
+            return launch::run(state, &launch::Options { enforcer, ..options });
+        }
+        Command::Learn(options) => return learn::run(state, enforcer, options),
         Command::Report(options) => report::run(state, &options)?,
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -161,7 +167,7 @@ fn execute(state: &Path, command: Command) -> Result<u8> {
         }
         Command::Manual { directory } => clap_mangen::generate_to(Cli::command(), &directory)
             .with_context(|| format!("cannot write to {}", directory.display()))?,
-        Command::Doctor(format) => return doctor::run(format),
+        Command::Doctor(format) => return doctor::run(state, enforcer, format),
         Command::DoctorProbe => doctor::probe::serve()?,
         Command::Policy(command) => return policy::run(state, command),
         Command::Audit(command) => return audit::run(state, command),
@@ -172,7 +178,7 @@ fn execute(state: &Path, command: Command) -> Result<u8> {
         }
         Command::Mcp { server } => mcp(&server)?,
         Command::Secret(options) => secret::run(state, options)?,
-        Command::Daemon(options) => daemon::run(state, &options)?,
+        Command::Daemon(options) => daemon::run(state, enforcer, &options)?,
         #[cfg(feature = "bench")]
         Command::Bench { entries: None } => crate::daemon::bench::run(state)?,
         #[cfg(feature = "bench")]
@@ -206,7 +212,9 @@ pub fn main() -> ExitCode {
         | Command::Audit(audit::Command::Verify(_)) => TROUBLE,
         _ => 1,
     };
-    ExitCode::from(execute(&cli.state_dir, cli.command).unwrap_or_else(|error| {
+    let enforcer = cli.enforcer.kind();
+    let state = cli.state_dir.unwrap_or_else(|| launch::usual_state(enforcer));
+    ExitCode::from(execute(&state, enforcer, cli.command).unwrap_or_else(|error| {
         // Whoever read our output has seen enough.
         if error.is::<output::Closed>() {
             return 128 + libc::SIGPIPE as u8;

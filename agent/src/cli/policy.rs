@@ -60,6 +60,7 @@ fn load(state: &Path, file: &Path) -> Result<(Effective, Setting)> {
     let mut policy = setting.policy()?;
     policy.restrictions.extend(guards::restrictions(
         &std::path::absolute(state)?,
+        setting.surroundings.home.as_deref(),
         &setting.surroundings.tmpdir,
         std::process::id(),
     )?);

@@ -63,6 +63,7 @@ fn status(status: &RunStatus) -> Result<()> {
         "status",
         "ended_by",
         "user",
+        "enforcer",
         "pid",
         "started",
         "command",
@@ -92,7 +93,7 @@ pub fn denials(state: &Path, run: &str) -> Result<Vec<Denial>> {
 /// A listing of what is live needs no broker if nothing is.
 pub fn list_live<T: DeserializeOwned>(state: &Path, method: &str) -> Result<Vec<T>> {
     let has_runs =
-        Places::find(state)?.map_or(Ok(false), |places| enforce::has_runs(&places.instance))?;
+        Places::find(state)?.map_or(Ok(None), |places| enforce::holder_of_runs(&places))?.is_some();
     if has_runs || own_socket().is_some() {
         connect_to_broker(state)?.call(method, Empty {})
     } else {

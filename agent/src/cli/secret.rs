@@ -1,5 +1,6 @@
 //! `beadle secret`.
 
+use crate::launch::may_start_broker;
 use std::io::{self, IsTerminal, Read};
 use std::path::Path;
 
@@ -12,7 +13,7 @@ use super::output::{self, Format, say};
 use crate::launch::{Account, connect_to_broker, own_socket};
 use crate::services::secrets::Change;
 use crate::store::secrets::{MAX_BYTES, Vault};
-use crate::sys::os;
+
 use crate::sys::places::Places;
 
 #[derive(clap::Args)]
@@ -70,8 +71,8 @@ pub fn run(state: &Path, options: Options) -> Result<()> {
             ("secret.remove", Change { name: name.clone(), value: String::new() })
         }
     };
-    // Root needs no broker, and so no host that can enforce.
-    let names: Vec<String> = if os::is_root() && own_socket().is_none() {
+    // The state's owner needs no broker, and so no host that can enforce.
+    let names: Vec<String> = if may_start_broker(state) && own_socket().is_none() {
         change.apply(method, &Vault::of(&Places::create(state)?, owner))?
     } else {
         connect_to_broker(state)?.call(method, change)?

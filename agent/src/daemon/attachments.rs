@@ -24,7 +24,7 @@ thread_local! {
 /// cannot be read on.
 pub(super) async fn admit(caller: &Caller) -> Result<(), Refusal> {
     // Even a look at them can cost a thread, so it is only for those who can start a run.
-    if caller.run.is_none() && !caller.is_root() && !caller.is_in_group().await {
+    if caller.run.is_none() && !caller.is_admin() && !caller.is_in_group().await {
         return Err(Reason::Denied.because(format!(
             "a request with a descriptor needs root or the group `{GROUP}`; use sudo, or join it and log in again"
         )));
@@ -33,7 +33,7 @@ pub(super) async fn admit(caller: &Caller) -> Result<(), Refusal> {
     CLOSING.with_borrow_mut(|closing| {
         closing.retain(|(_, thread)| !thread.is_gone());
         let own = closing.iter().filter(|(other, _)| *other == sender).count();
-        if !caller.is_root() && (own >= MAX_STUCK_EACH || closing.len() >= MAX_STUCK) {
+        if !caller.is_admin() && (own >= MAX_STUCK_EACH || closing.len() >= MAX_STUCK) {
             return Err(Reason::Limit.because(
                 "cannot take a descriptor: some that were sent earlier do not close; end the file system that holds them",
             ));

@@ -9,6 +9,7 @@ use rusqlite::Connection;
 use serde_json::{Value, json};
 
 use super::activity::Activity;
+use super::choice::Chosen;
 use super::conversation::{Call, reply};
 use super::launcher::LauncherMethods;
 use crate::decide::{Approvals, Caller, Capabilities, GROUP, HaltState, LiveRuns, Run};
@@ -45,6 +46,7 @@ pub struct ControlMethods {
     pub(super) tools: Rc<Tools>,
     pub(super) launcher: Rc<LauncherMethods>,
     pub(super) activity: Rc<Activity>,
+    pub(super) chosen: Chosen,
 }
 
 impl ControlMethods {
@@ -77,6 +79,7 @@ impl ControlMethods {
             },
             user: Some(run.spec.user.name.clone()),
             started: Some(run.spec.started()),
+            enforcer: Some(run.spec.enforcer),
             budgets: run.budgets(),
             ..runs::outline(&self.database, id).map_err(failed)?
         })
@@ -104,13 +107,13 @@ impl ControlMethods {
         if matches!(
             method,
             "halt" | "resume" | "key.rotate" | "broker.stop" | "broker.yield" | "audit.archive"
-        ) && !caller.is_root()
+        ) && !caller.is_admin()
         {
             return Err(Reason::Denied
                 .because(format!("{method} affects every user's runs and needs root; use sudo")));
         }
         if matches!(method, "run.start" | "secret.set")
-            && !caller.is_root()
+            && !caller.is_admin()
             && !caller.is_in_group().await
         {
             return Err(Reason::Denied.because(format!(
@@ -125,6 +128,7 @@ impl ControlMethods {
                 on_demand: self.activity.is_on_demand,
                 halted: self.halt.cause(),
                 log_is_sound: *self.log.health.borrow() == Health::Sound,
+enforcer: self.chosen.kind, fallback: self.chosen.fallback.clone(),
             }),
             "broker.stop" if self.runs.count() > 0 => Err(Reason::Conflict
                 .because("the broker has live runs; let them end, or see `beadle ps` and `beadle kill`")),
@@ -171,7 +175,7 @@ impl ControlMethods {
             }
             "cap.revoke" => reply(self.revoker.revoke_one(caller, &call.params::<OfId>()?.id).await?),
             "nonce.redeem" => self.nonces.redeem_for_caller(caller, call.long_params().await?).await,
-            "server.plan" if caller.is_root() => {
+            "server.plan" if caller.is_admin() => {
                 self.tools.server_plan(call.params()?).map(|plan| json!(plan))
             }
             "secret.set" | "secret.list" | "secret.remove" => {

@@ -217,7 +217,7 @@ pub(super) async fn converse(
                 Some(run) => Worker::Run(run.clone()),
                 None => Worker::Outside(load.slow_work.clone()),
             };
-            let parsed = parse_within(line, &worker, (!caller.is_root()).then_some(&mut share));
+            let parsed = parse_within(line, &worker, (!caller.is_admin()).then_some(&mut share));
             let (id, envelope) = parsed.await.unwrap_or_else(|refusal| (Value::Null, Err(refusal)));
             // Kept, so that the worker is the one to free them.
             let params = envelope.as_ref().ok().map(|envelope| envelope.params.clone());
@@ -236,7 +236,7 @@ pub(super) async fn converse(
             let mut message = encode(answer).await?;
             // A long answer stays here for as long as its caller does not read.
             if message.len() > SHORT_ANSWER
-                && !caller.is_root()
+                && !caller.is_admin()
                 && let Err(refusal) = share.grow(message.len())
             {
                 message = encode(Err(refusal)).await?;
@@ -256,7 +256,7 @@ pub(super) async fn converse(
             }
         }
         let _unfinished =
-            load.unfinished_bytes.add(if caller.is_root() { 0 } else { inbox.waiting() });
+            load.unfinished_bytes.add(if caller.is_admin() { 0 } else { inbox.waiting() });
         let count = match stream.receive(|bytes| inbox.push(bytes)).await {
             Err(error) if error.kind() == ATTACHED => match attachments::admit(caller).await {
                 Ok(()) => inbox.receive(stream)?,

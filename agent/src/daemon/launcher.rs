@@ -62,7 +62,7 @@ impl LauncherMethods {
             // The broker has ended it already.
             let listed = runs::get(&self.database, run_id).map_err(failed)?;
             let ending = listed
-                .filter(|listed| caller.is_root() || listed.uid == caller.uid)
+                .filter(|listed| caller.is_admin() || listed.uid == caller.uid)
                 .and_then(|listed| listed.ending);
             return Ok(json!(Finished {
                 ending: ending.ok_or_else(not_yours)?,
@@ -76,6 +76,7 @@ impl LauncherMethods {
             let ending = self.supervisor.finish(&run, status).await?;
             return Ok(json!(Finished { ending, summary: self.summary(&run).await }));
         }
+        call.reply_with = run.confinement.connect_launcher().map_err(failed)?;
         call.descriptor
             .take()
             .map_or(Ok(()), |listener| services.mediate(&run, listener))

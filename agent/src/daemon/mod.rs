@@ -5,6 +5,7 @@ mod attachments;
 #[cfg(feature = "bench")]
 pub mod bench;
 mod calls;
+mod choice;
 mod control;
 mod conversation;
 mod launcher;
@@ -30,16 +31,18 @@ use tokio::task::spawn_local;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use self::choice::Chosen;
 use self::wiring::{Broker, assemble};
 use crate::decide::Decisions;
-use crate::enforce::{self, host};
+use crate::enforce;
+use crate::events::enforcer::Kind;
 use crate::events::entries::BrokerStart;
 use crate::events::metrics;
 use crate::events::params::Empty;
 use crate::runs::log_check::Schedule;
 use crate::runs::{adopt_runs, templates};
 use crate::store::{self, Author, Draft, Health, reader};
-use crate::sys::places::{Places, lock};
+use crate::sys::places::Places;
 use crate::sys::{os, privileges, users};
 
 /// How often the broker tidies, and looks whether it is idle.
@@ -158,6 +161,7 @@ async fn serve(broker: &Broker, log_checks: Rc<Schedule>) -> Result<()> {
     if activity.is_on_demand {
         detach(places)?;
     } else {
+        File::create(places.resident_marker())?;
         tracing::info!("ready: serving {}", places.state.display());
         // So that `systemctl start` returns only when runs can be started, or says why not.
         let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
@@ -175,7 +179,7 @@ async fn serve(broker: &Broker, log_checks: Rc<Schedule>) -> Result<()> {
 }
 
 /// Runs stay confined when it stops, and the next broker adopts them.
-pub fn run(state: &Path, options: &Options) -> Result<()> {
+pub fn run(state: &Path, asked: Option<Kind>, options: &Options) -> Result<()> {
     if options.on_demand {
         os::close_from(3, false)?;
         rustix::process::setsid()?;
@@ -184,7 +188,10 @@ pub fn run(state: &Path, options: &Options) -> Result<()> {
     }
     // A launcher that starts a broker has most signals blocked, and a child inherits that.
     nix::sys::signal::SigSet::empty().thread_set_mask()?;
-    host::require()?;
+    if asked == Some(Kind::Ebpf) {
+        // Before the state directory is made, or another broker is asked to leave.
+        enforce::host::require()?;
+    }
     os::keep_heaps_small();
     // The kernel would fill the heap's gaps with huge pages, at a cost in memory and time.
     let _ = rustix::thread::disable_transparent_huge_pages(true);
@@ -198,33 +205,33 @@ pub fn run(state: &Path, options: &Options) -> Result<()> {
     );
 
     let places = Places::create(state)?;
-    let held = if options.on_demand {
-        lock(&places.instance)?
-    } else {
-        Some(takeover::take_over(&places)?)
-    };
+    let held = if options.on_demand { places.lock()? } else { Some(takeover::take_over(&places)?) };
     let Some(_lock) = held else { return Ok(()) };
+    let mut chosen = Chosen::of(asked, &places)?;
+    chosen.mount()?;
     if options.on_demand {
         // There a run could use up its processes and memory, and it would not outlive the service
-        // to end a run that lies beside that.
-        enforce::leave_service()
-            .context("cannot leave the caller's cgroup; start `beadle daemon` first")?;
+        // to end a run that lies beside that. Landlock also serves where it cannot leave.
+        let left = enforce::leave_service();
+        if chosen.kind == Kind::Ebpf {
+            left.context("cannot leave the caller's cgroup; start `beadle daemon` first")?;
+        }
     }
     templates::adopt(&places.templates()).context("cannot clear the compiled policies")?;
-    enforce::mount_bpffs()?;
+
     privileges::shed().context("cannot drop the capabilities that the broker does not need")?;
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .max_blocking_threads(16)
         .build()?;
     let tasks = tokio::task::LocalSet::new();
-    let instance = places.instance.clone();
+    let instance = places.clone();
     let outcome = tasks.block_on(&runtime, async {
         // With a handler, a limit on file size is a failed write like any other.
         let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
         let scrapes = options.metrics.map(metrics::listen).transpose()?;
         let log_checks = Rc::new(Schedule::take_over(places.log_check_note(), places.log()));
-        let broker = Rc::new(assemble(places, options)?);
+        let broker = Rc::new(assemble(places, chosen, options)?);
         if let Some(listener) = scrapes {
             let broker = broker.clone();
             spawn_local(metrics::serve(listener, move || levels(&broker)));

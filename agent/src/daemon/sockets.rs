@@ -78,14 +78,18 @@ impl Sockets {
         run: Option<Rc<Run>>,
         load: Rc<SocketUsage>,
     ) {
-        let Ok((pid, uid)) = connection.peer() else { return };
+        let Ok((peer, uid)) = connection.peer() else { return };
+        let acted_for = self.enforcer.caller_of(&connection, peer);
+        let pid = acted_for.unwrap_or(peer);
         let caller =
             Caller { process: Process::of(pid), uid, run, connection: Rc::new(connection) };
         let _counted =
-            if caller.is_root() { &self.activity.clients } else { &load.connections }.add(1);
-        let refusal = if self.enforcer.run_of(pid) != caller.run.as_ref().map(|run| run.id) {
+            if caller.is_admin() { &self.activity.clients } else { &load.connections }.add(1);
+        let refusal = if acted_for.is_none()
+            || self.enforcer.run_of(pid) != caller.run.as_ref().map(|run| run.id)
+        {
             Reason::RunId.because("this socket belongs to another run")
-        } else if load.connections.get() > MAX_CONNECTIONS && !caller.is_root() {
+        } else if load.connections.get() > MAX_CONNECTIONS && !caller.is_admin() {
             Reason::Limit.because(format!(
                 "{MAX_CONNECTIONS} connections to the broker are open; close some"
             ))

@@ -12,8 +12,8 @@ use serde_json::Value;
 use crate::enforce;
 use crate::events::params::Empty;
 use crate::ipc::client::{Client, PATIENCE};
-use crate::sys::os;
-use crate::sys::places::{Places, RUNTIME, lock};
+
+use crate::sys::places::Places;
 
 const RETRY: Duration = Duration::from_millis(50);
 
@@ -22,13 +22,13 @@ const RETRY: Duration = Duration::from_millis(50);
 fn claim(places: &Places, method: &str) -> Result<File> {
     let deadline = Instant::now() + PATIENCE;
     loop {
-        if let Some(held) = lock(&places.instance)? {
+        if let Some(held) = places.lock()? {
             return Ok(held);
         }
         ensure!(
             Instant::now() < deadline,
-            "another broker holds {RUNTIME}/{}/lock and does not stop; end that process",
-            places.instance
+            "another broker holds the lock of {} and does not stop; end that process",
+            places.state.display()
         );
         let answer = Client::connect(&places.control_socket())?
             .map(|mut holder| holder.call::<Value>(method, Empty {}));
@@ -51,10 +51,10 @@ pub(super) fn take_over(places: &Places) -> Result<File> {
 /// `beadle stop`.
 pub fn stop(state: &Path) -> Result<()> {
     let places = Places::existing(state)?;
-    ensure!(os::is_root(), "stopping the broker affects every user and needs root; use sudo");
+    ensure!(places.are_ours(), "stopping the broker affects every user and needs root; use sudo");
     let _lock = claim(&places, "broker.stop")?;
     ensure!(
-        enforce::unload(&places.instance)?,
+        enforce::unload(&places)?,
         "runs are still confined, so the hooks stay; see `beadle ps` and `beadle kill`"
     );
     Ok(())

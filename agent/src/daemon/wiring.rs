@@ -9,12 +9,13 @@ use rusqlite::Connection;
 use super::Options;
 use super::activity::Activity;
 use super::calls::RunMethods;
+use super::choice::Chosen;
 use super::control::ControlMethods;
 use super::launcher::LauncherMethods;
 use super::provider::Provider;
 use super::sockets::Sockets;
 use crate::decide::Decisions;
-use crate::enforce::{Ebpf, Enforcer, guards};
+use crate::enforce::{Enforcer, guards};
 use crate::runs::Lifecycle;
 use crate::services::files::{FileOpener, Mediator};
 use crate::services::heap::Heap;
@@ -39,9 +40,9 @@ pub struct Broker {
     pub activity: Rc<Activity>,
 }
 
-pub fn assemble(places: Places, options: &Options) -> Result<Broker> {
+pub fn assemble(places: Places, mut chosen: Chosen, options: &Options) -> Result<Broker> {
     let guards = Rc::new(guards::Tree::of(&places.state)?);
-    let enforcer: Rc<dyn Enforcer> = Rc::new(Ebpf::open(&places.instance, &guards, options.debug)?);
+    let enforcer = chosen.open(&places, &guards, options.debug)?;
     let keys = Keys::open(&places)?;
     let log = Log::open(&places.log(), &keys.signing)?;
     let database = Rc::new(reader::open(&places.log())?);
@@ -88,6 +89,7 @@ pub fn assemble(places: Places, options: &Options) -> Result<Broker> {
         tools: tools.clone(),
         launcher: launcher.clone(),
         activity: activity.clone(),
+        chosen,
     };
     let run_methods = RunMethods {
         capabilities: decisions.capabilities.clone(),
@@ -100,6 +102,7 @@ pub fn assemble(places: Places, options: &Options) -> Result<Broker> {
         launcher,
     };
     let mediator = Rc::new(Mediator::new(&decisions, enforcer.clone()));
+    enforcer.serve_files(mediator.clone());
     let provider = Provider {
         places: places.clone(),
         database: database.clone(),

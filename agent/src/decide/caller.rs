@@ -23,18 +23,18 @@ pub struct Caller {
 }
 
 impl Caller {
-    /// Root outside any run.
-    pub fn is_root(&self) -> bool {
-        self.uid == 0 && self.run.is_none()
+    /// Root or the broker's own user, outside any run.
+    pub fn is_admin(&self) -> bool {
+        [0, rustix::process::geteuid().as_raw()].contains(&self.uid) && self.run.is_none()
     }
 
     pub fn owns(&self, run: &Run) -> bool {
-        self.is_root() || self.run.is_none() && self.uid == run.spec.user.uid
+        self.is_admin() || self.run.is_none() && self.uid == run.spec.user.uid
     }
 
     /// The only user whose runs the caller may see, if not root.
     pub fn only_uid(&self) -> Option<u32> {
-        (!self.is_root()).then_some(self.uid)
+        (!self.is_admin()).then_some(self.uid)
     }
 
     pub async fn is_in_group(&self) -> bool {

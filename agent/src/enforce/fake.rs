@@ -3,11 +3,12 @@
 //! `vm-tests`.
 #![cfg_attr(not(test), allow(dead_code))]
 
+use crate::events::enforcer::Kind;
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::OwnedFd;
+
 use std::path::PathBuf;
 use std::rc::Rc;
 
@@ -18,9 +19,8 @@ use beadle_authority::operation::{Reason, Refusal};
 use beadle_common::rate::Counter;
 use beadle_common::run::{METERS, Meter};
 
-use super::PathPermit;
 use super::network::NetworkHandler;
-use super::notify::Listener;
+
 use super::records::{Record, Records};
 use crate::enforce::{Confinement, Enforcer, Needs, NewRun, Pending};
 use crate::events::run::RunSpec;
@@ -47,6 +47,10 @@ pub struct FakeRun {
 }
 
 impl Enforcer for Fake {
+    fn kind(&self) -> Kind {
+        Kind::Ebpf
+    }
+
     fn rate_counters(&self) -> &'static [Counter] {
         &[]
     }
@@ -114,9 +118,11 @@ impl Enforcer for Fake {
 
 /// It makes no decision of its own, so its queue is always empty.
 impl Records for Fake {
-    fn id(&self) -> u32 {
-        0
+    fn bookmark(&self, _: u64) -> String {
+        String::new()
     }
+
+    fn skip_to(&self, _: &str) {}
 
     fn released(&self) -> u64 {
         0
@@ -207,14 +213,6 @@ impl Confinement for FakeRun {
     }
 
     fn route(&self, _: SocketAddr, _: bool) -> Result<()> {
-        Ok(())
-    }
-
-    fn listen(&self, _: OwnedFd) -> Result<Listener, Refusal> {
-        Err(Reason::Failed.because("this enforcer parks no call"))
-    }
-
-    fn permit(&self, _: u32, _: &[PathPermit]) -> Result<()> {
         Ok(())
     }
 

@@ -13,7 +13,7 @@ use beadle_common::rights::{CONTENT, LINK, Rights, WRITE};
 use sha2::{Digest, Sha256};
 
 use crate::sys::mounts::Mounts;
-use crate::sys::places::{BPFFS, DEFAULT_STATE_DIR, RUNTIME, TMPDIR_PREFIX};
+use crate::sys::places::{BPFFS, DEFAULT_STATE_DIR, RUNTIME, TMPDIR_PREFIX, USER_STATE_DIR};
 
 /// Character devices that take a disk's own commands.
 const DISKS: [&str; 5] =
@@ -48,7 +48,12 @@ fn listings(launcher: u32) -> Result<(String, Option<String>)> {
 }
 
 /// The guards of a run whose outermost ancestor has `tmpdir`. They cover bind mounts too.
-pub fn restrictions(state: &Path, tmpdir: &str, launcher: u32) -> Result<Vec<Restriction>> {
+pub fn restrictions(
+    state: &Path,
+    home: Option<&str>,
+    tmpdir: &str,
+    launcher: u32,
+) -> Result<Vec<Restriction>> {
     let (ours, theirs) = listings(launcher)?;
     let (ours, theirs) = (Mounts::parse(&ours), theirs.as_deref().map(Mounts::parse));
     let below = |root: &Path, rest: &str| {
@@ -68,7 +73,10 @@ pub fn restrictions(state: &Path, tmpdir: &str, launcher: u32) -> Result<Vec<Res
         except,
     };
     let glob = |glob: &str| Pattern::Path(glob.into());
-    let own = [state, Path::new(DEFAULT_STATE_DIR), Path::new(RUNTIME), Path::new(BPFFS)];
+    // Its user may have another broker, too.
+    let users = home.map(|home| Path::new(home).join(USER_STATE_DIR));
+    let mut own = vec![state, Path::new(DEFAULT_STATE_DIR), Path::new(RUNTIME), Path::new(BPFFS)];
+    own.extend(users.as_deref());
     let mut tmpdirs = below(Path::new("/tmp"), &format!("{}*/**", &TMPDIR_PREFIX["/tmp".len()..]));
     tmpdirs.push(glob(&format!("{TMPDIR_PREFIX}*/**")));
     tmpdirs.dedup();
@@ -177,10 +185,11 @@ impl Tree {
             match self.0.get(&Step::new(device, parent, name)) {
                 Some(node) if node.sealed == 0 => parent = node.id,
                 Some(node) => return Rights::from_bits_retain(node.sealed),
-                None => break,
+                None => return Rights::empty(),
             }
         }
-        Rights::empty()
+        // A directory that leads to a guarded file must keep its name.
+        LINK
     }
 
     /// What the hooks would seal on what the process `viewer` calls `path`, which has no links.

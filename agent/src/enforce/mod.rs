@@ -5,11 +5,19 @@ mod cgroup;
 mod ebpf;
 #[cfg(any(test, feature = "bench"))]
 pub mod fake;
+pub mod files;
 pub mod guards;
+pub mod landlock;
+mod mark;
 pub mod network;
 pub mod notify;
 pub mod records;
 
+use crate::events::enforcer::Kind;
+use crate::sys::places::Places;
+use crate::sys::unix::Connection;
+use beadle_authority::capability::Grant;
+use beadle_authority::policy::Effective;
 use std::future::Future;
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
@@ -20,14 +28,15 @@ use std::rc::Rc;
 use anyhow::Result;
 use beadle_authority::budget::{Budget, Budgets};
 use beadle_authority::id::Id;
-use beadle_authority::operation::Refusal;
+use beadle_authority::operation::{Reason, Refusal};
 use beadle_common::rate::Counter;
 use beadle_common::record::Action;
 use beadle_common::rights::Rights;
 use beadle_common::run::{METERS, Meter};
 
-pub use self::cgroup::{fork_into, has_controller, has_runs, leave_service, run_of_this_process};
-pub use self::ebpf::{Ebpf, host, mount_bpffs, unload};
+pub use self::cgroup::{fork_into, has_controller, leave_service};
+pub use self::ebpf::{Ebpf, host, mount_bpffs};
+use self::files::FileHandler;
 use self::network::NetworkHandler;
 use self::notify::Listener;
 use self::records::Records;
@@ -36,6 +45,13 @@ use crate::sys::process::Process;
 
 /// What an `async fn` gives, for a trait that is used behind `dyn`.
 pub type Pending<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
+
+/// One thing that an enforcer needs of a host.
+pub struct Check {
+    pub name: &'static str,
+    /// What was found; or the cause, and the fix.
+    pub outcome: Result<String, String>,
+}
 
 /// What a run's rules ask for beyond deciding each open and each connection.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -57,6 +73,8 @@ pub struct NewRun<'a> {
     pub is_tool_server: bool,
     /// An outermost run stays within this process's limits.
     pub launcher: Process,
+    /// The command's process, or 0 if it has none yet.
+    pub pid: u32,
     pub budgets: &'a Budgets,
 }
 
@@ -67,7 +85,54 @@ pub struct PathPermit {
     pub rights: Rights,
 }
 
+/// The enforcer that has left runs of this instance, with or without a broker.
+pub fn holder_of_runs(places: &Places) -> Result<Option<Kind>> {
+    if landlock::has_runs(places) {
+        return Ok(Some(Kind::Landlock));
+    }
+    Ok(cgroup::has_runs(&places.instance)?.then_some(Kind::Ebpf))
+}
+
+/// Takes an instance out of the kernel, unless it has runs. The caller holds its lock.
+pub fn unload(places: &Places) -> Result<bool> {
+    if holder_of_runs(places)?.is_some() {
+        return Ok(false);
+    }
+    if crate::sys::os::is_root() {
+        return ebpf::unload(&places.instance);
+    }
+    let _ = std::fs::remove_dir_all(places.runtime());
+    Ok(true)
+}
+
+/// The socket of the run that this process is in, by the kernel's word.
+pub fn socket_of_this_run() -> Option<PathBuf> {
+    if landlock::confines_this_process() {
+        return Some(landlock::OWN_SOCKET.into());
+    }
+    cgroup::place_of("self").map(|(instance, run)| Places::of_instance(&instance).run_socket(run))
+}
+
 pub trait Enforcer {
+    fn kind(&self) -> Kind;
+    /// Refuses a policy, or a rule for a run under it, that it could not keep.
+    fn require_keepable(
+        &self,
+        _: &Effective,
+        _: &mut dyn Iterator<Item = &Grant>,
+    ) -> Result<(), Refusal> {
+        Ok(())
+    }
+    /// Does a revocation close what a run has open? If not, it ends a run that had opened any.
+    fn takes_back_open_files(&self) -> bool {
+        true
+    }
+    /// The process for which `peer` made this connection. `None` if it could not have made it.
+    fn caller_of(&self, _: &Connection, peer: u32) -> Option<u32> {
+        Some(peer)
+    }
+    /// Where to send the file accesses that the broker decides, if no seccomp listener brings them.
+    fn serve_files(&self, _: Rc<dyn FileHandler>) {}
     /// Shared with the kernel, for rules that have a rate.
     fn rate_counters(&self) -> &'static [Counter];
 
@@ -119,6 +184,16 @@ pub trait Confinement {
     /// provide.
     fn install_lease(&self, cells: &[u32], needs: Needs) -> Result<Needs, Refusal>;
 
+    /// Waits until its last lease holds. Gives whether it may still use what that has taken away.
+    fn settle(&self) -> Pending<'_, bool> {
+        Box::pin(async { false })
+    }
+    /// The broker has opened a file for it.
+    fn note_opened(&self, _path: &[u8], _: Rights) {}
+    /// A new connection for its launcher, if that takes part in confining it.
+    fn connect_launcher(&self) -> Result<Option<OwnedFd>> {
+        Ok(None)
+    }
     /// Leaves the run with a lease that grants nothing.
     fn drop_lease(&self);
 
@@ -158,10 +233,14 @@ pub trait Confinement {
     fn route(&self, to: SocketAddr, is_open: bool) -> Result<()>;
 
     /// Takes the seccomp listener on which its calls are parked.
-    fn listen(&self, listener: OwnedFd) -> Result<Listener, Refusal>;
+    fn listen(&self, _: OwnedFd) -> Result<Listener, Refusal> {
+        Err(Reason::Malformed.because("this enforcer takes no seccomp listener"))
+    }
 
     /// Replaces a parked thread's permits.
-    fn permit(&self, thread: u32, permits: &[PathPermit]) -> Result<()>;
+    fn permit(&self, _thread: u32, _: &[PathPermit]) -> Result<()> {
+        anyhow::bail!("this enforcer takes no permit")
+    }
 
     /// How many refusals found no room for a record.
     fn unrecorded(&self) -> u64;

@@ -8,7 +8,7 @@ use tokio::net::TcpStream;
 
 use super::Pending;
 
-/// The process that made a socket.
+/// The process that asks, or that made the socket.
 pub struct Sender {
     /// See [`super::Confinement::tag`].
     pub tag: u64,

@@ -22,8 +22,10 @@ impl<'a> Record<'a> {
 
 /// A queue that outlives a broker. Records leave it only once they are on disk.
 pub trait Records {
-    /// Tells this queue from those before a reboot or an unload.
-    fn id(&self) -> u32;
+    /// Names `position` for the next broker. It is stored with the records before it.
+    fn bookmark(&self, position: u64) -> String;
+    /// Releases what the last broker had committed, unless the bookmark is of another queue.
+    fn skip_to(&self, bookmark: &str);
 
     /// The position of the first record that waits.
     fn released(&self) -> u64;

@@ -2,6 +2,7 @@
 
 pub mod capabilities;
 pub mod decision;
+pub mod enforcer;
 pub mod entries;
 pub mod error;
 pub mod metrics;

@@ -6,6 +6,7 @@ use beadle_authority::id::Id;
 use beadle_authority::policy::Effective;
 use serde::{Deserialize, Serialize};
 
+use super::enforcer::Kind;
 use crate::sys::clock;
 use crate::sys::credentials::User;
 use crate::sys::process::Process;
@@ -41,10 +42,12 @@ pub struct RunSpec {
     /// The Unix time of the boot, by which its tokens expire whatever happens to the clock.
     pub epoch_ms: u64,
     pub started_boot_ms: u64,
-    /// See [`beadle_common::run::tag`].
+    /// Its enforcer's name for it.
     pub tag: u64,
-    /// Whether its launcher holds a seccomp listener.
+    /// Whether its calls can wait for the broker.
     pub parks_calls: bool,
+    #[serde(default)]
+    pub enforcer: Kind,
 }
 
 impl RunSpec {

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use beadle_authority::id::Id;
 use serde::{Deserialize, Deserializer, Serialize};
 
+use super::enforcer::Kind;
+
 /// The reply of `broker.status`.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct BrokerStatus {
@@ -14,6 +16,11 @@ pub struct BrokerStatus {
     /// The cause, during a halt.
     pub halted: Option<String>,
     pub log_is_sound: bool,
+    #[serde(default)]
+    pub enforcer: Kind,
+    /// Why it does not use eBPF, if it was free to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fallback: Option<String>,
 }
 
 /// The reply of `run.status`, and a row of `run.list`.
@@ -26,11 +33,13 @@ pub struct RunStatus {
     pub uid: u32,
     pub parent_run: Option<Id>,
     pub command: Vec<String>,
-    /// Absent, like `started`, once the run's first entry is archived.
+    /// Absent, like `started` and `enforcer`, once the run's first entry is archived.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub user: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub started: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub enforcer: Option<Kind>,
     pub budgets: Budgets,
     #[serde(flatten)]
     pub state: RunState,

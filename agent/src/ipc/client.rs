@@ -23,6 +23,8 @@ pub struct Client {
     socket: UnixStream,
     inbox: Inbox,
     sequence: u64,
+    /// The reply of `broker.status`, if [`Self::running`] found the broker.
+    pub status: Value,
 }
 
 impl Client {
@@ -45,7 +47,7 @@ impl Client {
         let Some(places) = Places::find(state)? else { return Ok(None) };
         // A broker that is just leaving may still take the connection, but will not answer.
         let answers = |mut client: Self| {
-            client.call::<Value>("broker.status", json!({})).ok().map(|_| client)
+            client.call("broker.status", json!({})).ok().map(|status| Self { status, ..client })
         };
         Ok(Self::connect(&places.control_socket())?.and_then(answers))
     }
@@ -112,7 +114,7 @@ impl Client {
 
 impl From<UnixStream> for Client {
     fn from(socket: UnixStream) -> Self {
-        Self { socket, inbox: Inbox::default(), sequence: 0 }
+        Self { socket, inbox: Inbox::default(), sequence: 0, status: Value::Null }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{ErrorKind, Read, Write};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -10,15 +10,15 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::{setgroups, setresgid, setresuid};
-use rustix::process::{
-    Pid, Resource, Signal, WaitOptions, getrlimit, kill_process, setrlimit, waitpid,
-};
+use rustix::process::{Pid, Resource, Signal, WaitOptions, kill_process, setrlimit, waitpid};
 use rustix::thread::{self, CapabilitiesSecureBits as Secure, CapabilitySet, CapabilitySets};
 
+use super::broker::own_socket;
 use super::environment::Variables;
 use super::signals::Signals;
 use super::{Account, FAILED, Job, trust};
-use crate::enforce::{self, notify};
+use crate::enforce::{self, landlock, notify};
+use crate::events::enforcer::Kind;
 use crate::events::requests::Started;
 use crate::ipc::wire::Inbox;
 use crate::sys::{filter, os, privileges, seccomp, text, unix};
@@ -78,7 +78,8 @@ fn locate(program: &OsString, environment: &Variables) -> Option<PathBuf> {
         .cloned()
 }
 
-fn prepare(job: &Job) -> Result<()> {
+/// Gives whether no core can be dumped. Once confined, it may be unable to find that out.
+fn prepare(job: &Job) -> Result<bool> {
     // Raising it from 0 takes a capability. The broker does that for a launcher that has none.
     let _ = setrlimit(Resource::Core, privileges::NO_CORE);
     drop_privileges(&job.account).context("cannot drop privileges")?;
@@ -91,12 +92,25 @@ fn prepare(job: &Job) -> Result<()> {
         let cwd = &job.start.surroundings.cwd;
         std::env::set_current_dir(cwd).with_context(|| format!("cannot change to {cwd}"))?;
     }
-    os::close_from(3, true).context("cannot close descriptors")
+    os::close_from(3, true).context("cannot close descriptors")?;
+    // A sub-run keeps the limit that its parent was started with.
+    Ok(own_socket().is_some() || privileges::dumps_no_core())
 }
 
 /// Waits until the broker has moved this process into its run. `None` if the launcher failed, which
 /// has said why.
-fn await_confinement(mut channel: UnixStream, job: &Job) -> Result<Option<Started>> {
+fn await_confinement(mut channel: UnixStream, job: &Job, kind: Kind) -> Result<Option<Started>> {
+    let hand_over = |listener: Option<BorrowedFd>| unix::send(&channel, b"\n", listener).map(drop);
+    match kind {
+        Kind::Ebpf => hand_over(park_mediated_calls(job)?.as_ref().map(AsFd::as_fd))?,
+        Kind::Landlock => landlock::enter(&job.start.policy, hand_over)?,
+    }
+    let mut word = Vec::new();
+    channel.read_to_end(&mut word)?;
+    Ok(serde_json::from_slice(&word).ok())
+}
+
+fn park_mediated_calls(job: &Job) -> Result<Option<OwnedFd>> {
     let listener = match job
         .start
         .policy
@@ -110,18 +124,13 @@ fn await_confinement(mut channel: UnixStream, job: &Job) -> Result<Option<Starte
             other.context("cannot set up mediation; the kernel needs CONFIG_SECCOMP_FILTER")?
         }
     };
-    unix::send(&channel, b"\n", listener.as_ref().map(AsFd::as_fd))?;
-    drop(listener);
-
-    let mut word = Vec::new();
-    channel.read_to_end(&mut word)?;
-    Ok(serde_json::from_slice(&word).ok())
+    Ok(listener)
 }
 
 /// Returns only if the command was not executed.
-fn execute(job: &Job, started: Started, signals: &Signals) -> Result<u8> {
+fn execute(job: &Job, started: Started, signals: &Signals, dumps_no_core: bool) -> Result<u8> {
     ensure!(
-        getrlimit(Resource::Core) == privileges::NO_CORE,
+        dumps_no_core || privileges::dumps_no_core(),
         "cannot set the limit on core dumps to 1; start `beadle run` where `ulimit -Hc` is not 0"
     );
     let (command, mut environment) = (&job.command, job.environment.clone());
@@ -161,19 +170,19 @@ impl Child {
     /// for.
     pub fn spawn(job: &Job, started: Started, signals: &Signals) -> Result<Self> {
         match enforce::fork_into(&started.entry_point)? {
-            None => leave(prepare(job).and_then(|()| execute(job, started, signals))),
+            None => leave(prepare(job).and_then(|core| execute(job, started, signals, core))),
             Some(pid) => Ok(Self { pid: child_id(pid)?, listener: None, channel: None }),
         }
     }
 
     /// Starts a process that waits for [`Self::release`].
-    pub fn fork(job: &Job, signals: &Signals) -> Result<Self> {
+    pub fn fork(job: &Job, kind: Kind, signals: &Signals) -> Result<Self> {
         let (ours, theirs) = UnixStream::pair()?;
         let Some(pid) = os::fork().context("cannot fork")?.map(child_id).transpose()? else {
             drop(ours);
-            let started = prepare(job).and_then(|()| await_confinement(theirs, job));
-            leave(started.and_then(|started| {
-                started.map_or(Ok(FAILED), |started| execute(job, started, signals))
+            leave(prepare(job).and_then(|core| {
+                let started = await_confinement(theirs, job, kind)?;
+                started.map_or(Ok(FAILED), |started| execute(job, started, signals, core))
             }))
         };
         drop(theirs);

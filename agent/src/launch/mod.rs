@@ -5,7 +5,8 @@
 //! 3. The broker commits the run, makes room for it in the kernel, and leases its capabilities.
 //! 4. A child drops its privileges. Root starts it in the run; anyone else starts it before
 //!    step 3, and the broker moves it there.
-//! 5. The child executes the command. This process stays its parent, and passes signals on.
+//! 5. The child executes the command. This process stays its parent, and passes signals on. Under
+//!    Landlock, threads of it answer the run's calls.
 //! 6. When the command ends, the broker kills what is left of the run and commits the last records.
 
 mod broker;
@@ -18,6 +19,8 @@ mod surroundings;
 mod trust;
 mod user;
 
+use crate::enforce::landlock::Monitor;
+use crate::events::enforcer::Kind;
 use std::ffi::OsString;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
@@ -27,7 +30,10 @@ use beadle_authority::budget::Budget;
 use beadle_authority::id::Id;
 use beadle_authority::policy::Effective;
 
-pub use self::broker::{connect_to_broker, own_socket};
+pub use self::broker::{
+    ENFORCER_VARIABLE, connect_to_broker, may_start_broker, own_socket, stands_in_for_system,
+    usual_state,
+};
 use self::child::Child;
 use self::signals::Signals;
 use self::supervise::BrokerLink;
@@ -59,6 +65,9 @@ pub struct Options {
     /// Have each file access outside `base` on disk before the call returns
     #[arg(long)]
     pub strict: bool,
+    /// From the global `--enforcer`.
+    #[arg(skip)]
+    pub enforcer: Option<Kind>,
     /// Print no summary of denials
     #[arg(long, short)]
     pub quiet: bool,
@@ -106,12 +115,18 @@ impl Job {
         os::is_root() && own_socket().is_none() && !policy.is_mediated() && !is_timed
     }
 
-    fn launch(mut self, state: &Path, quiet: bool) -> Result<RunResult> {
-        let mut line = BrokerLink::open(state)?;
+    fn launch(mut self, state: &Path, asked: Option<Kind>, quiet: bool) -> Result<RunResult> {
+        let mut line = BrokerLink::open(state, asked, self.start.serves.is_some())?;
+        // A sub-run's calls go to the monitor of the outermost run.
+        let needs_monitor = line.kind == Kind::Landlock && own_socket().is_none();
+        if needs_monitor {
+            Monitor::prepare(&self.account.user()?)?;
+        }
         let signals = Signals::block()?;
         let _tmpdir = self.tmpdir.create(&self.account)?;
-        let mut waiting =
-            (!self.can_start_inside()).then(|| Child::fork(&self, &signals)).transpose()?;
+        let mut waiting = (line.kind == Kind::Landlock || !self.can_start_inside())
+            .then(|| Child::fork(&self, line.kind, &signals))
+            .transpose()?;
         match &waiting {
             Some(child) => self.start.pid = child.pid.as_raw_pid() as u32,
             None => self.start.user = Some(self.account.user()?),
@@ -119,11 +134,16 @@ impl Job {
         self.start.user_name = self.account.name.clone();
         self.start.command =
             self.command.iter().map(|word| text::of_bytes(word.as_encoded_bytes()).0).collect();
-        let listener = waiting.as_mut().and_then(|child| child.listener.take());
+        let mut listener = waiting.as_mut().and_then(|child| child.listener.take());
+        if let Some(listener) = listener.take_if(|_| needs_monitor) {
+            line.monitor =
+                Some(Monitor::start(listener, self.start.pid, self.account.user()?, state)?);
+        }
         let started: Started = line
             .start(&self.start, listener.as_ref().map(AsFd::as_fd))
             .context("cannot start the run")?;
         let id = started.run_id;
+        line.attach(id, None).context("cannot start the run")?;
         let child = match waiting {
             Some(mut child) => child.release(&started).map(|()| child)?,
             None => Child::spawn(&self, started, &signals)?,
@@ -173,6 +193,9 @@ pub fn run_under(
         strict: options.strict,
         ..Start::new(setting.surroundings, policy)
     };
-    Job { account, tmpdir, command: options.command.clone(), environment, start }
-        .launch(state, options.quiet)
+    Job { account, tmpdir, command: options.command.clone(), environment, start }.launch(
+        state,
+        options.enforcer,
+        options.quiet,
+    )
 }

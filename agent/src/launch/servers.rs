@@ -1,6 +1,7 @@
 //! Tool servers: their policies are read when their run starts, and each later gets a run of its
 //! own.
 
+use crate::sys::os;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
@@ -19,6 +20,8 @@ use crate::events::requests::{ServerPlan, Start};
 use crate::events::run::Surroundings;
 use crate::ipc::client::Client;
 use crate::sys::places::TMPDIR_PREFIX;
+
+const OOM_SCORE: &str = "/proc/self/oom_score_adj";
 
 /// Stands in a server's policy for the `TMPDIR` that each start of it gets.
 fn stand_in_tmpdir() -> String {
@@ -122,10 +125,12 @@ pub(super) fn let_go_of_streams() -> Result<()> {
     Ok(rustix::stdio::dup2_stdout(&null)?)
 }
 
-/// `beadle tool-server`: the launcher of one server, which the broker starts as root.
+/// `beadle tool-server`: the launcher of one server, which the broker starts as its own user.
 pub fn run(state: &Path, run: Id, server: String) -> Result<u8> {
     // The broker may be shielded from the out-of-memory killer, and a server must not be.
-    fs::write("/proc/self/oom_score_adj", "0").context("cannot reset oom_score_adj")?;
+    if fs::read(OOM_SCORE)?.starts_with(b"-") {
+        fs::write(OOM_SCORE, "0").context("cannot reset oom_score_adj")?;
+    }
     let mut broker = Client::running(state)?.context("the broker is gone")?;
     let plan: ServerPlan =
         broker.call("server.plan", OfServer { run_id: Some(run), server: server.clone() })?;
@@ -135,7 +140,7 @@ pub fn run(state: &Path, run: Id, server: String) -> Result<u8> {
     )?;
     let surroundings = Surroundings { tmpdir: tmpdir.path().into(), ..plan.surroundings };
     let (user, home) = (plan.user, surroundings.home.clone());
-    let groups = Some(user.groups.into_iter().map(Into::into).collect());
+    let groups = os::is_root().then(|| user.groups.into_iter().map(Into::into).collect());
     let account =
         Account { uid: user.uid.into(), gid: user.gid.into(), groups, name: user.name, home };
 
@@ -160,6 +165,6 @@ pub fn run(state: &Path, run: Id, server: String) -> Result<u8> {
         environment,
         start,
     }
-    .launch(state, false)
+    .launch(state, None, false)
     .map(|ran| ran.status)
 }

@@ -1,24 +1,28 @@
 //! Waiting for the command, so that signals and job control work as if Beadle were not there.
 
+use crate::enforce::landlock::{self, Monitor};
+use crate::events::enforcer::Kind;
+use crate::events::status::BrokerStatus;
+use serde::Deserialize;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use beadle_authority::id::Id;
 use beadle_authority::operation::Refusal;
 use nix::sys::signal::{self, SigSet, Signal};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::process::{WaitOptions, waitpid};
+use rustix::process::{WaitOptions, wait};
 use serde_json::Value;
 
-use super::broker::{connect_to_broker, own_socket};
+use super::broker::{connect_or_start, may_start_broker, own_socket};
 use super::child::Child;
 use super::signals::Signals;
 use crate::events::params::OfLauncher;
 use crate::events::requests::{Finished, Start, Started};
 use crate::ipc::client::Client;
-use crate::sys::{clock, os};
+use crate::sys::{clock, text};
 
 /// How long a dead broker's place is left free, for systemd or an operator to fill.
 const RESTART_AFTER_MS: u64 = 10_000;
@@ -33,12 +37,17 @@ fn stop_too(number: i32) -> Result<()> {
 }
 
 /// The command's status as a shell gives it, once it has ended.
-fn reap(child: &Child) -> Result<Option<u8>> {
-    while let Some((_, status)) =
-        waitpid(Some(child.pid), WaitOptions::NOHANG | WaitOptions::UNTRACED)?
-    {
+fn reap(child: &Child, monitor: Option<&Monitor>) -> Result<Option<u8>> {
+    // With a monitor, the run's orphans are this process's children too.
+    while let Some((pid, status)) = wait(WaitOptions::NOHANG | WaitOptions::UNTRACED)? {
         match status.stopping_signal() {
-            Some(signal) => stop_too(signal)?,
+            _ if pid != child.pid => {}
+            // The monitor must go on, or it would not hear of the halt's end.
+            Some(_) if monitor.is_some_and(Monitor::is_halted) => {}
+            Some(signal) => {
+                let _between_answers = monitor.map(Monitor::pause);
+                stop_too(signal)?
+            }
             None => {
                 return Ok(status
                     .exit_status()
@@ -54,13 +63,53 @@ fn reap(child: &Child) -> Result<Option<u8>> {
 pub struct BrokerLink {
     state: PathBuf,
     client: Option<Client>,
+    pub kind: Kind,
+    pub monitor: Option<Monitor>,
 }
 
 impl BrokerLink {
-    pub fn open(state: &Path) -> Result<Self> {
-        let client = own_socket()
-            .map_or_else(|| connect_to_broker(state), |socket| Client::inside(&socket))?;
-        Ok(Self { state: state.into(), client: Some(client) })
+    /// Says in one line if the run gets Landlock, and nobody has asked for that.
+    pub fn open(state: &Path, asked: Option<Kind>, is_tool_server: bool) -> Result<Self> {
+        let link =
+            |client, kind| Self { state: state.into(), client: Some(client), kind, monitor: None };
+        if let Some(socket) = own_socket() {
+            let kind = if landlock::confines_this_process() { Kind::Landlock } else { Kind::Ebpf };
+            ensure!(
+                asked != Some(Kind::Ebpf) || kind == Kind::Ebpf,
+                "--enforcer ebpf: a sub-run has its parent's enforcer, which is Landlock; leave the flag out"
+            );
+            return Ok(link(Client::inside(&socket)?, kind));
+        }
+        let client = connect_or_start(state, asked)?;
+        let BrokerStatus { enforcer, fallback, on_demand, .. } =
+            BrokerStatus::deserialize(&client.status)?;
+        ensure!(
+            asked.is_none_or(|asked| asked == enforcer),
+            "--enforcer: the broker of {} uses the {} enforcer; end it with `beadle stop`, or use another --state-dir",
+            state.display(),
+            enforcer.name()
+        );
+        if enforcer == Kind::Landlock
+            && asked.is_none()
+            && !is_tool_server
+            && (on_demand || fallback.is_some())
+        {
+            eprintln!("beadle: {}", text::safe(&landlock::notice(fallback.as_deref())));
+        }
+        Ok(link(client, enforcer))
+    }
+
+    /// Hands the broker the listener, or joins it to the monitor.
+    pub fn attach(&mut self, run: Id, listener: Option<&OwnedFd>) -> Result<()> {
+        let is_needed = listener.is_some() || self.monitor.is_some();
+        let Some(client) = self.client.as_mut().filter(|_| is_needed) else { return Ok(()) };
+        let params = serde_json::to_string(&OfLauncher { run_id: run, status: None })?;
+        client.call_with::<Value>("run.attach", &params, listener.map(AsFd::as_fd))?;
+        // No descriptor comes for a run that has ended.
+        if let Some((monitor, socket)) = self.monitor.as_ref().zip(client.take_descriptor().ok()) {
+            monitor.follow(socket.into());
+        }
+        Ok(())
     }
 
     pub fn start(&mut self, start: &Start, listener: Option<BorrowedFd>) -> Result<Started> {
@@ -71,21 +120,16 @@ impl BrokerLink {
         )
     }
 
-    /// Looks for a new broker, and hands it the listener. Root starts one if `insist`.
+    /// Looks for a new broker, and attaches the run to it. With `insist` it starts one, if it may.
     fn reconnect(&mut self, run: Id, listener: Option<&OwnedFd>, insist: bool) -> Result<()> {
         self.client = match own_socket() {
             Some(socket) => Client::connect(&socket)?,
-            None if insist && os::is_root() => Some(connect_to_broker(&self.state)?),
+            None if insist && may_start_broker(&self.state) => {
+                Some(connect_or_start(&self.state, Some(self.kind))?)
+            }
             None => Client::running(&self.state)?,
         };
-        if let Some(client) = self.client.as_mut().filter(|_| listener.is_some()) {
-            client.call_with::<Value>(
-                "run.attach",
-                &serde_json::to_string(&OfLauncher { run_id: run, status: None })?,
-                listener.map(AsFd::as_fd),
-            )?;
-        }
-        Ok(())
+        self.attach(run, listener)
     }
 
     fn finish(&mut self, run: Id, status: u8) -> Result<Finished> {
@@ -99,9 +143,11 @@ impl BrokerLink {
                 Some(answer) => return answer,
                 None => anyhow::ensure!(
                     clock::boot_ms() < deadline,
-                    "no broker is running; its records wait in the kernel for the next"
+                    "no broker is running; its records wait for the next"
                 ),
             }
+            // Nothing is left for a new broker to attach to.
+            self.monitor = None;
             self.reconnect(run, None, true)?;
             if self.client.is_none() {
                 std::thread::sleep(RETRY);
@@ -123,7 +169,7 @@ impl BrokerLink {
         let mut restart_at = u64::MAX;
         let status = loop {
             signals.pass_on(child.pid)?;
-            if let Some(status) = reap(child)? {
+            if let Some(status) = reap(child, self.monitor.as_ref())? {
                 break status;
             }
             let Some(client) = &self.client else {
@@ -149,6 +195,7 @@ impl BrokerLink {
                     (None, deadline.min(clock::boot_ms() + RESTART_AFTER_MS));
             }
         };
+        self.monitor.iter().for_each(Monitor::end_run);
         let finished = self.finish(run, status).with_context(|| {
             format!("the command exited with {status}, but its run could not be closed")
         })?;

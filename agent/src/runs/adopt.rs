@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::ops::ControlFlow;
 use std::rc::Rc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use beadle_authority::audit::{Op, agent_id};
 use beadle_authority::capability::{Grant, Token};
 use beadle_authority::id::Id;
@@ -90,12 +90,11 @@ async fn rebuild(
     let Starter { runs, capabilities, leases, .. } = starter;
     let parent =
         spec.parent_run.map(|parent| runs.get(parent).context("its parent is gone")).transpose()?;
+    // A broker does not start while the other enforcer has runs.
+    ensure!(spec.enforcer == starter.enforcer.kind(), "a restart of the host");
     let confinement = starter.enforcer.adopt(id, &spec)?;
     let (is_removed, launcher) = (confinement.is_removed(), spec.launcher);
-    if is_removed
-        || !launcher.exists()
-        || std::fs::read_link(format!("/proc/{}/ns/mnt", launcher.pid)).is_err()
-    {
+    if is_removed || launcher.has_ended() {
         // Its mounts went with its launcher, so it must not go on. It is adopted for the sake of
         // its waiting records, under a launcher that can be read and counts as lost.
         confinement.kill()?;

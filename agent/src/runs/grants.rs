@@ -111,7 +111,7 @@ impl Grants {
         // The answer shows where links lead, so a user follows them with that user's own access.
         let (make, user) = (
             grant_of(run, right, pattern, limits, true),
-            (!caller.is_root()).then(|| run.spec.user.clone()),
+            (!caller.is_admin()).then(|| run.spec.user.clone()),
         );
         let make = move || match user {
             Some(user) => as_user(&user, || Ok(make())).map_err(failed)?,

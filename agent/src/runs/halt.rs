@@ -9,6 +9,7 @@ use beadle_authority::audit::Op;
 use beadle_authority::operation::{Reason, Refusal};
 use serde_json::{Value, json};
 
+use super::leases::REVOKED_IN_USE;
 use super::log_check;
 use super::recorder::Recorder;
 use super::retries::Retries;
@@ -152,6 +153,9 @@ impl Halter {
             )
             .await?;
         require_no_later_halt()?;
+        if !self.enforcer.takes_back_open_files() {
+            self.runs.all().iter().for_each(|run| run.stop(REVOKED_IN_USE));
+        }
         let _ = fs::remove_file(self.places.halt_marker());
         self.enforcer.freeze(false).map_err(failed)?;
         self.state.set(None);

@@ -20,6 +20,9 @@ use crate::events::error::{failed, spawn_blocking};
 use crate::events::run::RunSpec;
 use crate::sys::places::{Places, TMPDIR_PREFIX};
 
+/// What ends a run whose open files cannot be taken back.
+pub(super) const REVOKED_IN_USE: &str = "the revocation of a file capability that it had used";
+
 pub struct Leases {
     pub(super) places: Places,
     pub(super) capabilities: Rc<Capabilities>,
@@ -35,14 +38,20 @@ impl Leases {
         parent: Option<&Run>,
         held: Vec<Arc<Capability>>,
     ) -> Result<Scope, Refusal> {
+        self.enforcer.require_keepable(&spec.policy, &mut held.iter().map(|one| &one.grant))?;
         let above =
             || parent.into_iter().filter(|_| spec.serves.is_none()).flat_map(Run::delegators);
         let inherited = above().flat_map(|run| run.scope().held.clone()).collect();
         // No run can change its mounts, so those of the outermost launcher hold for all.
         let RunSpec { surroundings, launcher, .. } = above().last().map_or(spec, |run| &run.spec);
         let tmpdir = &surroundings.tmpdir;
-        let mut restrictions =
-            guards::restrictions(&self.places.state, tmpdir, launcher.pid).map_err(failed)?;
+        let mut restrictions = guards::restrictions(
+            &self.places.state,
+            surroundings.home.as_deref(),
+            tmpdir,
+            launcher.pid,
+        )
+        .map_err(failed)?;
         restrictions.extend(
             above()
                 .map(|run| &run.spec)
@@ -115,13 +124,21 @@ impl Leases {
         let cells = self
             .capabilities
             .with_context(run, |context| beadle_authority::lease::encode(&run.scope(), context));
-        let installed = run.confinement.install_lease(&cells, self.needs_of(run));
+        let needs = self.needs_of(run);
+        let installed = run.confinement.install_lease(&cells, needs);
         // Wakes the connections that rest on its capabilities.
         run.phase.send_modify(|_| ());
         let outcome = async { self.enforcer.prepare(installed?).await }.await;
         if outcome.is_err() {
             run.confinement.drop_lease();
             run.stop("a lease that could not be installed");
+        }
+        // During a halt it is kept as it stands, and `resume` ends it.
+        if run.confinement.settle().await
+            && needs.rechecks_open_files
+            && !self.enforcer.was_told_to_freeze()
+        {
+            run.stop(REVOKED_IN_USE);
         }
         outcome
     }

@@ -31,8 +31,8 @@ pub struct Recorder {
     names: Rc<KnownNames>,
     /// One batch is under way at a time, so that the queue is released in order.
     turn: tokio::sync::Mutex<()>,
-    /// Names the queue across brokers.
-    identity: String,
+    /// Starts each bookmark, which means nothing after a reboot.
+    boot: String,
 }
 
 /// What to note once a run's batch is on disk.
@@ -52,17 +52,13 @@ impl Recorder {
         names: Rc<KnownNames>,
         database: &rusqlite::Connection,
     ) -> Self {
-        let queue = enforcer.records();
-        let identity = format!("{} {} ", os::boot_id(), queue.id());
-        let committed = store::reader::note(database, POSITION)
-            .and_then(|note| note.strip_prefix(&identity)?.parse().ok());
-        if let Some(position) =
-            committed.filter(|position| (queue.released()..=queue.written()).contains(position))
-        {
-            queue.release(position);
+        let boot = os::boot_id() + " ";
+        let note = store::reader::note(database, POSITION).unwrap_or_default();
+        if let Some(bookmark) = note.strip_prefix(&boot) {
+            enforcer.records().skip_to(bookmark);
         }
         let (log, runs) = (decisions.log.clone(), decisions.runs.clone());
-        Self { log, runs, enforcer, names, turn: tokio::sync::Mutex::default(), identity }
+        Self { log, runs, enforcer, names, turn: tokio::sync::Mutex::default(), boot }
     }
 
     /// Bytes that wait in the queue.
@@ -104,7 +100,7 @@ impl Recorder {
         let (more, effect) = after.take_if(|_| reached).unwrap_or_default();
         drafts.extend(more);
         if !drafts.is_empty() {
-            let note = store::note(POSITION, format!("{}{position}", self.identity));
+            let note = store::note(POSITION, self.boot.clone() + &queue.bookmark(position));
             let both: SideEffect = Box::new(move |database, seq| {
                 note(database, seq)
                     .and_then(|()| effect.map_or(Ok(()), |effect| effect(database, seq)))

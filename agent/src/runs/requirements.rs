@@ -25,7 +25,7 @@ pub fn user_of(caller: &Caller, start: &Start, enforcer: &dyn Enforcer) -> Resul
     if let Some(user) = start
         .user
         .as_ref()
-        .filter(|_| caller.is_root() && caller.process.pid != 0 && start.pid == 0)
+        .filter(|_| caller.is_admin() && caller.process.pid != 0 && start.pid == 0)
     {
         return Ok(user.clone());
     }
@@ -39,7 +39,7 @@ pub fn user_of(caller: &Caller, start: &Start, enforcer: &dyn Enforcer) -> Resul
             "it is not the caller's child; the broker must be in the caller's PID namespace",
         ),
         (
-            uids == [uid; 3] && gids == [gid; 3] && (caller.is_root() || uid == caller.uid),
+            uids == [uid; 3] && gids == [gid; 3] && (caller.is_admin() || uid == caller.uid),
             "it belongs to another user",
         ),
         (

@@ -1,5 +1,6 @@
 //! Starting a run, step by step. The command executes only after the last.
 
+use crate::events::enforcer::Kind;
 use std::collections::BTreeMap;
 use std::mem;
 use std::os::fd::OwnedFd;
@@ -110,7 +111,8 @@ impl Starter {
     ) -> Result<Started, Refusal> {
         let _minting = self.capabilities.minting.add(1);
         let process = Process::of(start.pid);
-        let run = self.create(caller, start, listener.is_some()).await?;
+        let parks_calls = listener.is_some() || self.enforcer.kind() == Kind::Landlock;
+        let run = self.create(caller, start, parks_calls).await?;
         let started = async {
             let RunEnvironment { environment, certificate } = services.provide(&run).await?;
             self.confine(&run, process, listener, services).await?;
@@ -132,7 +134,7 @@ impl Starter {
     /// The run that the caller is in, or the one that a tool server is for.
     fn parent_of(&self, caller: &Caller, start: &Start) -> Result<Option<Rc<Run>>, Refusal> {
         let Some((served, _)) = &start.serves else { return Ok(caller.run.clone()) };
-        let run = self.runs.get(*served).filter(|_| caller.is_root());
+        let run = self.runs.get(*served).filter(|_| caller.is_admin());
         run.map(Some).ok_or_else(|| Reason::Denied.because("only the broker starts tool servers"))
     }
 
@@ -206,6 +208,7 @@ impl Starter {
             started_boot_ms: 0,
             tag: 0,
             parks_calls,
+            enforcer: self.enforcer.kind(),
         };
         let held = grants
             .into_iter()
@@ -225,6 +228,7 @@ impl Starter {
             parent: spec.parent_run,
             is_tool_server: spec.serves.is_some(),
             launcher: spec.launcher,
+            pid: spec.pid,
             budgets: &spec.policy.budgets,
         })?;
         (spec.tag, spec.started_boot_ms) = (confinement.tag(), clock::boot_ms());

@@ -138,6 +138,7 @@ pub fn outline(database: &Connection, id: Id) -> Result<RunStatus> {
         command,
         user: None,
         started: None,
+        enforcer: None,
         budgets,
         state,
     })
@@ -147,6 +148,7 @@ pub fn outline(database: &Connection, id: Id) -> Result<RunStatus> {
 pub fn status(database: &Connection, id: Id) -> Result<RunStatus> {
     let mut status = outline(database, id)?;
     if let Ok(spec) = spec(database, id) {
+        status.enforcer = Some(spec.enforcer);
         (status.started, status.user) = (Some(spec.started()), Some(spec.user.name));
         for (budget, limit) in spec.policy.budgets {
             status.budgets.entry(budget.name().into()).or_default().limit = Some(limit);

@@ -1,15 +1,14 @@
-//! The seccomp filter that every run has. It covers what no LSM hook can see.
+//! Seccomp filters: the one that every run has, for what no LSM hook can see, and one made of rules.
 
 use std::io;
+use std::os::fd::OwnedFd;
 
 use libc::{
     BPF_ABS, BPF_ALU, BPF_AND, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W,
-    SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, sock_filter,
+    SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, SECCOMP_RET_USER_NOTIF, sock_filter,
 };
 
-use super::seccomp::{self, AUDIT_ARCH_X86_64};
-
-const X32_BIT: u32 = 1 << 30;
+use super::seccomp::{self, AUDIT_ARCH_X86_64, X32_BIT};
 
 /// One calling convention's numbers.
 struct Calls {
@@ -50,7 +49,7 @@ fn give(action: u32) -> Code {
 
 /// Runs `then` if the loaded word compares so with `k`, and otherwise skips it.
 fn when(comparison: u32, holds: bool, k: u32, then: Code) -> Code {
-    let skip = then.len() as u8;
+    let skip = u8::try_from(then.len()).expect("no rule of ours is too long for a jump");
     let (jt, jf) = if holds { (0, skip) } else { (skip, 0) };
     [vec![sock_filter { code: (BPF_JMP | comparison | BPF_K) as u16, jt, jf, k }], then].concat()
 }
@@ -99,4 +98,85 @@ pub fn install() -> io::Result<()> {
     let code =
         [load(ARCHITECTURE), when(BPF_JEQ, true, AUDIT_ARCH_X86_64, rules(&WIDE)), rules(&NARROW)];
     seccomp::install(&mut code.concat(), 0).map(drop)
+}
+
+/// A test of one half of an argument.
+#[derive(Clone, Copy)]
+pub struct Test {
+    offset: u32,
+    mask: u32,
+    value: u32,
+    is_equal: bool,
+}
+
+impl Test {
+    pub const fn masked(index: u32, mask: u32, value: u32) -> Self {
+        Self { offset: argument(index), mask, value, is_equal: true }
+    }
+
+    pub const fn is(index: u32, value: i32) -> Self {
+        Self::masked(index, u32::MAX, value as u32)
+    }
+
+    /// Has it any of `bits`?
+    pub const fn has(index: u32, bits: i32) -> Self {
+        Self::masked(index, bits as u32, 0).not()
+    }
+
+    pub const fn not(self) -> Self {
+        Self { is_equal: !self.is_equal, ..self }
+    }
+
+    /// A pointer is null if both hold.
+    pub const fn null(index: u32) -> [Self; 2] {
+        [Self::is(index, 0), Self { offset: argument(index) + 4, ..Self::is(index, 0) }]
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Verdict {
+    Allow,
+    Park,
+    /// With 0 the call succeeds and does nothing.
+    Fail(i32),
+}
+
+/// The verdict holds if all of the tests do.
+pub type Clause = (Vec<Test>, Verdict);
+
+fn clause((tests, verdict): &Clause) -> Code {
+    let action = match *verdict {
+        Verdict::Allow => SECCOMP_RET_ALLOW,
+        Verdict::Park => SECCOMP_RET_USER_NOTIF,
+        Verdict::Fail(errno) => SECCOMP_RET_ERRNO | errno as u32,
+    };
+    tests.iter().rfold(give(action), |then, test| {
+        let masked = statement(BPF_ALU | BPF_AND | BPF_K, test.mask);
+        [load(test.offset), masked, when(BPF_JEQ, test.is_equal, test.value, then)].concat()
+    })
+}
+
+/// Each listed call gets the verdict of its first clause that holds, and any other is allowed.
+/// Calls that are not native are parked, but for those that end a process. Gives the listener.
+pub fn install_rules(calls: &[(libc::c_long, Vec<Clause>)]) -> io::Result<OwnedFd> {
+    const NARROW_EXITS: [u32; 2] = [1, 252];
+    let (allow, park) = (|| give(SECCOMP_RET_ALLOW), || give(SECCOMP_RET_USER_NOTIF));
+    let exits = NARROW_EXITS.map(|call| when(BPF_JEQ, true, call, allow())).concat();
+    let mut code = vec![
+        load(ARCHITECTURE),
+        when(BPF_JEQ, false, AUDIT_ARCH_X86_64, [load(NUMBER), exits, park()].concat()),
+        load(NUMBER),
+        when(BPF_JGE, true, X32_BIT, park()),
+    ];
+    code.extend(calls.iter().map(|(call, clauses)| {
+        let rest = clauses.last().is_none_or(|(tests, _)| !tests.is_empty()).then(allow);
+        when(
+            BPF_JEQ,
+            true,
+            *call as u32,
+            clauses.iter().map(clause).chain(rest).flatten().collect(),
+        )
+    }));
+    code.push(allow());
+    seccomp::install_with_listener(&mut code.concat())
 }

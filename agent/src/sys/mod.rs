@@ -14,6 +14,7 @@ pub mod places;
 pub mod privileges;
 pub mod process;
 pub mod seccomp;
+pub mod socket;
 pub mod text;
 pub mod unix;
 pub mod users;

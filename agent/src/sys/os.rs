@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -15,6 +15,35 @@ use tokio::io::unix::AsyncFd;
 
 pub fn is_root() -> bool {
     rustix::process::geteuid().is_root()
+}
+
+/// The version of Landlock's interface that this kernel has.
+pub fn landlock_abi() -> io::Result<u32> {
+    const VERSION: u32 = 1;
+    // SAFETY: with this flag the call reads no memory and makes no rule set.
+    let abi =
+        unsafe { libc::syscall(libc::SYS_landlock_create_ruleset, 0_usize, 0_usize, VERSION) };
+    u32::try_from(abi).map_err(|_| io::Error::last_os_error())
+}
+
+/// Makes an empty set of Landlock rules from a `landlock_ruleset_attr` of any version.
+pub fn create_landlock_rules(attributes: &[u8]) -> rustix::io::Result<OwnedFd> {
+    // SAFETY: the call reads so many bytes.
+    let made = unsafe {
+        libc::syscall(libc::SYS_landlock_create_ruleset, attributes.as_ptr(), attributes.len(), 0)
+    };
+    // SAFETY: the call made this descriptor, and nothing else owns it.
+    (made >= 0).then(|| unsafe { OwnedFd::from_raw_fd(made as i32) }).ok_or_else(last_error)
+}
+
+pub fn restrict_this_thread(rules: BorrowedFd) -> rustix::io::Result<()> {
+    // SAFETY: the call touches no memory.
+    let status = unsafe { libc::syscall(libc::SYS_landlock_restrict_self, rules.as_raw_fd(), 0) };
+    (status == 0).then_some(()).ok_or_else(last_error)
+}
+
+pub(super) fn last_error() -> rustix::io::Errno {
+    rustix::io::Errno::from_raw_os_error(nix::Error::last_raw())
 }
 
 /// Is a process that joins a cgroup with no run, through its file `procs`, refused the program that
@@ -175,4 +204,22 @@ pub fn tcp_socket(address: std::net::IpAddr) -> io::Result<tokio::net::TcpSocket
     } else {
         tokio::net::TcpSocket::new_v6()
     }
+}
+
+/// An ioctl that only reads its argument, which holds no pointer.
+pub fn hand_to_file(file: BorrowedFd, command: u32, argument: &[u8]) -> io::Result<()> {
+    // Some commands read more than their number says, but none more than this.
+    let mut padded = [0_u8; 1 << 14];
+    padded.iter_mut().zip(argument).for_each(|(place, byte)| *place = *byte);
+    // SAFETY: no ioctl's number can state a larger argument than `padded`.
+    let status = unsafe { libc::ioctl(file.as_raw_fd(), command as _, padded.as_mut_ptr()) };
+    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+/// Chooses the signal that a file's owner gets when the file is ready.
+pub fn set_ready_signal(file: BorrowedFd, signal: i32) -> io::Result<()> {
+    const F_SETSIG: i32 = 10;
+    // SAFETY: this command takes its argument by value.
+    let status = unsafe { libc::fcntl(file.as_raw_fd(), F_SETSIG, signal) };
+    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }

@@ -1,5 +1,6 @@
 //! Where one broker keeps its things.
 
+use rustix::process::geteuid;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::ErrorKind;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
@@ -15,15 +16,37 @@ pub const DEFAULT_STATE_DIR: &str = "/var/lib/beadle";
 /// Where the hooks and their maps are pinned.
 pub const BPFFS: &str = "/sys/fs/bpf";
 
-/// The lock that makes a process the instance's one broker. `None` if another holds it.
-pub fn lock(instance: &str) -> Result<Option<File>> {
-    let folder = Path::new(RUNTIME).join(instance);
+/// Below a user's home, unless `XDG_STATE_HOME` says otherwise.
+pub const USER_STATE_DIR: &str = ".local/state/beadle";
+
+/// Holds the sockets of a user's brokers. No run reaches a name that starts as a `TMPDIR`'s does.
+pub fn runtime_of(uid: u32) -> Result<PathBuf> {
+    if uid == 0 {
+        return Ok(RUNTIME.into());
+    }
+    let folder = PathBuf::from(format!("{TMPDIR_PREFIX}broker-{uid}"));
+    // First, so that nobody else can make it after the check.
+    if uid == geteuid().as_raw() {
+        let _ = DirBuilder::new().mode(0o700).create(&folder);
+    }
+    let about = fs::symlink_metadata(&folder).with_context(|| {
+        format!("cannot use {} for the sockets of user {uid}", folder.display())
+    })?;
+    ensure!(
+        about.is_dir() && about.uid() == uid && about.mode() & 0o077 == 0,
+        "{} is not a private directory of user {uid}; have it removed",
+        folder.display()
+    );
+    Ok(folder)
+}
+
+fn lock_in(folder: &Path) -> Result<Option<File>> {
     let path = folder.join("lock");
     loop {
         DirBuilder::new()
             .recursive(true)
             .mode(0o755)
-            .create(&folder)
+            .create(folder)
             .with_context(|| format!("cannot create {}", folder.display()))?;
         let file = File::options().create(true).append(true).mode(0o600).open(&path);
         // A broker that is leaving removes the folder.
@@ -48,9 +71,17 @@ pub struct Places {
     pub state: PathBuf,
     /// Names this state directory's sockets, cgroup and pins.
     pub instance: String,
+    owner: u32,
+    runtime: PathBuf,
 }
 
 impl Places {
+    /// Those of a broker of root's, whose state directory is not known.
+    pub fn of_instance(instance: &str) -> Self {
+        let runtime = Path::new(RUNTIME).join(instance);
+        Self { state: PathBuf::new(), instance: instance.into(), owner: 0, runtime }
+    }
+
     /// `None` if there is no such directory.
     pub fn find(state: &Path) -> Result<Option<Self>> {
         let state = match state.canonicalize() {
@@ -67,7 +98,8 @@ impl Places {
         // A directory made anew under the same name is another instance.
         let born = about.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
         let digest = Sha256::digest(format!("{} {} {born:?}", state.display(), about.ino()));
-        Ok(Some(Self { state, instance: hex::encode(&digest[..6]) }))
+        let (instance, owner) = (hex::encode(&digest[..6]), about.uid());
+        Ok(Some(Self { runtime: runtime_of(owner)?.join(&instance), state, instance, owner }))
     }
 
     pub fn existing(state: &Path) -> Result<Self> {
@@ -82,20 +114,43 @@ impl Places {
 
     /// For a broker: makes the directory, and refuses one that others could rearrange.
     pub fn create(state: &Path) -> Result<Self> {
-        let made = DirBuilder::new().recursive(true).mode(0o711).create(state);
+        let (uid, mode) = (geteuid().as_raw(), if geteuid().is_root() { 0o711 } else { 0o700 });
+        let made = DirBuilder::new().recursive(true).mode(mode).create(state);
         made.with_context(|| format!("cannot create the state directory {}", state.display()))?;
-        let places = Self::existing(state)?;
-        let about = fs::metadata(&places.state)?;
+        let about = fs::metadata(state)?;
         ensure!(
-            about.uid() == rustix::process::geteuid().as_raw() && about.mode() & 0o022 == 0,
-            "the state directory {0} can be changed by other users; run `chown root {0} && chmod 711 {0}`",
-            places.state.display()
+            !about.is_dir() || about.uid() == uid && about.mode() & 0o022 == 0,
+            "the state directory {0} can be changed by other users; run `chown {1} {0} && chmod {mode:o} {0}`",
+            state.canonicalize()?.display(),
+            if uid == 0 { "root".into() } else { uid.to_string() }
         );
-        Ok(places)
+        Self::existing(state)
     }
 
-    pub fn runtime(&self) -> PathBuf {
-        Path::new(RUNTIME).join(&self.instance)
+    /// Could this process be their broker?
+    pub fn are_ours(&self) -> bool {
+        self.owner == geteuid().as_raw()
+    }
+
+    /// The lock that makes a process the one broker. `None` if another holds it.
+    pub fn lock(&self) -> Result<Option<File>> {
+        // A user's containers may share a home, and not `/tmp`.
+        if self.owner != 0 && self.are_ours() {
+            let held = lock_in(&self.state)?;
+            fs::create_dir_all(&self.runtime)?;
+            return Ok(held);
+        }
+        ensure!(self.are_ours(), "{} belongs to user {}", self.state.display(), self.owner);
+        lock_in(&self.runtime)
+    }
+
+    /// There from the start of `beadle daemon` until it has stopped cleanly with no run.
+    pub fn resident_marker(&self) -> PathBuf {
+        self.runtime.join("resident")
+    }
+
+    pub fn runtime(&self) -> &Path {
+        &self.runtime
     }
 
     pub fn control_socket(&self) -> PathBuf {

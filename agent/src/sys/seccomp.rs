@@ -1,12 +1,13 @@
-//! Parking system calls until the broker has decided. This only delays; the hooks enforce.
+//! Parking system calls until another process has answered them.
 
-use std::io;
+use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, sock_filter};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 pub(super) const AUDIT_ARCH_X86_64: u32 = 0xc000_003e;
+pub(super) const X32_BIT: u32 = 1 << 30;
 /// Once the broker has the call, only a fatal signal ends the wait, so that nothing is decided
 /// twice.
 const WAIT_KILLABLE: libc::c_ulong = 1 << 5;
@@ -34,7 +35,11 @@ pub fn park(calls: &[libc::c_long]) -> io::Result<OwnedFd> {
         op(give, libc::SECCOMP_RET_ALLOW, 0, 0),
         op(give, libc::SECCOMP_RET_USER_NOTIF, 0, 0),
     ]);
-    let listener = install(&mut filter, libc::SECCOMP_FILTER_FLAG_NEW_LISTENER | WAIT_KILLABLE)?;
+    install_with_listener(&mut filter)
+}
+
+pub(super) fn install_with_listener(filter: &mut [sock_filter]) -> io::Result<OwnedFd> {
+    let listener = install(filter, libc::SECCOMP_FILTER_FLAG_NEW_LISTENER | WAIT_KILLABLE)?;
     // SAFETY: the call made this descriptor, and nothing else owns it.
     Ok(unsafe { OwnedFd::from_raw_fd(listener) })
 }
@@ -59,6 +64,8 @@ pub struct Parked {
     pub thread: u32,
     pub call: libc::c_long,
     pub arguments: [u64; 6],
+    /// False for a 32-bit or an x32 call, whose numbers and structures differ.
+    pub is_native: bool,
 }
 
 /// # Safety
@@ -67,11 +74,11 @@ unsafe fn control<T>(
     listener: BorrowedFd,
     request: libc::Ioctl,
     argument: &mut T,
-) -> io::Result<()> {
+) -> io::Result<i32> {
     // SAFETY: the caller vouches for the argument's type.
     let status =
         unsafe { libc::ioctl(listener.as_raw_fd(), request, std::ptr::from_mut(argument)) };
-    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(status) }
 }
 
 /// `WouldBlock` if no call waits, and `None` once no process is left under the filter.
@@ -82,25 +89,50 @@ pub fn receive(listener: BorrowedFd) -> io::Result<Option<Parked>> {
         poll(&mut waiting, Some(&Timespec::default()))?;
         match waiting[0].revents() {
             events if events.contains(PollFlags::IN) => {}
-            events if events.is_empty() => return Err(io::ErrorKind::WouldBlock.into()),
+            events if events.is_empty() => return Err(ErrorKind::WouldBlock.into()),
             _ => return Ok(None),
         }
-        let data = libc::seccomp_data { nr: 0, arch: 0, instruction_pointer: 0, args: [0; 6] };
-        let mut call = libc::seccomp_notif { id: 0, pid: 0, flags: 0, data };
-        // SAFETY: this request fills a `seccomp_notif`.
-        match unsafe { control(listener, libc::SECCOMP_IOCTL_NOTIF_RECV, &mut call) } {
-            Ok(()) => {
-                return Ok(Some(Parked {
-                    id: call.id,
-                    thread: call.pid,
-                    call: call.data.nr.into(),
-                    arguments: call.data.args,
-                }));
-            }
-            Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EINTR)) => {}
-            Err(error) => return Err(error),
+        if let Some(parked) = take(listener)? {
+            return Ok(Some(parked));
         }
     }
+}
+
+/// Blocks until a call comes. `None` if it was withdrawn meanwhile.
+fn take(listener: BorrowedFd) -> io::Result<Option<Parked>> {
+    let data = libc::seccomp_data { nr: 0, arch: 0, instruction_pointer: 0, args: [0; 6] };
+    let mut call = libc::seccomp_notif { id: 0, pid: 0, flags: 0, data };
+    // SAFETY: this request fills a `seccomp_notif`.
+    match unsafe { control(listener, libc::SECCOMP_IOCTL_NOTIF_RECV, &mut call) } {
+        Ok(_) => Ok(Some(Parked {
+            id: call.id,
+            thread: call.pid,
+            call: call.data.nr.into(),
+            arguments: call.data.args,
+            is_native: call.data.arch == AUDIT_ARCH_X86_64 && call.data.nr as u32 & X32_BIT == 0,
+        })),
+        Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EINTR)) => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+/// Like [`receive`], but it waits.
+pub fn wait_for_call(listener: BorrowedFd) -> io::Result<Option<Parked>> {
+    loop {
+        match take(listener)?.map_or_else(|| receive(listener), |parked| Ok(Some(parked))) {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+            outcome => return outcome,
+        }
+    }
+}
+
+/// Has a caller and whoever answers it take turns on one CPU. Linux 6.6 and later can.
+pub fn wake_on_one_cpu(listener: BorrowedFd) {
+    const SET_FLAGS: libc::Ioctl = 0x4008_2104;
+    const SYNC_WAKE_UP: u64 = 1;
+    // SAFETY: this request takes its argument by value.
+    unsafe { libc::ioctl(listener.as_raw_fd(), SET_FLAGS, SYNC_WAKE_UP) };
 }
 
 /// Does the call still wait? If so, its thread id has not been reused.
@@ -113,9 +145,36 @@ pub fn is_waiting(listener: BorrowedFd, mut id: u64) -> bool {
 pub fn answer(listener: BorrowedFd, id: u64, outcome: Result<(), i32>) {
     let (error, flags) = outcome
         .map_or_else(|errno| (-errno, 0), |()| (0, libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32));
-    let mut response = libc::seccomp_notif_resp { id, val: 0, error, flags };
+    respond(listener, libc::seccomp_notif_resp { id, val: 0, error, flags });
+}
+
+/// Ends the call with this result. The kernel does not make it.
+pub fn answer_in_place(listener: BorrowedFd, id: u64, result: i64) {
+    respond(listener, libc::seccomp_notif_resp { id, val: result, error: 0, flags: 0 });
+}
+
+fn respond(listener: BorrowedFd, mut response: libc::seccomp_notif_resp) {
     // SAFETY: this request reads a `seccomp_notif_resp`. It fails only if the caller has died.
     let _ = unsafe { control(listener, libc::SECCOMP_IOCTL_NOTIF_SEND, &mut response) };
+}
+
+/// Gives the caller a copy of `file`. With `is_result`, its number also ends the call.
+pub fn add_descriptor(
+    listener: BorrowedFd,
+    id: u64,
+    file: BorrowedFd,
+    closes_on_exec: bool,
+    is_result: bool,
+) -> io::Result<i32> {
+    let mut request = libc::seccomp_notif_addfd {
+        id,
+        flags: if is_result { libc::SECCOMP_ADDFD_FLAG_SEND as u32 } else { 0 },
+        srcfd: file.as_raw_fd() as u32,
+        newfd: 0,
+        newfd_flags: if closes_on_exec { libc::O_CLOEXEC as u32 } else { 0 },
+    };
+    // SAFETY: this request reads a `seccomp_notif_addfd`.
+    unsafe { control(listener, libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut request) }
 }
 
 /// Can a run's calls be parked for the broker, as mediated files need?

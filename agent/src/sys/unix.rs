@@ -143,6 +143,12 @@ impl Connection {
         Ok((peer.pid() as u32, peer.uid()))
     }
 
+    /// The abstract name to which the peer is bound.
+    pub fn peer_name(&self) -> Option<Vec<u8>> {
+        let address = net::SocketAddrUnix::try_from(net::getpeername(self).ok()??).ok()?;
+        address.abstract_name().map(<[u8]>::to_vec)
+    }
+
     /// Has the peer closed its end, so that it will read no answer? One that only stopped writing
     /// has not.
     pub fn has_hung_up(&self) -> bool {

@@ -22,6 +22,9 @@ pub struct Effective {
     pub environment: Environment,
     pub services: Services,
     pub budgets: Budgets,
+    /// `"enforcer": "ebpf"`.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub needs_ebpf: bool,
 }
 
 impl Effective {

@@ -16,7 +16,7 @@ use crate::pattern::host::Hosts;
 /// The largest integer that canonical JSON, and so the log, holds exactly.
 const MAX_NUMBER: u64 = (1 << 53) - 1;
 
-const SECTIONS: [&str; 12] = [
+const SECTIONS: [&str; 13] = [
     "version",
     "description",
     "profiles",
@@ -28,6 +28,7 @@ const SECTIONS: [&str; 12] = [
     "infer",
     "secrets",
     "budgets",
+    "enforcer",
     "$schema",
 ];
 const FS: [(&str, List); 6] = [
@@ -109,6 +110,12 @@ impl Policy {
                 "infer" => policy.read_inference(&node)?,
                 "secrets" => policy.read_secrets(&node)?,
                 "budgets" => policy.read_budgets(&node)?,
+                "enforcer" if !matches!(node.text()?, "auto" | "ebpf") => {
+                    return Err(
+                        node.fault("write \"ebpf\" to forbid the Landlock enforcer, or \"auto\"")
+                    );
+                }
+                "enforcer" => policy.needs_ebpf = node.text()? == "ebpf",
                 _ => drop(node.text()?),
             }
         }

@@ -160,6 +160,7 @@ impl Policy {
             exec_listed: self.exec_listed,
             services: self.services.clone(),
             budgets: self.budgets.clone(),
+            needs_ebpf: self.needs_ebpf,
             ..Effective::default()
         };
         for (source, name) in

@@ -107,4 +107,5 @@ pub struct Policy {
     pub environment: Environment,
     pub services: Services,
     pub budgets: Budgets,
+    pub needs_ebpf: bool,
 }

@@ -134,7 +134,7 @@ fn bare_services() {
 #[expect(clippy::zombie_processes, reason = "the servers live as long as the guest")]
 fn launch(script: &str) {
     Command::new("sh")
-        .args(["-c", &format!("exec {script}")])
+        .args(["-c", &format!("exec setpriv --reuid 0 --regid 0 --keep-groups {script}")])
         .stdin(Stdio::null())
         .stdout(Stdio::null())
         .spawn()

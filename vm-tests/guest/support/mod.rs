@@ -22,7 +22,7 @@ pub const STATE: &str = "/var/lib/beadle";
 /// Polls until `condition` gives something. The limit only keeps a failure from hanging. It must
 /// cover loading the hooks beside a busy run, which takes over a minute under emulation.
 pub fn eventually<T>(what: &str, mut condition: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + Duration::from_secs(300);
+    let deadline = Instant::now() + Duration::from_secs(if is_landlock() { 40 } else { 300 });
     loop {
         if let Some(found) = condition() {
             return found;
@@ -77,6 +77,15 @@ impl Output {
 #[track_caller]
 pub fn sh(script: &str) -> String {
     Output::of(Command::new("sh").args(["-ec", script])).ok()
+}
+
+pub fn is_landlock() -> bool {
+    std::env::var("BEADLE_ENFORCER").is_ok_and(|name| name == "landlock")
+}
+
+/// What holds under the enforcer in use.
+pub fn either<T>(ebpf: T, landlock: T) -> T {
+    if is_landlock() { landlock } else { ebpf }
 }
 
 pub fn kernel_is_at_least(version: [u32; 2]) -> bool {

@@ -1,6 +1,8 @@
 //! A run of the probe, under a broker with a state directory of its own, which no other broker
 //! notices.
 
+use crate::events::enforcer::Kind;
+use crate::sys::os;
 use std::fs::{self, DirBuilder, File};
 use std::io::{BufRead, BufReader, Write};
 use std::os::fd::OwnedFd;
@@ -21,7 +23,8 @@ use crate::events::params::{OfId, OfRun};
 use crate::events::replies::Killed;
 use crate::events::status::RunStatus;
 use crate::ipc::client::{Client, PATIENCE};
-use crate::sys::places::RUNTIME;
+use crate::sys::credentials::can_inspect_others;
+use crate::sys::places::{RUNTIME, runtime_of};
 
 const RUN_NAME: &str = "doctor";
 
@@ -33,19 +36,23 @@ pub struct Folders {
     /// The run's user. It is the binary's owner, since a run of root cannot execute every user's
     /// file.
     pub uid: u32,
+    pub enforcer: Kind,
 }
 
 impl Folders {
-    pub fn create() -> Result<Self> {
+    pub fn create(enforcer: Kind) -> Result<Self> {
         let name = format!("doctor-{}", hex::encode(crate::sys::clock::random::<6>()));
-        let (state, work) =
-            (Path::new(RUNTIME).join(&name), PathBuf::from(format!("{RUNTIME}-{name}")));
-        let uid = fs::metadata("/proc/self/exe").context("cannot find the beadle binary")?.uid();
+        let own = rustix::process::geteuid().as_raw();
+        let work =
+            if os::is_root() { format!("{RUNTIME}-{name}") } else { format!("/tmp/beadle-{name}") };
+        let (state, work) = (runtime_of(own)?.join(&name), PathBuf::from(work));
+        let owner = fs::metadata("/proc/self/exe").context("cannot find the beadle binary")?.uid();
+        let uid = if os::is_root() && can_inspect_others() { owner } else { own };
         for folder in [&state, &work] {
             let made = DirBuilder::new().recursive(true).mode(0o755).create(folder);
             made.with_context(|| format!("cannot create {}", folder.display()))?;
         }
-        Ok(Self { state, work, uid })
+        Ok(Self { state, work, uid, enforcer })
     }
 
     /// Stops the broker and unloads its hooks, too.
@@ -84,6 +91,8 @@ impl Sandbox {
                 .args([
                     "run",
                     "--quiet",
+                    "--enforcer",
+                    folders.enforcer.name(),
                     "--name",
                     RUN_NAME,
                     "--user",

@@ -1,6 +1,7 @@
 //! A hook can load and attach and yet never be called. So each group must be seen at work in a real
 //! run.
 
+use crate::events::enforcer::Kind;
 use std::fs::File;
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, TcpStream};
@@ -14,13 +15,13 @@ use serde_json::json;
 
 use super::probe::Step;
 use super::sandbox::{Folders, Sandbox};
-use crate::enforce::host::Check;
+use crate::enforce::Check;
 
 pub const ENFORCEMENT: &str = "enforcement";
 /// The one trial whose failure only makes budgets stricter.
 pub const COPIES: &str = "copies";
 const REMEDY: &str =
-    "a hook does not work on this kernel: boot another, and report this one's version";
+    "the enforcer does not work on this kernel: boot another, and report this one's version";
 
 const FILES: [&str; 5] = ["readable", "writable", "closed", "counted", "revoked"];
 const FILE_SIZE: usize = 1000;
@@ -63,7 +64,7 @@ impl Trial {
                 "write": ["${CWD}/{writable,counted}", "${CWD}/revoked"],
             },
             "net": {"unix": [format!("${{CWD}}/{SOCKET}")], "listen": ["ip:127.0.0.1:*"]},
-            "budgets": {"file_bytes": BUDGET},
+            "budgets": if folders.enforcer == Kind::Ebpf { json!({"file_bytes": BUDGET}) } else { json!({}) },
         });
         Ok(Self { sandbox: Sandbox::start(folders, &policy)?, server })
     }
@@ -164,38 +165,44 @@ fn check(name: &'static str, outcome: Result<()>, seen: &str) -> Check {
 }
 
 /// The first check, which says whether there is a run to try the others in.
-pub fn enforcement(outcome: Result<()>) -> Check {
-    check(ENFORCEMENT, outcome, "the hooks load, and a test access was denied")
+pub fn enforcement(kind: Kind, outcome: Result<()>) -> Check {
+    let start = if kind == Kind::Ebpf { "the hooks load" } else { "a run starts" };
+    check(ENFORCEMENT, outcome, &format!("{start}, and a test access was denied"))
 }
 
 pub fn run(folders: &Folders) -> Vec<Check> {
     let mut trial = match Trial::start(folders).and_then(|mut trial| trial.denial().map(|()| trial))
     {
         Ok(trial) => trial,
-        Err(error) => return vec![enforcement(Err(error))],
+        Err(error) => return vec![enforcement(folders.enforcer, Err(error))],
     };
-    vec![
-        enforcement(Ok(())),
+    let mut checks = vec![
+        enforcement(folders.enforcer, Ok(())),
         check(
             "file times",
             trial.times(),
             "they were set on a writable file, and refused on a read-only one",
         ),
-        check(
-            "byte counts",
-            trial.byte_counts(),
-            "reads, writes and a mapping were charged exactly, and refused past the budget",
-        ),
-        check(COPIES, trial.copy(), "a copy was charged from its offset on"),
-        check(
-            "revocation",
-            trial.revocation(),
-            "it closed a file and a unix socket that were already open",
-        ),
-        check(
-            "listeners",
-            trial.listener(),
-            "an outside client reached a run's listener through the broker",
-        ),
-    ]
+    ];
+    if folders.enforcer == Kind::Ebpf {
+        checks.extend([
+            check(
+                "byte counts",
+                trial.byte_counts(),
+                "reads, writes and a mapping were charged exactly, and refused past the budget",
+            ),
+            check(COPIES, trial.copy(), "a copy was charged from its offset on"),
+            check(
+                "revocation",
+                trial.revocation(),
+                "it closed a file and a unix socket that were already open",
+            ),
+        ]);
+    }
+    checks.push(check(
+        "listeners",
+        trial.listener(),
+        "an outside client reached a run's listener through the broker",
+    ));
+    checks
 }

@@ -1,5 +1,6 @@
 //! One cgroup and its files. [`super::placement`] says where those of runs lie.
 
+use beadle_authority::budget::{Budget, Budgets};
 use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -20,6 +21,9 @@ pub const LEAF: &str = "main";
 /// `PATH_MAX`.
 const MAX_PATH_BYTES: usize = 3500;
 
+/// The budgets that a controller keeps.
+pub const CONTROLLED: [(Budget, &str); 2] =
+    [(Budget::MemoryBytes, "memory"), (Budget::Processes, "pids")];
 /// Limits of one number, of which the lower holds.
 const CEILINGS: [&str; 4] = ["pids.max", "memory.max", "memory.high", "memory.swap.max"];
 /// Limits that are copied as they stand.
@@ -94,7 +98,7 @@ impl Cgroup {
     }
 
     /// This cgroup and then each above it, up to the mount point.
-    pub(super) fn lineage(&self) -> Result<Vec<Self>> {
+    fn lineage(&self) -> Result<Vec<Self>> {
         let top = mount_point()?;
         Ok(self
             .0
@@ -161,7 +165,7 @@ impl Cgroup {
     }
 
     /// With processes in it the kernel refuses `memory`, and for `pids` makes it a tree of threads.
-    pub(super) fn can_enable_controllers(&self) -> bool {
+    fn can_enable_controllers(&self) -> bool {
         self.is_hosts_root()
             || self.is_domain() && self.read("cgroup.procs").is_ok_and(|list| list.is_empty())
     }
@@ -252,7 +256,7 @@ impl Cgroup {
     }
 
     /// Takes on the limits of `other`, whose controllers this one has too.
-    pub(super) fn copy_limits(&self, other: &Self) -> Result<()> {
+    fn copy_limits(&self, other: &Self) -> Result<()> {
         for name in CEILINGS.into_iter().chain(SETTINGS) {
             let text = match other.read(name) {
                 Err(error) if error.kind() == ErrorKind::NotFound => continue,
@@ -275,8 +279,60 @@ impl Cgroup {
         Ok(())
     }
 
+    /// Sets the limits on memory and processes that are among `budgets`.
+    pub fn keep_to(&self, budgets: &Budgets) -> Result<()> {
+        CONTROLLED.into_iter().try_for_each(|(budget, controller)| {
+            let limited =
+                budgets.get(&budget).map_or(Ok(()), |limit| self.limit(controller, *limit));
+            limited.with_context(|| format!("budgets.{}", budget.name()))
+        })
+    }
+
+    /// For CPU time, memory and processes. `None` if it cannot be read.
+    pub fn used(&self, budget: Budget) -> Option<u64> {
+        match budget {
+            Budget::CpuNs => Some(self.number("cpu.stat", "usage_usec")? * 1000),
+            Budget::MemoryBytes => self.number("memory.current", ""),
+            Budget::Processes => self.number("pids.current", ""),
+            _ => None,
+        }
+    }
+
+    /// How often the limit on memory has killed a process, or that on processes has refused one.
+    pub fn limit_hits(&self, budget: Budget) -> u64 {
+        let (file, key) = match budget {
+            Budget::MemoryBytes => ("memory.events", "oom_kill "),
+            Budget::Processes => ("pids.events", "max "),
+            _ => return 0,
+        };
+        // Before Linux 6.11, a refused fork counts only in the cgroup that it was tried in.
+        self.number(file, key).max(self.child(LEAF).number(file, key)).unwrap_or(0)
+    }
+
+    /// The nearest cgroup from here up whose children can have controllers.
+    pub(super) fn nearest_without_processes(&self) -> Result<Self> {
+        let usable = self.lineage()?.into_iter().rev().take_while(|above| {
+            above.can_enable_controllers() && (above != self || above.is_hosts_root())
+        });
+        usable.last().with_context(|| {
+            format!(
+                "no cgroup above {} is free of processes, as a controller needs; move them into a child cgroup, or \
+                 remove budgets.memory_bytes and budgets.processes",
+                self.0.display()
+            )
+        })
+    }
+
+    /// Takes on the limits of each cgroup round `caller` that it lies outside of.
+    pub(super) fn copy_limits_round(&self, caller: &Self) -> Result<()> {
+        let around = caller.lineage()?;
+        let mut left = around.iter().rev().filter(|one| !self.0.starts_with(&one.0));
+        left.try_for_each(|one| self.copy_limits(one))
+            .context("cannot copy the limits of the caller's cgroup")
+    }
+
     /// Lowers `CONTROLLER.max`, after switching the controller on all the way down to here.
-    pub fn limit(&self, controller: &str, limit: u64) -> Result<()> {
+    fn limit(&self, controller: &str, limit: u64) -> Result<()> {
         ensure!(
             has_controller(controller),
             "the cgroup controller `{controller}` is not available in {}; boot with systemd.unified_cgroup_hierarchy=1 \
@@ -285,7 +341,11 @@ impl Cgroup {
         );
         // For its own children too: then nobody above, such as systemd, can switch it off again.
         for cgroup in self.lineage()?.iter().rev() {
-            cgroup.write("cgroup.subtree_control", format!("+{controller}"))?;
+            let is_on = |list: String| list.split_whitespace().any(|name| name == controller);
+            // A user may not write to those above a delegated one.
+            if !cgroup.read("cgroup.subtree_control").is_ok_and(is_on) {
+                cgroup.write("cgroup.subtree_control", format!("+{controller}"))?;
+            }
         }
         if controller == "memory" && self.file("memory.swap.max").exists() {
             self.write("memory.swap.max", 0)?;

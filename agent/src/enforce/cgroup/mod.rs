@@ -1,5 +1,6 @@
 //! The cgroups of runs: where they lie, and their limits.
 
+pub mod delegated;
 mod files;
 mod placement;
 
@@ -8,16 +9,12 @@ use std::os::fd::AsFd;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use beadle_authority::id::Id;
 
-pub use self::files::{Cgroup, LEAF, existing, has_controller, leave_service, mount_point};
+pub use self::files::{
+    CONTROLLED, Cgroup, LEAF, existing, has_controller, leave_service, mount_point,
+};
 pub use self::placement::{Origin, RunCgroup, TopCgroup, place_of, run_in};
 use crate::sys::os;
-
-/// The instance and the run that this process is in.
-pub fn run_of_this_process() -> Option<(String, Id)> {
-    place_of("self")
-}
 
 /// Forks, with the child inside a run from its first instruction. Gives the child's id, or in the
 /// child `None`. Only root may, and the caller must have one thread.

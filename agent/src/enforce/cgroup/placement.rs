@@ -8,6 +8,7 @@
 //! children. Such a run has its top beside the caller's cgroup, with the caller's limits copied.
 //! Such sub-runs of a run that is inside share one second top there, which has the same tree.
 
+use beadle_authority::budget::Budget;
 use std::fs::{self, DirBuilder};
 use std::io::ErrorKind;
 use std::os::unix::fs::{DirBuilderExt, symlink};
@@ -82,17 +83,7 @@ impl TopCgroup {
         let (side, parent) = if caller.is_domain() && !needs_controllers {
             (Side::Inside, caller.clone())
         } else {
-            let usable = caller.lineage()?.into_iter().rev().take_while(|above| {
-                above.can_enable_controllers() && (above != caller || above.is_hosts_root())
-            });
-            let parent = usable.last().with_context(|| {
-                format!(
-                    "no cgroup above {} is free of processes, as a controller needs; move them into a child cgroup, or \
-                     remove budgets.memory_bytes and budgets.processes",
-                    caller.0.display()
-                )
-            })?;
-            (Side::Beside, parent)
+            (Side::Beside, caller.nearest_without_processes()?)
         };
         let (cgroup, link) =
             (parent.child(format!("beadle-{instance}-{run}")), link(instance, run, side));
@@ -125,12 +116,7 @@ impl TopCgroup {
             "a user has replaced the cgroup {}",
             self.cgroup.0.display()
         );
-        let around = caller.map(Cgroup::lineage).transpose()?.unwrap_or_default();
-        for left in around.iter().rev().filter(|one| !self.cgroup.0.starts_with(&one.0)) {
-            self.cgroup
-                .copy_limits(left)
-                .context("cannot copy the limits of the caller's cgroup")?;
-        }
+        caller.map_or(Ok(()), |caller| self.cgroup.copy_limits_round(caller))?;
         if self.side == Side::Home {
             return Ok(());
         }
@@ -242,8 +228,8 @@ impl RunCgroup {
     }
 
     pub fn cpu_ns(&self) -> Option<u64> {
-        let micros = |part: Cgroup| part.number("cpu.stat", "usage_usec");
-        Some((micros(self.own())? + self.second().and_then(micros).unwrap_or(0)) * 1000)
+        let spent = |part: Cgroup| part.used(Budget::CpuNs);
+        Some(spent(self.own())? + self.second().and_then(spent).unwrap_or(0))
     }
 
     pub fn remove(&self) -> Result<()> {

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use beadle_authority::budget::{self, Budget};
 use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
@@ -22,7 +22,7 @@ use rustix::process::{Pid, Resource, prlimit};
 
 use super::kernel::{Kernel, LiveRun};
 use super::shared::Shared;
-use crate::enforce::cgroup::{Cgroup, Origin, RunCgroup};
+use crate::enforce::cgroup::{CONTROLLED, Cgroup, Origin, RunCgroup};
 use crate::enforce::notify::Listener;
 use crate::enforce::{Confinement, Needs, NewRun, PathPermit, Pending};
 use crate::events::error::{failed, spawn_blocking};
@@ -31,9 +31,6 @@ use crate::sys::os;
 use crate::sys::process::{Process, start_time};
 use crate::sys::{clock, privileges};
 
-/// The budgets that a cgroup controller keeps.
-const CONTROLLED: [(Budget, &str); 2] =
-    [(Budget::MemoryBytes, "memory"), (Budget::Processes, "pids")];
 /// Past this many threads with a permit, those that have ended are looked for.
 const TIDY_PERMITS_AT: usize = 512;
 
@@ -64,20 +61,12 @@ fn make_cgroup(
         }
         Origin::Caller(&callers)
     };
-    let limits = Vec::from_iter(
-        CONTROLLED.into_iter().filter(|(budget, _)| new.budgets.contains_key(budget)),
-    );
+    let needs_controllers = CONTROLLED.iter().any(|(budget, _)| new.budgets.contains_key(budget));
     let attach_hooks = |top: &Cgroup| kernel.hooks.attach_to(top);
     let cgroup =
-        RunCgroup::create(&attach_hooks, &kernel.instance, new.id, origin, !limits.is_empty())
+        RunCgroup::create(&attach_hooks, &kernel.instance, new.id, origin, needs_controllers)
             .map_err(failed)?;
-    let limit = |(budget, controller): (Budget, &str)| {
-        cgroup
-            .own()
-            .limit(controller, new.budgets[&budget])
-            .with_context(|| format!("budgets.{}", budget.name()))
-    };
-    let leaf_id = limits.into_iter().try_for_each(limit).and_then(|()| Ok(cgroup.leaf().id()?));
+    let leaf_id = cgroup.own().keep_to(new.budgets).and_then(|()| Ok(cgroup.leaf().id()?));
     leaf_id.inspect_err(|_| drop(cgroup.remove())).map(|leaf_id| (cgroup, leaf_id)).map_err(failed)
 }
 
@@ -285,20 +274,12 @@ impl Confinement for EbpfRun {
     fn used(&self, budget: Budget) -> Option<u64> {
         match budget {
             Budget::CpuNs => self.cgroup.cpu_ns(),
-            Budget::MemoryBytes => self.cgroup.own().number("memory.current", ""),
-            Budget::Processes => self.cgroup.own().number("pids.current", ""),
-            _ => None,
+            _ => self.cgroup.own().used(budget),
         }
     }
 
     fn limit_hits(&self, budget: Budget) -> u64 {
-        let (file, key) = match budget {
-            Budget::MemoryBytes => ("memory.events", "oom_kill "),
-            Budget::Processes => ("pids.events", "max "),
-            _ => return 0,
-        };
-        // Before Linux 6.11, a refused fork counts only in the cgroup that it was tried in.
-        self.cgroup.own().number(file, key).max(self.cgroup.leaf().number(file, key)).unwrap_or(0)
+        self.cgroup.own().limit_hits(budget)
     }
 
     fn route(&self, to: SocketAddr, is_open: bool) -> Result<()> {

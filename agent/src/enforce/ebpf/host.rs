@@ -7,14 +7,8 @@ use anyhow::{Result, bail};
 
 use super::btf::Types;
 use super::features;
-use crate::enforce::cgroup;
+use crate::enforce::{Check, cgroup};
 use crate::sys::os;
-
-pub struct Check {
-    pub name: &'static str,
-    /// What was found; or the cause, and the fix.
-    pub outcome: Result<String, String>,
-}
 
 fn privileges() -> Result<String, String> {
     if os::is_root() {

@@ -15,7 +15,7 @@ use super::programs::Group;
 use super::shared::Shared;
 use super::throttle::Throttle;
 use crate::enforce::cgroup::{Cgroup, LEAF, RunCgroup, TopCgroup, has_runs};
-use crate::sys::places::{RUNTIME, lock};
+use crate::sys::places::{Places, RUNTIME};
 
 /// What the enforcer keeps of a run until it is released.
 pub struct LiveRun {
@@ -58,7 +58,7 @@ pub fn unload(instance: &str) -> Result<bool> {
 /// since a hook takes only so many programs.
 fn unload_idle_neighbours(instance: &str) {
     for other in hooks::pinned_instances().iter().filter(|other| *other != instance) {
-        if let Ok(Some(_lock)) = lock(other) {
+        if let Ok(Some(_lock)) = Places::of_instance(other).lock() {
             let _ = unload(other);
         }
     }

@@ -15,6 +15,7 @@ mod ring;
 mod shared;
 mod throttle;
 
+use crate::events::enforcer::Kind;
 use std::cell::Cell;
 use std::collections::HashSet;
 use std::rc::Rc;
@@ -138,6 +139,10 @@ impl Ebpf {
 }
 
 impl Enforcer for Ebpf {
+    fn kind(&self) -> Kind {
+        Kind::Ebpf
+    }
+
     fn rate_counters(&self) -> &'static [Counter] {
         self.kernel.shared.counters
     }

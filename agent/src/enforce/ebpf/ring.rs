@@ -41,8 +41,18 @@ impl RecordRing {
 }
 
 impl Records for RecordRing {
-    fn id(&self) -> u32 {
-        self.id
+    fn bookmark(&self, position: u64) -> String {
+        format!("{} {position}", self.id)
+    }
+
+    fn skip_to(&self, bookmark: &str) {
+        let position =
+            bookmark.strip_prefix(&format!("{} ", self.id)).and_then(|rest| rest.parse().ok());
+        if let Some(position) =
+            position.filter(|at| (self.released()..=self.written()).contains(at))
+        {
+            self.release(position);
+        }
     }
 
     fn released(&self) -> u64 {

@@ -1,7 +1,7 @@
 //! System calls that seccomp has parked until the broker has decided, and the paths that they name.
 
 mod calls;
-mod program;
+pub(super) mod program;
 mod view;
 
 use std::io;

@@ -7,7 +7,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use beadle_common::file::PATH_MAX;
 use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
 
-use crate::enforce::cgroup;
+use crate::enforce::{cgroup, mark};
 use crate::sys::process::process_of;
 
 const MAX_LINKS: usize = 40;
@@ -44,7 +44,8 @@ impl View {
         let process = path.strip_prefix(b"/proc/").and_then(|rest| {
             str::from_utf8(rest.split(|&byte| byte == b'/').next()?).ok()?.parse::<u32>().ok()
         });
-        process.is_some_and(|process| cgroup::place_of(process) != cgroup::place_of(self.0))
+        let run_of = |process| (cgroup::place_of(process), mark::of(process));
+        process.is_some_and(|process| run_of(process) != run_of(self.0))
     }
 
     fn link(self, path: &[u8]) -> Option<Vec<u8>> {

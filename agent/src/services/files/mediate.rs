@@ -1,5 +1,7 @@
-//! Mediated files: decide and commit while the call is parked, then leave the hook a permit.
+//! Mediated files: decide and commit while the call is parked. A hook is then left a permit, and a
+//! monitor is answered.
 
+use crate::enforce::files::{FileAccess, FileHandler};
 use std::cell::OnceCell;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
@@ -12,7 +14,7 @@ use tokio::task::spawn_local;
 
 use crate::decide::{Actor, Decisions, LiveRuns, PerRun, Permission, Pipeline, Request, Run};
 use crate::enforce::notify::{Listener, Parked, PathUse, Plan};
-use crate::enforce::{Enforcer, PathPermit};
+use crate::enforce::{Enforcer, PathPermit, Pending};
 use crate::events::decision::Details;
 use crate::events::error::{failed, spawn_blocking};
 use crate::sys::credentials::looking_as;
@@ -145,5 +147,22 @@ impl Mediator {
             ));
         }
         run.confinement.permit(parked.thread, &permits).map_err(|_| libc::EACCES)
+    }
+}
+
+impl FileHandler for Mediator {
+    fn decide_access(&self, access: FileAccess) -> Pending<'_, Result<(), i32>> {
+        Box::pin(async move {
+            let FileAccess { sender, path, action, rights, is_waiting } = access;
+            let run = self.runs.tagged(sender.tag).ok_or(libc::EACCES)?;
+            let _task = run.task(usize::MAX).ok_or(libc::EACCES)?;
+            let subject = Subject::path(&path);
+            let is_mediated = run.scope().mediated(&subject).intersects(rights);
+            let actor = Actor::new(sender.pid, &sender.program).waiting_while(move || is_waiting());
+            let mut request = Request::new(rights, subject, action.name(), &path, &actor);
+            request.access.details = is_mediated.then_some(Details::File { mediated: true });
+            let decided = self.pipeline.decide(&run, Request { may_be_own: true, ..request }).await;
+            decided.map(drop).map_err(|refusal| errno(refusal.reason))
+        })
     }
 }

@@ -140,6 +140,7 @@ impl FileOpener {
         }
         request.capability = params.capability;
         let permission = self.pipeline.decide(run, request).await?;
+        run.confinement.note_opened(&path, rights);
 
         let umask = process::status(caller.process.pid)
             .ok()

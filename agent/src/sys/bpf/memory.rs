@@ -34,6 +34,19 @@ pub fn split_value<T: AnyBytes>(bytes: &[u8]) -> Option<(&T, &[u8])> {
     value.is_aligned().then(|| (unsafe { &*value }, rest))
 }
 
+/// The same, as a copy, wherever the bytes lie.
+pub fn read_value<T: AnyBytes>(bytes: &[u8]) -> Option<(T, &[u8])> {
+    let (value, rest) = bytes.split_at_checked(size_of::<T>())?;
+    // SAFETY: there are enough bytes, and any are a `T`.
+    Some((unsafe { value.as_ptr().cast::<T>().read_unaligned() }, rest))
+}
+
+/// A record's header as the hooks would write it.
+pub fn bytes_of(header: &Header) -> &[u8] {
+    // SAFETY: it is a `repr(C)` struct of integers with no padding, so every byte has a value.
+    unsafe { std::slice::from_raw_parts(std::ptr::from_ref(header).cast(), size_of::<Header>()) }
+}
+
 /// # Safety
 /// The type must consist of atomic integers only, since the kernel changes it too.
 pub unsafe trait Atomics {}
@@ -42,7 +55,7 @@ unsafe impl Atomics for Slot {}
 // SAFETY: it is made of atomics.
 unsafe impl Atomics for Counter {}
 
-/// The first `count` elements of an array map, for as long as this process lives.
+/// The first `count` elements of an array map or a file, for as long as this process lives.
 pub fn share<T: Atomics>(map: BorrowedFd, count: usize) -> Result<&'static [T]> {
     let mapping = ManuallyDrop::new(Mapping::new(map, 0, count * size_of::<T>(), true)?);
     // SAFETY: the mapping is page-aligned, has `count` elements, and is never unmapped.

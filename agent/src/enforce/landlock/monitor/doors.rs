@@ -1,0 +1,180 @@
+//! Calls that reach other processes, or change how the caller is confined.
+//!
+//! A process's id is an argument that no thread can swap, so most of these go on to the kernel.
+
+use std::os::fd::AsFd;
+use std::sync::atomic::Ordering::SeqCst;
+
+use beadle_common::record::{Action, Refusal};
+use beadle_common::rights::EXEC;
+use rustix::fs::{FileType, fstat};
+use rustix::io::{Errno, Result};
+
+use super::call::{Call, Done, Reply, errno, succeed};
+use super::exec::runs_beadle;
+use super::journal::Entry;
+use super::kept::CAN_BORROW;
+use crate::enforce::landlock::host;
+use crate::enforce::mark;
+use crate::sys::{os, process};
+
+const F_SETSIG: i32 = 10;
+const F_SETOWN_EX: i32 = 15;
+pub const OWNER_COMMANDS: [i32; 3] = [libc::F_SETOWN, F_SETSIG, F_SETOWN_EX];
+
+/// Its structures have another layout, which the monitor does not read.
+pub fn foreign_call(call: &Call) -> Reply {
+    let entry =
+        Entry::new(Action::Exec, EXEC, b"(a 32-bit system call)", Some(Refusal::Unresolved));
+    call.conclude(entry).map(succeed)
+}
+
+/// 0 is the caller.
+pub fn only_within(call: &Call, action: Action, pid: i32) -> Reply {
+    match u32::try_from(pid) {
+        Ok(pid) if pid == 0 || call.family.contains(&call.run, pid) => Ok(Done::Continue),
+        Ok(pid) if !process::is_unused(pid) => {
+            call.forbid(action, process::process_of(pid).unwrap_or(pid))
+        }
+        Ok(_) => Err(Errno::SRCH),
+        Err(_) => Err(Errno::INVAL),
+    }
+}
+
+pub fn signal_one(call: &Call) -> Reply {
+    only_within(call, Action::Signal, call.int(0))
+}
+
+/// `kill`, which also takes a group, or -1 for all.
+pub fn signal(call: &Call) -> Reply {
+    let group = match call.int(0) {
+        1.. => return signal_one(call),
+        _ if host::has_scopes() => return Ok(Done::Continue),
+        0 => Some(process::group_of(call.process()).ok_or(Errno::SRCH)?),
+        -1 => None,
+        group => Some(group.wrapping_neg()),
+    };
+    let is_meant = |pid: &u32| {
+        call.family.contains(&call.run, *pid)
+            && group.map_or(*pid != call.process(), |_| process::group_of(*pid) == group)
+    };
+    // The caller comes last, since its end would end this call.
+    let mut meant = Vec::from_iter(call.family.processes().into_iter().filter(is_meant));
+    meant.sort_by_key(|pid| *pid == call.process());
+    let outcomes = Vec::from_iter(
+        meant.into_iter().map(|pid| process::signal(pid, call.int(1)).map_err(errno)),
+    );
+    outcomes.into_iter().reduce(Result::or).unwrap_or(Err(Errno::SRCH)).map(succeed)
+}
+
+/// The process that the caller's first argument is a handle of.
+fn process_by_handle(call: &Call) -> Result<i32> {
+    let about =
+        std::fs::read_to_string(format!("/proc/{}/fdinfo/{}", call.parked.thread, call.int(0)));
+    let pid = about
+        .ok()
+        .and_then(|text| text.lines().find_map(|line| line.strip_prefix("Pid:\t")?.parse().ok()));
+    Some(pid.ok_or(Errno::BADF)?).filter(|pid| *pid > 0).ok_or(Errno::SRCH)
+}
+
+/// Landlock itself refuses it. This is for the record.
+pub fn trace_by_handle(call: &Call) -> Reply {
+    only_within(call, Action::Trace, process_by_handle(call)?)
+}
+
+pub fn signal_by_handle(call: &Call) -> Reply {
+    let pid = process_by_handle(call)?;
+    let go_on = only_within(call, Action::Signal, pid)?;
+    // Without scopes nothing would stop a handle that is swapped meanwhile, or a signal to a group.
+    match call.int(3) {
+        _ if host::has_scopes() => Ok(go_on),
+        0 => process::signal(pid as u32, call.int(1)).map(succeed).map_err(errno),
+        _ => Err(Errno::INVAL),
+    }
+}
+
+/// A file's owner is signalled later, by whoever makes the file ready.
+pub fn signal_owner(call: &Call) -> Reply {
+    let target = call.int(2);
+    match call.int(1) {
+        libc::F_SETOWN if [0, call.process(), call.parked.thread].contains(&(target as u32)) => {
+            Ok(Done::Continue)
+        }
+        libc::F_SETOWN => call.forbid(Action::Signal, target as u32),
+        F_SETSIG => {
+            let is_alone = call.is_alone();
+            let file =
+                if is_alone { call.descriptor(call.int(0)) } else { call.borrow(call.int(0)) }?;
+            // A terminal makes its foreground job the owner by itself.
+            match FileType::from_raw_mode(fstat(&file)?.st_mode) {
+                FileType::CharacterDevice => call.forbid(Action::Signal, 0),
+                _ if is_alone => Ok(Done::Continue),
+                _ => os::set_ready_signal(file.as_fd(), target).map(succeed).map_err(errno),
+            }
+        }
+        _ => call.forbid(Action::Signal, 0),
+    }
+}
+
+/// A priority is set for one process if the first argument is `one`, and else for a group or a user.
+pub fn adjust(call: &Call, one: i32) -> Reply {
+    if call.int(0) == one {
+        only_within(call, Action::Adjust, call.int(1))
+    } else {
+        call.forbid(Action::Adjust, 0)
+    }
+}
+
+pub fn set_limit(call: &Call) -> Reply {
+    let go_on = only_within(call, Action::Adjust, call.int(0))?;
+    if call.int(1) == libc::RLIMIT_CORE as i32 {
+        call.forbid(Action::CoreDump, 0)
+    } else {
+        Ok(go_on)
+    }
+}
+
+pub fn clone(call: &Call) -> Reply {
+    if call.int(0) & libc::CLONE_NEWUSER != 0 {
+        return call.forbid(Action::Namespace, 0);
+    }
+    call.family.shares_descriptors.store(true, SeqCst);
+    Ok(Done::Continue)
+}
+
+/// `landlock_create_ruleset`, where the monitor could not borrow the set later.
+pub fn make_rules(call: &Call) -> Reply {
+    if runs_beadle(call) {
+        return Ok(Done::Continue);
+    }
+    let size = Some(call.word(1) as usize).filter(|size| *size <= 4096).ok_or(Errno::TOOBIG)?;
+    let rules = os::create_landlock_rules(&call.bytes(call.word(0), size)?)?;
+    let mut kept = call.family.kept.rule_sets.lock();
+    kept.retain(|pid, _| !process::is_unused(*pid));
+    kept.insert(call.process(), rules.try_clone().map_err(errno)?);
+    drop(kept);
+    call.give(rules, true)
+}
+
+pub fn restrict_self(call: &Call) -> Reply {
+    // A sub-run's floor is for the sub-run itself, and with no set the call only changes logging.
+    if runs_beadle(call) || call.int(0) == -1 {
+        return Ok(Done::Continue);
+    }
+    let made_here = || {
+        let parent = process::status(call.process()).map_or(0, |status| status.ppid as u32);
+        let kept = call.family.kept.rule_sets.lock();
+        kept.get(&call.process()).or(kept.get(&parent))?.try_clone().ok()
+    };
+    let rules =
+        if *CAN_BORROW { call.borrow(call.int(0))? } else { made_here().ok_or(Errno::BADF)? };
+    let in_use = || {
+        call.family
+            .processes()
+            .into_iter()
+            .filter_map(|pid| Some(mark::both(pid).ok()?.1))
+            .collect()
+    };
+    let number = call.family.own_rules.add(call.own_rules, rules, in_use)?;
+    mark::set(call.process(), call.run.tag, number).map(|()| Done::Continue).map_err(errno)
+}
