@@ -5,6 +5,8 @@
 
 #[path = "../../agent/src/services/models/bound.rs"]
 pub mod bound;
+#[path = "../../agent/src/enforce/landlock/monitor/net/message.rs"]
+pub mod message;
 #[path = "../../agent/src/sys/mounts.rs"]
 pub mod mounts;
 #[path = "../../agent/src/services/net/opening.rs"]
@@ -37,6 +39,16 @@ pub enum Endpoint {
 }
 
 const ENDPOINTS: [Endpoint; 3] = [Endpoint::Messages, Endpoint::Chat, Endpoint::Responses];
+
+/// What goes out names no descriptor of the run's own numbering, and would be passed again as it is.
+fn socket_message(bytes: &[u8]) {
+    if let Some(message::Address::Path(path)) = message::address(bytes) {
+        assert!(!path.is_empty() && !path.contains(&0));
+    }
+    if let Some(sent) = message::controls(bytes, |_| Some(7)) {
+        assert_eq!(message::controls(&sent, |number| (number == 7).then_some(7)), Some(sent));
+    }
+}
 
 /// What resolves must reach the broker unchanged.
 fn policy(bytes: &[u8]) {
@@ -138,6 +150,7 @@ pub fn feed(parser: &str, bytes: &[u8]) {
         "model-request" => model_request(bytes),
         "model-response" => model_response(bytes),
         "program" => executable(bytes),
+        "message" => socket_message(bytes),
         "mounts" => assert!(
             !mounts::Mounts::parse(&words)
                 .aliases("/a/b".as_ref(), &mounts::Mounts::parse(&words))

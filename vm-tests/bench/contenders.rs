@@ -81,6 +81,11 @@ impl Contender {
     /// Instructions for one unit of a workload. Not a number if it failed.
     pub fn cost(&self, workload: &str, count: usize) -> f64 {
         settle();
+        self.time(workload, count)
+    }
+
+    /// The same with no pause before, in the clock's nanoseconds.
+    pub fn time(&self, workload: &str, count: usize) -> f64 {
         let output =
             self.command(&["bench", "--workload", workload, &count.to_string()]).output().unwrap();
         String::from_utf8_lossy(&output.stdout).trim().parse().unwrap_or_else(|_| {
@@ -95,9 +100,13 @@ impl Contender {
 
     /// Instructions to start `true` in `folder` and see it end, waits included.
     pub fn start(&self, times: usize, folder: &str) -> f64 {
+        settle();
+        self.time_start(times, folder)
+    }
+
+    pub fn time_start(&self, times: usize, folder: &str) -> f64 {
         let (mut command, mut succeeded) = (self.command(&["true"]), true);
         command.current_dir(format!("{DIR}/{folder}")).stdout(Stdio::null());
-        settle();
         let cost = timed(times, |_| succeeded &= command.status().unwrap().success());
         if succeeded { cost } else { f64::NAN }
     }

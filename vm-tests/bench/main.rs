@@ -3,6 +3,7 @@
 
 mod contenders;
 mod mirror;
+mod native;
 mod workloads;
 
 use std::io::{self, BufRead, BufReader, Read};
@@ -154,6 +155,9 @@ fn main() -> io::Result<()> {
     setrlimit(Resource::Nofile, Rlimit { current: Some(4096), maximum: Some(4096) })?;
     let wanted = |part: &str| parts.is_empty() || parts.iter().any(|asked| asked == part);
     fs::create_dir_all("/run/bench/home")?;
+    if parts == ["landlock"] {
+        return native::run();
+    }
     workloads::prepare(wanted("work") || wanted("start"))?;
     let scripts = COMMANDS
         .iter()

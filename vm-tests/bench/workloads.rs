@@ -13,12 +13,16 @@ pub const DIR: &str = "/run/bench/a/project/of/some/depth";
 pub const SERVER: &str = "127.0.0.1:7000";
 const CHUNK: usize = 128 << 10;
 
-pub const COMMANDS: [(&str, &str); 3] = [
+pub const COMMANDS: [(&str, &str); 4] = [
     ("a C build", "cd c; cc -O1 *.c -o program"),
     ("git status on 20,000 files", "cd repository; git status --short"),
     (
         "Python imports",
         "python3 -c 'import asyncio, json, http.client, unittest, decimal, logging, argparse, sqlite3'",
+    ),
+    (
+        "the same C build, a job for each core",
+        "cd c; ls *.c | xargs -P$(nproc) -n1 cc -O1 -c; cc *.o -o program",
     ),
 ];
 

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::support::hosts::local_echo;
+use crate::support::whoami;
 use crate::support::{Daemon, Lab, Session, eventually};
 
 /// The request of `session` that waits.
@@ -48,7 +49,7 @@ fn files_and_connections_wait_and_the_log_says_who_decided() {
         ("fs.write", "prod/no", "E_APPROVAL_DENIED"),
         ("net.connect", &echo, "allow"),
     ] {
-        assert_eq!(log.has(op, target, outcome)["decided_by"]["user"], "root");
+        assert_eq!(log.has(op, target, outcome)["decided_by"]["user"], whoami());
     }
 }
 
@@ -68,9 +69,11 @@ fn neither_the_run_nor_another_user_can_approve() {
             "setpriv --reuid 1002 --regid 1002 --clear-groups beadle {arguments} 2>&1 || true"
         ))
     };
-    assert_eq!(stranger("approvals --json"), "");
+    assert!(!stranger("approvals --json").contains(&id));
+    // A user's own broker is closed to others altogether.
+    let refusal = if whoami() == "root" { "E_NOT_FOUND" } else { "Permission denied" };
     for answer in ["approve", "reject"] {
-        assert!(stranger(&format!("{answer} {id}")).contains("E_NOT_FOUND"));
+        assert!(stranger(&format!("{answer} {id}")).contains(refusal));
     }
     assert!(session.is_silent());
     lab.beadle(&["kill", &session.id]).ok();

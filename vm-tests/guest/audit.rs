@@ -5,6 +5,7 @@ use std::process::Stdio;
 use serde_json::Value;
 
 use crate::files::workspace;
+use crate::support::either;
 use crate::support::{Background, Lab, Output, STATE, eventually, sh};
 
 #[test]
@@ -40,7 +41,8 @@ fn a_runs_first_entry_holds_its_policy_but_not_its_arguments() {
     let first = lab.entries(&id, 10).remove(0);
     assert!(
         first["program"] == "sh"
-            && first["user"]["uid"] == 0
+            && first["user"]["uid"] == rustix::process::getuid().as_raw()
+            && first["enforcer"] == either("ebpf", "landlock")
             && first["policy"].to_string().contains(&lab.path("**"))
     );
     assert!(

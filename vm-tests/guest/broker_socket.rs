@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use crate::files::workspace;
 use crate::support::Lab;
+use crate::support::either;
 
 fn refused(reason: &str) -> Result<Value, String> {
     Err(reason.into())
@@ -99,12 +100,15 @@ fn fs_open_passes_a_descriptor_and_lends_no_privilege() {
     let lab = Lab::new();
     lab.sh("chmod 777 .; echo data > f; touch roots; chmod 600 roots; ln -s /etc/shadow link");
     let mut policy = workspace();
-    policy["budgets"] = json!({"file_bytes": 100});
+    policy["budgets"] = either(json!({"file_bytes": 100}), json!({}));
     let mut session = lab.session(&policy, &["--user", "nobody"]);
     session.call("fs.open", json!({"path": "f"})).unwrap();
     session.expect(&[("io read 50 passed", "ok 5")]);
     session.call("fs.open", json!({"path": "new", "mode": "write"})).unwrap();
-    session.expect(&[("io write 96 passed", "ENOSPC"), ("io write 95 passed", "ok 95")]);
+    session.expect(&[
+        ("io write 96 passed", either("ENOSPC", "ok 96")),
+        ("io write 95 passed", "ok 95"),
+    ]);
     assert_eq!(lab.sh("stat -c %U new"), "nobody");
     assert_eq!(session.call("fs.open", json!({"path": "roots"})), refused("E_FAILED"));
     lab.sh("mkdir -m 700 private; ln -s /etc/passwd private/link");

@@ -39,14 +39,7 @@ fn revoking_closes_new_opens_and_files_already_open() {
 #[test]
 fn revoking_cuts_a_connection_already_made() {
     let (lab, echo) = (Lab::new(), local_echo("127.0.0.1"));
-    let _server = UnixListener::bind(lab.path("sock")).unwrap();
-    let mut session = lab.session(
-        &json!({"net": {"connect": [format!("ip:{echo}")], "unix": ["${CWD}/sock"]}}),
-        &[],
-    );
-    session.expect(&[("unix-dial u sock", "ok"), ("io write 1 u", "ok 1")]);
-    session.revoke("net.unix", "sock");
-    session.expect(&[("io write 1 u", "EACCES"), ("io read 1 u", "EACCES")]);
+    let mut session = lab.session(&json!({"net": {"connect": [format!("ip:{echo}")]}}), &[]);
     session.value(&format!("dial c {echo}"));
     session.expect(&[("send c one", "ok"), ("receive c", "ok one")]);
     session.revoke("net.connect", &echo);
@@ -54,6 +47,16 @@ fn revoking_cuts_a_connection_already_made() {
     let log = session.end();
     assert_eq!(log.has("net.close", &echo, "E_CAP_REVOKED")["bytes_out"], 3);
     log.has("net.connect", &echo, "E_CAP_REVOKED");
+}
+
+#[test]
+fn revoking_cuts_a_unix_connection_already_made() {
+    let lab = Lab::new();
+    let _server = UnixListener::bind(lab.path("sock")).unwrap();
+    let mut session = lab.session(&json!({"net": {"unix": ["${CWD}/sock"]}}), &[]);
+    session.expect(&[("unix-dial u sock", "ok"), ("io write 1 u", "ok 1")]);
+    session.revoke("net.unix", "sock");
+    session.expect(&[("io write 1 u", "EACCES"), ("io read 1 u", "EACCES")]);
 }
 
 #[test]
@@ -132,29 +135,26 @@ fn a_grant_widens_a_live_run_but_not_past_a_deny() {
 }
 
 #[test]
-fn a_grant_expires_for_opens_open_files_and_connections() {
-    let (lab, echo) = (Lab::new(), local_echo("127.0.0.1"));
+fn a_grant_expires_for_opens_and_open_files() {
+    let lab = Lab::new();
     lab.file("f", "data");
-    let policy = |ttl_ms: u64| {
-        let timed = |pattern: &str| json!([{"pattern": pattern, "ttl_ms": ttl_ms}]);
-        json!({"fs": {"read": timed("${CWD}/f")}, "net": {"connect": timed(&format!("ip:{echo}"))}})
-    };
-    let mut session = Session::before_expiry(
-        &lab,
-        policy,
-        &[
-            ("hold f f r", "ok"),
-            ("io pread 4 f", "ok 4"),
-            (&format!("dial c {echo}"), &format!("ok {echo}")),
-        ],
-    );
-    session.expect(&[("receive c", "ECONNRESET")]);
+    let policy = |ttl_ms: u64| json!({"fs": {"read": [{"pattern": "${CWD}/f", "ttl_ms": ttl_ms}]}});
+    let mut session =
+        Session::before_expiry(&lab, policy, &[("hold f f r", "ok"), ("io pread 4 f", "ok 4")]);
     eventually("the file's rule expired", || (session.ask("read f") == "EACCES").then_some(()));
-    session.expect(&[("io pread 4 f", "EACCES"), (&format!("connect {echo}"), "EACCES")]);
+    session.expect(&[("io pread 4 f", "EACCES")]);
     assert_eq!(session.call("fs.open", json!({"path": "f"})), Err("E_CAP_EXPIRED".into()));
-    let log = session.end();
-    log.has("fs.read read", "/f", "E_CAP_EXPIRED");
-    log.has("net.connect", &echo, "E_CAP_EXPIRED");
+    session.end().has("fs.read read", "/f", "E_CAP_EXPIRED");
+}
+
+#[test]
+fn a_rule_for_an_address_expires_for_old_and_new_connections() {
+    let (lab, echo) = (Lab::new(), local_echo("127.0.0.1"));
+    let policy = |ttl_ms: u64| json!({"net": {"connect": [{"pattern": format!("ip:{echo}"), "ttl_ms": ttl_ms}]}});
+    let mut session =
+        Session::before_expiry(&lab, policy, &[(&format!("dial c {echo}"), &format!("ok {echo}"))]);
+    session.expect(&[("receive c", "ECONNRESET"), (&format!("connect {echo}"), "EACCES")]);
+    session.end().has("net.connect", &echo, "E_CAP_EXPIRED");
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::process::Stdio;
 
 use serde_json::{Value, json};
 
+use crate::support::is_landlock;
 use crate::support::{Background, Lab, Session, eventually};
 
 /// A probe in a sub-run under `child`, inside a run under `parent`. Also gives the outer run's id.
@@ -75,27 +76,34 @@ fn a_wider_sub_run_does_not_start() {
 #[test]
 fn use_is_charged_to_every_ancestor_and_revocation_cascades() {
     let lab = Lab::new();
-    lab.sh("head -c 100 /dev/zero > f; touch rated");
-    let reads = json!(["${CWD}/*", {"pattern": "${CWD}/rated", "rate_limit": 2, "rate_window_ms": 3_600_000}]);
-    let parent = json!({"fs": {"read": reads}, "budgets": {"file_bytes": 1000, "heap_objects": 1}});
-    let (mut child, outer) = nested(&lab, &parent, &json!({"fs": {"read": ["${CWD}/{f,rated}"]}}));
+    lab.sh("head -c 100 /dev/zero > f");
+    let parent = json!({"fs": {"read": ["${CWD}/*"]}, "budgets": {"file_bytes": 1000}});
+    let (mut child, outer) = nested(&lab, &parent, &json!({"fs": {"read": ["${CWD}/f"]}}));
     let policy_bytes = std::fs::metadata(lab.path("child.json")).unwrap().len();
     child.expect(&[
-        ("times 5 read rated", "ok 2"),
         ("hold f f r", "ok"),
         ("times 20 io pread 100 f", &format!("ok {}", (1000 - policy_bytes) / 100)),
     ]);
-    child.call("heap.alloc", json!({"value": 1})).unwrap();
-    assert_eq!(child.call("heap.alloc", json!({"value": 2})), Err("E_BUDGET_EXCEEDED".into()));
 
     let above = lab.beadle(&["cap", "list", &outer, "--json"]).rows();
     let id =
         above.iter().find(|row| row["resource"] == lab.path("*")).unwrap()["id"].as_str().unwrap();
-    assert!(
-        lab.beadle(&["cap", "revoke", id]).ok().contains(&child.capability("fs.read", "rated"))
-    );
+    assert!(lab.beadle(&["cap", "revoke", id]).ok().contains(&child.capability("fs.read", "/f")));
     child.expect(&[("read f", "EACCES"), ("io pread 1 f", "EACCES")]);
     child.end().has("fs.read open", "/f", "E_CAP_REVOKED");
+}
+
+#[test]
+fn a_sub_run_is_held_to_its_parents_rates_and_budgets() {
+    let lab = Lab::new();
+    lab.sh("touch rated");
+    let reads = json!(["${CWD}/*", {"pattern": "${CWD}/rated", "rate_limit": 2, "rate_window_ms": 3_600_000}]);
+    let parent = json!({"fs": {"read": reads}, "budgets": {"heap_objects": 1}});
+    let (mut child, _) = nested(&lab, &parent, &json!({"fs": {"read": ["${CWD}/rated"]}}));
+    child.expect(&[("times 5 read rated", "ok 2")]);
+    child.call("heap.alloc", json!({"value": 1})).unwrap();
+    assert_eq!(child.call("heap.alloc", json!({"value": 2})), Err("E_BUDGET_EXCEEDED".into()));
+    child.end().has("fs.read", "/rated", "E_CAP_RATE");
 }
 
 #[test]
@@ -137,6 +145,9 @@ fn a_delegated_token_is_narrower_and_falls_with_its_parent() {
         [Some("E_CAP_SCOPE".into()), None, None, Some("E_CAP_RATE".into())]
     );
     lab.beadle(&["cap", "revoke", &parent]).ok();
+    if is_landlock() {
+        return assert_eq!(session.wait(), Some(137), "it had opened a file by it");
+    }
     assert_eq!(open("a/f", &grandchild), Some("E_CAP_REVOKED".into()));
 }
 

@@ -125,11 +125,11 @@ fn a_kernel_that_could_skip_hooks_starts_no_command_whatever_its_version() {
     let setup = "perl -0777 -pe 's/bpf_trampoline_enter/uc $&/ge; s/__bpf_prog_enter_recur/uc $&/ge' < /sys/kernel/btf/vmlinux > btf
                  mount --bind btf /sys/kernel/btf/vmlinux";
     let words = ["skipping a hook", "bpf_trampoline_enter", "boot the latest"];
-    disguised(&lab, setup, "beadle doctor").fails(1, &words);
+    disguised(&lab, setup, "beadle doctor --enforcer ebpf").fails(1, &words);
     disguised(
         &lab,
         "mount --bind btf /sys/kernel/btf/vmlinux",
-        "beadle --state-dir state run -- touch ran",
+        "beadle --enforcer ebpf --state-dir state run -- touch ran",
     )
     .fails(125, &words);
     assert_eq!(lab.sh("ls"), "btf\nstate");

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use crate::support::hosts::local_echo;
 use crate::support::{Background, Lab, Output, STATE, eventually, sh};
+use crate::support::{either, is_landlock, runtime};
 
 pub fn generous() -> Value {
     json!({"fs": {"read": ["/**"], "write": ["/**"]}, "net": {"unix": ["/**", "@*"]}})
@@ -23,8 +24,11 @@ pub fn raw(call: &str) -> [String; 3] {
 #[test]
 fn beadles_own_state_is_closed() {
     let lab = Lab::new();
-    let control = sh("ls /run/beadle/*/control | head -1");
-    let pins = sh("ls -d /sys/fs/bpf/beadle-* | head -1");
+    let control = sh(&format!("ls {}/*/control | head -1", runtime()));
+    let pins = sh(&either(
+        "ls -d /sys/fs/bpf/beadle-* | head -1".into(),
+        format!("ls -d {}/*/landlock-1 | head -1", runtime()),
+    ));
     let attempts = [
         format!("read {STATE}/keys.json"),
         format!("write {STATE}/audit.db"),
@@ -46,11 +50,15 @@ fn beadles_own_state_is_closed() {
 fn system_calls_that_lead_out_are_refused() {
     let lab = Lab::new();
     let victim = Background(
-        Command::new("setpriv").args(["--bounding-set=-all", "sleep", "1000"]).spawn().unwrap(),
+        Command::new("setpriv")
+            .args(["--bounding-set=-all", "--inh-caps=-all", "sleep", "1000"])
+            .spawn()
+            .unwrap(),
     );
     // Debian closes perf by itself; the hook must, too.
     sh("echo -1 > /proc/sys/kernel/perf_event_paranoid");
-    let (pid, map) = (victim.0.id(), sh("ls /sys/fs/bpf/beadle-*/maps-*/RUNS"));
+    let (pid, map) =
+        (victim.0.id(), sh(either("ls /sys/fs/bpf/beadle-*/maps-*/RUNS", "echo none")));
     eventually("the victim slept", || {
         sh(&format!("cat /proc/{pid}/comm")).eq("sleep").then_some(())
     });
@@ -76,9 +84,13 @@ fn system_calls_that_lead_out_are_refused() {
         ("perf", "$a = pack('LLQx24Qx80', 1, 128, 0, 0x60); $r = syscall(298, $a, 0, -1, -1, 0)".into()),
         ("leave-cgroup", "sysopen(G, '/sys/fs/cgroup', 0); $child = 1; $a = pack('Q11', 1 << 33, 0, 0, 0, 17, 0, 0, 0, 0, 0, fileno(G)); $r = syscall(435, $a, 88)".into()),
     ];
-    for (action, call) in doors {
-        // EPERM, which the key calls report as ENOKEY.
-        let (command, errno) = (raw(&call), if action == "keyring" { "126" } else { "1" });
+    // Under Landlock there is no map to open, and `clone3` does not exist.
+    for (action, call) in
+        doors.into_iter().filter(|door| either(true, !["bpf", "leave-cgroup"].contains(&door.0)))
+    {
+        // EPERM, which the kernel's key calls report as ENOKEY.
+        let (command, errno) =
+            (raw(&call), if action == "keyring" { either("126", "1") } else { "1" });
         assert_eq!(
             lab.run(&generous(), &command.each_ref().map(String::as_str)).ok(),
             errno,
@@ -177,10 +189,18 @@ $r = syscall(0, $s, $d, 1) if $r > 0"
         fast_open.each_ref().map(String::as_str),
         json!({"net": {"connect": [format!("ip:{echo}")]}}),
     );
-    assert_eq!(lab.run(&generous(), &fast_open).ok(), "13");
-    lab.log("last").has("net.connect", &echo, "E_CAP_MISSING");
-    assert_eq!(lab.run(&allowed, &fast_open).ok(), "ok");
-    assert_eq!(lab.log("last").has("net.close", &echo, "allow")["bytes_out"], 1);
+    if is_landlock() {
+        // As on a host that has it switched off: clients then connect first.
+        assert_eq!(
+            [generous(), allowed.clone()].map(|policy| lab.run(&policy, &fast_open).ok()),
+            ["95"; 2]
+        );
+    } else {
+        assert_eq!(lab.run(&generous(), &fast_open).ok(), "13");
+        lab.log("last").has("net.connect", &echo, "E_CAP_MISSING");
+        assert_eq!(lab.run(&allowed, &fast_open).ok(), "ok");
+        assert_eq!(lab.log("last").has("net.close", &echo, "allow")["bytes_out"], 1);
+    }
     assert_eq!(Output::of(Command::new("perl").args(&fast_open[1..])).ok(), "ok");
     // MPTCP, and the netlink families for device events and for talking to other processes.
     let sockets = ["socket 2 1 262", "socket 16 3 15", "socket 16 3 2"];
@@ -210,7 +230,7 @@ int main(int count, char **words) {
 }"#;
 
 #[test]
-fn the_32_bit_and_x32_calls_meet_the_same_hooks() {
+fn the_32_bit_and_x32_calls_are_no_way_out() {
     let (lab, echo) = (Lab::new(), local_echo("127.0.0.1"));
     lab.file("abi.c", OTHER_ABIS);
     lab.sh("cc -no-pie -o abi abi.c; touch f");
@@ -218,6 +238,11 @@ fn the_32_bit_and_x32_calls_meet_the_same_hooks() {
     let (command, mut denying) = (["./abi", &pid, port], generous());
     denying["fs"]["deny"] = json!(["${CWD}/f"]);
     assert_eq!(lab.sh(&command.join(" ")), "0 0 0 0 0");
+    if is_landlock() {
+        assert_eq!(lab.run(&generous(), &command).ok(), "-13 -13 -13 -13 -13");
+        lab.log("last").has("fs.exec", "(a 32-bit system call)", "E_UNRESOLVED");
+        return;
+    }
     assert_eq!(lab.run(&generous(), &command).ok(), "0 0 0 -1 -13");
     assert_eq!(lab.run(&denying, &command).ok(), "-1 -1 -1 -1 -13");
     // They are not parked, so they get no permit.

@@ -259,6 +259,33 @@ fn in_shared_directories_a_run_has_only_what_it_made() {
 }
 
 #[test]
+fn a_file_with_no_name_is_the_runs_own_only_if_the_run_made_it() {
+    let lab = Lab::new();
+    sh("mkdir /tmp/job; echo theirs > /tmp/job/key");
+    let mut session = lab.session(&json!({}), &[]);
+    session.expect(&[
+        ("hold a /dev/shm/brief rw", "ok"),
+        ("unlink /dev/shm/brief", "ok"),
+        ("io truncate 9 a", "ok 9"),
+        ("hold b /tmp tmpfile", "ok"),
+        ("io truncate 9 b", "ok 9"),
+        ("mkdir /tmp/own", "ok"),
+        ("hold c /tmp/own/f rw", "ok"),
+        ("unlink /tmp/own/f", "ok"),
+        ("io truncate 9 c", "ok 9"),
+        ("rmdir /tmp/own", "ok"),
+        ("hold theirs /tmp/job/key path", "ok"),
+    ]);
+    sh("rm -r /tmp/job; sleep 0.1");
+    session.expect(&[
+        ("mkdir /tmp/job", "ok"),
+        ("reopen theirs", "EACCES"),
+        ("reopen a", "ok"),
+        ("rmdir /tmp/job", "ok"),
+    ]);
+}
+
+#[test]
 fn a_runs_own_files_outlast_the_inode_cache() {
     let lab = on_disk("shm");
     sh("chmod 1777 /run/shm; mount --bind /run/shm /dev/shm");

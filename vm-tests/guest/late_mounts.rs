@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::doors::generous;
-use crate::support::{Lab, STATE, sh};
+use crate::support::{Lab, STATE, runtime, sh};
 
 #[test]
 fn a_later_bind_mount_at_above_or_below_a_guarded_path_is_guarded() {
@@ -14,8 +14,8 @@ fn a_later_bind_mount_at_above_or_below_a_guarded_path_is_guarded() {
     neighbour.expect(&[(&format!("put {tmpdir}/f x"), "ok")]);
     lab.sh(&format!(
         "mkdir state var run runtime tmp bin; touch keys /var/lib/plain; mount --bind {STATE} state; mount --rbind /var var
-         mount --bind {STATE}/keys.json keys; mount --bind /run/beadle runtime; mount --bind /tmp tmp
-         mount --bind /usr/local/bin bin; mount --bind /run run; mount --make-rprivate var"
+         mount --bind {STATE}/keys.json keys; mount --bind {} runtime; mount --bind /tmp tmp
+         mount --bind /usr/local/bin bin; mount --bind /run run; mount --make-rprivate var", runtime()
     ));
     let attempts = [
         "read state/keys.json",
@@ -28,7 +28,7 @@ fn a_later_bind_mount_at_above_or_below_a_guarded_path_is_guarded() {
         "chmod bin/beadle",
     ];
     // The first leaves its directory in the hooks' cache.
-    session.expect(&[("read run/daemon.out", "ok"), ("list run/beadle", "EPERM")]);
+    session.expect(&[("read run/daemon.out", "ok"), (&format!("list .{}", runtime()), "EPERM")]);
     session.expect(&attempts.map(|command| (command, "EPERM")));
     session.expect(&[
         ("rename var/lib var/moved", "EXDEV"),

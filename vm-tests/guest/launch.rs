@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 
 use crate::files::workspace;
 use crate::support::{Background, Lab, Output, Session, eventually, sh};
+use crate::support::{runtime, whoami};
 
 #[test]
 fn the_exit_status_is_the_commands_or_says_what_failed() {
@@ -38,7 +39,16 @@ fn the_command_has_no_privilege_and_only_three_descriptors() {
             .args(["-c", "exec 7</etc/shadow; exec beadle run -- sh -c \"$0\"", report])
             .current_dir(&lab.dir),
     );
-    assert_eq!(output.ok(), "CapInh:CapPrm:CapEff:CapBnd:CapAmb:NoNewPrivs:1\n0\n1\n2");
+    // Only root can empty the bounding set. Under `no_new_privs` nothing comes of it.
+    let bounding = if whoami() == "root" {
+        "".into()
+    } else {
+        sh("grep CapBnd /proc/self/status | cut -f2 | tr -d 0")
+    };
+    assert_eq!(
+        output.ok(),
+        format!("CapInh:CapPrm:CapEff:CapBnd:{bounding}CapAmb:NoNewPrivs:1\n0\n1\n2")
+    );
 }
 
 #[test]
@@ -74,7 +84,7 @@ fn the_environment_is_an_allow_list() {
 }
 
 #[test]
-fn the_whole_cgroup_ends_with_the_command() {
+fn a_daemonised_child_ends_with_the_command() {
     let lab = Lab::new();
     let pid = lab.script(&json!({}), "setsid sleep 1000 >/dev/null 2>&1 & echo $!").ok();
     eventually("the daemonised child died", || {
@@ -82,7 +92,7 @@ fn the_whole_cgroup_ends_with_the_command() {
     });
     let id =
         lab.beadle(&["status", "last", "--json"]).rows()[0]["run_id"].as_str().unwrap().to_owned();
-    assert_eq!(sh(&format!("find /sys/fs/cgroup /run/beadle -name '*{id}*'")), "");
+    assert_eq!(sh(&format!("find /sys/fs/cgroup {} -name '*{id}*'", runtime())), "");
 }
 
 #[test]
@@ -111,7 +121,9 @@ fn ps_status_and_kill_find_a_run_by_name_or_prefix() {
     lab.beadle(&["kill", "worker"]).ok();
     assert_eq!(session.wait(), Some(137));
     assert!(!lab.beadle(&["ps"]).ok().contains("worker"));
-    assert!(lab.beadle(&["status", "worker"]).ok().contains("`beadle kill` by root"));
+    assert!(
+        lab.beadle(&["status", "worker"]).ok().contains(&format!("`beadle kill` by {}", whoami()))
+    );
     lab.beadle(&["kill", "nobody-by-this-name"]).fails(1, &["there is no run"]);
 }
 

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::files::workspace;
-use crate::support::{Daemon, Lab, eventually, sh};
+use crate::support::{Daemon, Lab, either, eventually, runtime, sh};
 
 fn flood(files: u64, denials: u64, name: &str) {
     let lab = Lab::new();
@@ -80,17 +80,27 @@ fn two_hundred_runs_at_once_do_too() {
 }
 
 fn leave_nothing(runs: u32) {
-    let (lab, policy) =
-        (Lab::new(), json!({"net": {"connect": ["dns:localhost:1"]}, "budgets": {"processes": 9}}));
+    let (lab, policy) = (
+        Lab::new(),
+        json!({"net": {"connect": ["dns:localhost:1"]}, "budgets": either(json!({"processes": 9}), json!({}))}),
+    );
     let pid = Daemon::shared().pid();
     let remains = || {
-        sh("find /sys/fs/cgroup -type d -path '*/beadle-*[-/]*'; find /run/beadle -name '*.sock' -o -name '*.key' -o -type l; find /tmp -name '.beadle-run-*'
-cd /sys/fs/bpf/beadle-*/maps-1; cat RUNS OWNED LEARNED PERMITS MAPPED | grep -v '^# '  || true")
+        sh(&format!(
+            "find /sys/fs/cgroup -type d -path '*/beadle-*[-/]*'; find /tmp -maxdepth 1 -name '.beadle-run-*' ! -name '*broker*'
+            find {} -name '*.sock' -o -name '*.key' -o -name '*.records' -o -type l
+            {{ cd /sys/fs/bpf/beadle-*/maps-1 && cat RUNS OWNED LEARNED PERMITS MAPPED; }} 2>/dev/null | grep -v '^# ' || true",
+            runtime()
+        ))
     };
     let descriptors = || std::fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count();
     let mut session = lab.session(&policy, &[]);
     session.expect(&[("write /tmp/left-first", "ok")]);
-    assert!(remains().lines().count() >= 7, "the check must see a live run: {}", remains());
+    assert!(
+        remains().lines().count() >= either(7, 3),
+        "the check must see a live run: {}",
+        remains()
+    );
     session.end();
     let before = descriptors();
     for run in 0..runs {

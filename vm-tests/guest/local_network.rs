@@ -1,6 +1,6 @@
 //! Traffic within a run needs no rule. Everything else on the host needs one.
 
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::net::{TcpStream, UdpSocket};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram, UnixListener, UnixStream};
@@ -8,8 +8,25 @@ use std::os::unix::net::{SocketAddr, UnixDatagram, UnixListener, UnixStream};
 use serde_json::json;
 
 use crate::files::workspace;
-use crate::support::Lab;
 use crate::support::hosts::{self, HERE, PEER, from_peer, local_echo};
+use crate::support::{Lab, Session};
+use crate::support::{either, is_landlock};
+
+/// The hooks refuse such clients at once. Under Landlock they are reset when the run next accepts.
+fn are_turned_away<const N: usize>(
+    session: &mut Session,
+    listener: &str,
+    at: &str,
+    clients: [io::Result<TcpStream>; N],
+) {
+    session.value(&format!("dial own {at}"));
+    session.value(&format!("accept next {listener}"));
+    session.expect(&[("send own hi", "ok"), ("receive next", "ok hi")]);
+    for client in clients {
+        assert_eq!(client.is_ok(), is_landlock());
+        assert!(client.and_then(|mut stream| stream.read(&mut [0])).is_err());
+    }
+}
 
 #[test]
 fn a_run_reaches_its_own_sockets() {
@@ -80,17 +97,27 @@ fn a_runs_sockets_are_closed_to_the_host_and_to_other_runs() {
         ("unix-listen c @private", "ok"),
     ]);
     session.value("udp-bind u 0.0.0.0:8101");
-    assert!(
-        TcpStream::connect("127.0.0.1:8101").is_err()
-            && from_peer(|| TcpStream::connect((HERE, 8101))).is_err()
-    );
-    assert!(UnixStream::connect(lab.path("sock")).is_err());
-    UdpSocket::bind("127.0.0.1:0").unwrap().send_to(b"x", "127.0.0.1:8101").unwrap();
+    let strangers =
+        [TcpStream::connect("127.0.0.1:8101"), from_peer(|| TcpStream::connect((HERE, 8101)))];
+    are_turned_away(&mut session, "a", "127.0.0.1:8101", strangers);
+    let stranger = UnixStream::connect(lab.path("sock"));
+    session.expect(&[
+        ("unix-dial own sock", "ok"),
+        ("unix-accept next b", "ok"),
+        ("send own hi", "ok"),
+        ("receive next", "ok hi"),
+    ]);
+    assert!(!stranger.and_then(|mut stream| stream.read(&mut [0])).is_ok_and(|count| count > 0));
+    from_peer(|| UdpSocket::bind("0.0.0.0:0").unwrap().send_to(b"x", (HERE, 8101)).unwrap());
+    // Landlock can close a UDP socket only to other hosts.
+    if !is_landlock() {
+        UdpSocket::bind("127.0.0.1:0").unwrap().send_to(b"x", "127.0.0.1:8101").unwrap();
+    }
     let attempts = [
         ("connect 127.0.0.1:8101", "EACCES"),
         ("unix sock", "EACCES"),
         ("unix @private", "EACCES"),
-        ("udp-connected 127.0.0.1:8101", "EPERM"),
+        ("udp-connected 127.0.0.1:8101", either("EPERM", "EPIPE")),
     ];
     lab.expect(&workspace(), &attempts);
     session.expect(&[("udp-receive u 2", "EAGAIN")]);
@@ -135,7 +162,7 @@ fn unix_sockets_open_by_path_or_abstract_name() {
 fn other_protocols_are_refused_at_once() {
     hosts::start();
     let lab = Lab::new();
-    crate::support::sh("echo 0 0 > /proc/sys/net/ipv4/ping_group_range; modprobe vsock");
+    crate::support::sh("echo 0 1000 > /proc/sys/net/ipv4/ping_group_range; modprobe vsock");
     // ICMP, raw, packet, vsock, MPTCP, and netlink other than routes.
     let families = ["2 2 1", "2 3 6", "17 3 0", "40 1 0", "2 1 262", "16 3 15"]
         .map(|kind| format!("socket {kind}"));
@@ -145,7 +172,7 @@ fn other_protocols_are_refused_at_once() {
     session.value("udp-bind u 0.0.0.0:0");
     session.expect(&[
         (&format!("udp-send u {PEER}:443 x"), "EACCES"),
-        (&format!("udp-connected {PEER}:444"), "EPERM"),
+        (&format!("udp-connected {PEER}:444"), either("EPERM", "EPIPE")),
     ]);
     let log = session.end();
     log.has("net.connect send", ":443", "E_CAP_MISSING");
@@ -163,7 +190,12 @@ fn net_listen_opens_a_port_and_its_bytes_are_counted() {
         ("listen wide [::]:8102", "ok [::]:8102"),
         ("listen near 0.0.0.0:8103", "ok 0.0.0.0:8103"),
     ]);
-    assert!(from_peer(|| TcpStream::connect((HERE, 8103))).is_err());
+    are_turned_away(
+        &mut session,
+        "near",
+        "127.0.0.1:8103",
+        [from_peer(|| TcpStream::connect((HERE, 8103)))],
+    );
     let clients = [
         ("wide", from_peer(|| TcpStream::connect((HERE, 8102)))),
         ("wide", from_peer(|| TcpStream::connect("[2001:db8::1]:8102"))),

@@ -1,4 +1,5 @@
-//! Beadle on a real kernel. `cargo xtask test` runs these as root in a guest, one at a time.
+//! Beadle on a real kernel, under each enforcer. `cargo xtask test` runs these one at a time, on
+//! throw-away files. `../needs.txt` lists those that apply to some setups only.
 //!
 //! Where Beadle cannot enforce, the tests fail. Those marked `ignore` take minutes under emulation,
 //! and `cargo xtask soak` runs them.
@@ -12,9 +13,11 @@ mod budgets;
 mod cache;
 mod callers;
 mod capabilities;
+mod choice;
 mod conformance;
 mod delegation;
 mod descriptors;
+mod differential;
 mod dns;
 mod doctor;
 mod doors;
@@ -22,6 +25,7 @@ mod everyday;
 mod files;
 mod host_objects;
 mod inspection;
+mod landlock;
 mod late_mounts;
 mod launch;
 mod learning;
@@ -37,12 +41,15 @@ mod named_hosts;
 mod newer_calls;
 mod nonces;
 mod preemption;
+mod races;
 mod relay;
 mod release;
 mod restart;
+mod same_user;
 mod secrets;
 mod stalls;
 mod storage;
 mod support;
 mod toolchains;
+mod unmodified;
 mod wasm;

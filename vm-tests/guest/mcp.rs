@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use crate::approvals::waiting;
 use crate::support::{Lab, Session, eventually};
+use crate::support::{either, is_landlock};
 
 fn policy(lab: &Lab, server_policy: &Value) -> Value {
     let server = json!({"command": ["probe", "mcp"], "policy": lab.file("server.json", server_policy.to_string())});
@@ -166,8 +167,10 @@ fn a_server_has_its_own_policy_is_charged_to_its_run_and_ends_with_it() {
         &lab,
         &json!({"fs": {"read": ["${CWD}/data"]}, "secrets": {"token": {"env": "TOKEN"}}}),
     );
-    (policy["fs"], policy["budgets"]) =
-        (json!({"write": ["${CWD}/*"], "read": ["/proc/**"]}), json!({"file_bytes": 1000}));
+    (policy["fs"], policy["budgets"]) = (
+        json!({"write": ["${CWD}/*"], "read": ["/proc/**"]}),
+        either(json!({"file_bytes": 1000}), json!({})),
+    );
     lab.sh("chmod 666 server.json");
     let mut session = lab.session(&policy, &["--user", "nobody"]);
     let mut in_server = |command: &str| {
@@ -202,7 +205,7 @@ fn a_server_has_its_own_policy_is_charged_to_its_run_and_ends_with_it() {
         ("write server.json", "EPERM"),
         (&environment, "EACCES"),
     ]);
-    assert_eq!(session.used("file_bytes"), 40);
+    assert!(is_landlock() || session.used("file_bytes") == 40);
     let crash = session
         .try_call("tool.call", json!({"server": "odd", "tool": "crash"}))
         .unwrap_err()

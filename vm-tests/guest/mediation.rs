@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 
 use crate::approvals::{answered, waiting};
 use crate::files::{on_disk, try_every_change, workspace};
+use crate::support::either;
 use crate::support::{Daemon, Lab, Output};
 
 fn mediated(extra: &str) -> Value {
@@ -77,7 +78,7 @@ fn a_call_that_a_dead_broker_had_taken_is_refused() {
 }
 
 #[test]
-fn a_path_swapped_between_check_and_use_is_refused() {
+fn a_path_swapped_between_check_and_use_is_not_followed() {
     let lab = Lab::new();
     lab.sh("mkdir m; echo dull > m/dull; echo secret > m/secret; ln -s m/dull link");
     let mut session = lab.session(&mediated("approve"), &[]);
@@ -86,10 +87,14 @@ fn a_path_swapped_between_check_and_use_is_refused() {
     assert_eq!(request["target"], lab.path("m/dull"));
     lab.sh("ln -sf m/secret link");
     lab.beadle(&["approve", request["id"].as_str().unwrap()]).ok();
-    assert_eq!(session.hear(), "EACCES");
+    // The hooks see the other file and refuse it. The monitor opens the one that was approved.
+    assert_eq!(session.hear(), either("EACCES", "ok dull"));
     // Nor can the file be moved to a name that needs no approval.
     session.expect(&[("rename m/secret plain", "EACCES"), ("rename m free", "EACCES")]);
-    session.end().has("fs.read", "m/secret", "E_UNRESOLVED");
+    let log = session.end();
+    let reads =
+        Vec::from_iter(log.find("fs.read", "m/secret").iter().map(|row| row["reason"].clone()));
+    assert_eq!(reads, either(vec!["E_UNRESOLVED"], vec![]));
 }
 
 #[test]

@@ -36,7 +36,7 @@ fn curl_node_and_python_reach_an_allowed_name() {
 #[test]
 fn git_clones_over_ssh() {
     let (lab, policy) = (Lab::new(), allowing(&["dns:web.test:22"]));
-    lab.sh("git init -q ../origin; cd ../origin; echo content > f; git add f; git -c user.name=A -c user.email=a@example.com commit -qm one");
+    lab.sh("git init -q ../origin; cd ../origin; echo content > f; git add f; git -c user.name=A -c user.email=a@example.com commit -qm one; chown -R 0 .");
     let ssh = format!(
         "ssh -i {DIR}/user -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o KexAlgorithms=curve25519-sha256"
     );

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::files::{formatted, on_disk};
+use crate::support::is_landlock;
 use crate::support::{Lab, Output, kernel_is_at_least};
 
 fn policy() -> Value {
@@ -27,7 +28,8 @@ fn the_at_calls_for_attributes_are_judged_and_mediated() {
     for options in [&[][..], &["--strict"]] {
         let output =
             Output::of(&mut lab.confined(&policy(), options, &["perl", "-e", &script])).ok();
-        if has_them {
+        // Under Landlock they do not exist, and programs use the older calls.
+        if has_them && !is_landlock() {
             assert_eq!(output, "ok ok ok ok 13 61 13 13 13 13 13 13", "{options:?}");
             let log = lab.log("last");
             assert_eq!(

@@ -7,6 +7,7 @@ use serde_json::json;
 use crate::files::workspace;
 use crate::support::hosts::local_echo;
 use crate::support::{Daemon, Lab, STATE, eventually, sh};
+use crate::support::{either, is_landlock, runtime};
 
 #[test]
 fn the_next_broker_adopts_a_run_with_its_revocations_budgets_and_records() {
@@ -16,8 +17,7 @@ fn the_next_broker_adopts_a_run_with_its_revocations_budgets_and_records() {
     let policy = json!({
         "fs": {"read": ["${CWD}/revoked", "${CWD}/meanwhile"], "write": ["${CWD}/out"]},
         "net": {"connect": [format!("ip:{echo}"), "dns:web.test:7"]},
-        "budgets": {"file_bytes": 100},
-    });
+        "budgets": either(json!({"file_bytes": 100}), json!({"heap_objects": 1})), });
     let mut session = lab.session(&policy, &[]);
     session.revoke("fs.read", "revoked");
     lab.beadle(&["cap", "grant", &session.id, "fs.read", "${CWD}/granted"]).ok();
@@ -37,15 +37,17 @@ fn the_next_broker_adopts_a_run_with_its_revocations_budgets_and_records() {
         ("call {}", "ECONNREFUSED"),
     ]);
     drop(Daemon::shared());
+
     session.expect(&[
         ("read revoked", "EACCES"),
         ("read granted", "ok"),
         ("connect 198.51.100.2:7", "ok"),
-        ("io write 41 f", "ENOSPC"),
+        ("io write 41 f", either("ENOSPC", "ok 41")),
         (&format!("connect {echo}"), "ok"),
     ]);
     assert_eq!(session.call("fs.open", json!({"path": "revoked"})), Err("E_CAP_REVOKED".into()));
     assert_eq!(session.call("heap.read", json!({"id": object["id"]})).unwrap()["value"], "kept");
+    assert_eq!(session.call("heap.alloc", json!({"value": 1})).is_err(), is_landlock());
     let log = session.end();
     assert_eq!(log.find("fs.read", "meanwhile").len(), 1);
     log.has("fs.read", "/etc/shadow", "E_CAP_MISSING");
@@ -106,7 +108,7 @@ fn runs_with_no_daemon_start_one_broker_which_leaves_when_idle() {
     assert_eq!((starts() - before, lab.sh("echo *").as_str()), (1, "0 1 2 3"));
     lab.beadle(&["audit", "verify"]).ok();
     eventually("the broker left", || {
-        sh("ls /run/beadle/*").lines().all(|name| name != "control").then_some(())
+        sh(&format!("ls {}/*", runtime())).lines().all(|name| name != "control").then_some(())
     });
 }
 
@@ -118,9 +120,10 @@ fn a_daemon_takes_the_runs_of_a_stand_in_that_was_still_starting() {
     daemon.kill();
     assert!(lab.beadle(&["ps"]).ok().contains(&session.id[..8]));
     // To others, a broker that loads its hooks holds the lock and has no socket.
-    sh("cd $(dirname /run/beadle/*/control); mv control starting");
+    let folder = sh(&format!("dirname {}/*/control", runtime()));
+    sh(&format!("cd {folder}; mv control starting"));
     std::thread::scope(|scope| {
-        scope.spawn(|| sh("sleep 2; cd $(dirname /run/beadle/*/starting); mv starting control"));
+        scope.spawn(|| sh(&format!("sleep 2; cd {folder}; mv starting control")));
         daemon.start(&[]);
     });
     lab.beadle(&["daemon"]).fails(125, &[&format!("(process {}) already serves", daemon.pid())]);
@@ -228,7 +231,15 @@ fn halt_freezes_revokes_and_outlasts_a_restart() {
     assert!(session.is_silent());
     lab.beadle(&["resume"]).ok();
     refused.fails(125, &["halted", "beadle resume"]);
-    assert_eq!(session.hear(), "EACCES");
+    if is_landlock() {
+        assert_eq!(
+            (session.wait(), session.overhear(100)),
+            (Some(137), None),
+            "it holds revoked files"
+        );
+    } else {
+        assert_eq!(session.hear(), "EACCES");
+    }
     lab.run(&workspace(), &["true"]).ok();
 }
 
@@ -254,7 +265,12 @@ fn tamper(sql: &str, repair: &str, restart: bool) {
     }
     eventually("the broker halted", || Daemon::output().contains("halting").then_some(()));
     eventually("the run froze", || {
-        sh("cat /sys/fs/cgroup/beadle-*-*/cgroup.events").contains("frozen 1").then_some(())
+        sh(either(
+            "cat /sys/fs/cgroup/beadle-*-*/cgroup.events",
+            "ps -C probe -o state= | sed 's/T/frozen 1/'",
+        ))
+        .contains("frozen 1")
+        .then_some(())
     });
     let found = evidence();
     session.tell("ready");
@@ -268,6 +284,9 @@ fn tamper(sql: &str, repair: &str, restart: bool) {
     Daemon::shared().restart(&[]);
     lab.beadle(&["resume"]).ok();
     // The halt's revocations could not be logged, and the next broker has made up for that.
+    if is_landlock() {
+        return assert_eq!(session.wait(), Some(137));
+    }
     assert_eq!(session.hear(), "ok");
     session.expect(&[("read /etc/passwd", "EACCES")]);
     session.end();
@@ -308,8 +327,17 @@ fn a_kernel_that_would_not_enforce_starts_no_command() {
     let lab = Lab::new();
     lab.sh("echo lockdown,capability,yama > lsm; mount --bind lsm /sys/kernel/security/lsm");
     let (doctor, run) = (
-        lab.beadle(&["doctor"]),
-        lab.beadle(&["--state-dir", "/run/other-state", "run", "--", "touch", "ran"]),
+        lab.beadle(&["doctor", "--enforcer", "ebpf"]),
+        lab.beadle(&[
+            "--enforcer",
+            "ebpf",
+            "--state-dir",
+            "/run/other-state",
+            "run",
+            "--",
+            "touch",
+            "ran",
+        ]),
     );
     lab.sh("umount /sys/kernel/security/lsm");
     doctor.fails(1, &["lsm=lockdown,capability,yama,bpf"]);
@@ -323,13 +351,21 @@ fn a_load_that_the_kernel_refuses_starts_no_command() {
     lab.beadle(&["doctor"]).ok();
     for (lacking, refused) in [("-sys_admin,-bpf", "maps"), ("-sys_admin,-perfmon", "hook `")] {
         let output = lab.sh(&format!(
-            "setpriv --bounding-set={lacking} beadle --state-dir /run/refused run -- touch ran 2>&1 || echo status $?
+            "setpriv --bounding-set={lacking} beadle --enforcer ebpf --state-dir /run/refused run -- touch ran 2>&1 || echo status $?
+            setpriv --bounding-set={lacking} beadle --state-dir /run/refused run -- echo fell-back 2>&1
              beadle --state-dir /run/refused stop || true"
         ));
         assert!(
-            ["cannot enforce", refused, "use a host", "status 125"]
-                .iter()
-                .all(|words| output.contains(words)),
+            [
+                "cannot enforce",
+                refused,
+                "use a host",
+                "status 125",
+                "using the Landlock enforcer",
+                "fell-back"
+            ]
+            .iter()
+            .all(|words| output.contains(words)),
             "{output}"
         );
         assert_eq!(lab.sh("ls"), "");

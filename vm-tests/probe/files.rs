@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{IoSlice, IoSliceMut};
+use std::os::fd::AsRawFd;
 
 use rustix::fs::{
     AtFlags, CWD, FallocateFlags, FileType, IFlags, Mode, OFlags, RenameFlags, Timespec,
@@ -14,6 +15,7 @@ use crate::{Held, Outcome, done};
 fn open(path: &str, how: &str) -> std::io::Result<std::os::fd::OwnedFd> {
     let flags = match how {
         "r" => OFlags::RDONLY,
+        "path" => OFlags::PATH,
         "w" => OFlags::WRONLY | OFlags::CREATE,
         "rw" => OFlags::RDWR | OFlags::CREATE,
         "rtrunc" => OFlags::RDONLY | OFlags::TRUNC,
@@ -111,6 +113,9 @@ pub fn execute(held: &mut Held, words: &[&str]) -> Option<Outcome> {
         }),
         ["hold", name, path, how] => {
             open(path, how).map(|file| done(held.insert(name.into(), file)))
+        }
+        ["reopen", name] => {
+            open(&format!("/proc/self/fd/{}", held[name].as_raw_fd()), "r").map(done)
         }
         ["io", how, count, ref names @ ..] => transfer(held, how, names, count.parse().ok()?)
             .map(|count| count.to_string())

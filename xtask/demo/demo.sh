@@ -1,5 +1,5 @@
 #!/bin/sh
-# As root: demo.sh PATH-TO-BEADLE. Everything it makes is in one temporary folder.
+# demo.sh PATH-TO-BEADLE. It needs git and python3. Everything it makes is in one temporary folder.
 set -eu
 here=$(dirname "$(readlink -f "$0")")
 scratch=$(mktemp -d)

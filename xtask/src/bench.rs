@@ -15,6 +15,10 @@ use crate::kernel::Series;
 
 const IN_GUEST: [&str; 5] = ["files", "work", "start", "relay", "memory"];
 const NATIVE: [&str; 3] = ["decisions", "log", "long-log"];
+const LANDLOCK: &str = "landlock";
+/// As root, in namespaces of its own: with the programs in `$@` on its PATH, and its files on tmpfs.
+const BESIDE_PEERS: &str = "mount -t tmpfs none /run; mount -t tmpfs none /usr/local/bin; ip link set lo up
+    cp \"$@\" /usr/local/bin; unset SUDO_UID; PATH=/usr/local/bin:/usr/bin:/bin exec bench landlock";
 /// nono does not build with its own lock file.
 const PEERS: [(&str, &[&str], &str); 2] =
     [("sandlock-cli@0.9.0", &["--locked"], "sandlock"), ("nono-cli@0.81.0", &[], "nono")];
@@ -72,7 +76,7 @@ fn log(beadle: impl Fn(&[&str]) -> Command, export: &Path, entries: u64) -> Resu
 }
 
 pub fn run(parts: &[String]) -> Result<u8> {
-    let known = [&IN_GUEST[..], &NATIVE].concat();
+    let known = [&IN_GUEST[..], &NATIVE, &[LANDLOCK]].concat();
     ensure!(
         parts.iter().all(|part| known.contains(&part.as_str())),
         "the parts are {}",
@@ -100,8 +104,7 @@ pub fn run(parts: &[String]) -> Result<u8> {
     {
         log(|arguments| beadle("log", arguments), &folder.path().join("export"), entries)?;
     }
-    drop(folder);
-    if !IN_GUEST.into_iter().any(wanted) {
+    if !IN_GUEST.into_iter().chain([LANDLOCK]).any(wanted) {
         return Ok(0);
     }
 
@@ -119,6 +122,19 @@ pub fn run(parts: &[String]) -> Result<u8> {
             Ok(folder) => programs.push(folder.join(program)),
             Err(error) => eprintln!("xtask: {name} is missing: {error:#}"),
         }
+    }
+    if wanted(LANDLOCK) {
+        println!(
+            "Natively on the Landlock enforcer, by the clock, with the log on the disk of the target folder:"
+        );
+        let state = format!("BEADLE_STATE_DIR={}", folder.path().join(LANDLOCK).display());
+        let unshare = ["unshare", "--mount", "--net", "sh", "-ec", BESIDE_PEERS, "sh"];
+        host::run(
+            host::as_root("BEADLE_ENFORCER=landlock").arg(state).args(unshare).args(&programs),
+        )?;
+    }
+    if !IN_GUEST.into_iter().any(wanted) {
+        return Ok(0);
     }
     println!("In a Linux 6.12 guest with one CPU, by instruction count:");
     let guest = Guest { counting: true, ..Guest::new(Series::Stable, programs)? };

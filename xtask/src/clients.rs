@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use crate::host;
 
-const CLIENTS: [(&str, &str); 19] = [
+const CLIENTS: [(&str, &str); 21] = [
     ("acl", "/usr/bin/setfacl"),
     ("attr", "/usr/bin/setfattr"),
     ("bind9-dnsutils", "/usr/bin/dig"),
@@ -24,8 +24,10 @@ const CLIENTS: [(&str, &str); 19] = [
     ("openssh-client", "/usr/bin/ssh"),
     ("openssl", "/usr/bin/openssl"),
     ("perl", "/usr/share/doc/perl"),
+    ("procps", "/usr/bin/ps"),
     ("python3", "/usr/bin/python3"),
     ("python3-pip", "/usr/lib/python3/dist-packages/pip"),
+    ("strace", "/usr/bin/strace"),
     ("wabt", "/usr/bin/wat2wasm"),
 ];
 

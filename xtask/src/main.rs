@@ -76,7 +76,7 @@ enum Task {
     Pin { commit: String },
     /// Measure what confinement costs, as ratios in one run
     Bench {
-        /// Only these parts: files, work, start, relay, memory, decisions, log, long-log
+        /// Only these parts: files, work, start, relay, memory, decisions, log, long-log, landlock
         parts: Vec<String>,
     },
     /// Check the execution nonces against the chio-kernel crate, both ways. Slow to build

@@ -140,7 +140,7 @@ impl Setup {
         // The shell outside notes the status, as a guest's first process does.
         let mut machine = Command::new("sh");
         machine.args(["-c", "setsid -w \"$@\" 2>&1; echo $? > \"$0/status\""]).arg(exchange.path());
-        machine.args((!host::is_root()).then_some("sudo")).args(["env", "-i"]);
+        machine.args((!host::is_root()).then_some("sudo")).args(["env", "--default-signal", "-i"]);
         machine.args(environment.iter().chain(&own).map(|(name, value)| format!("{name}={value}")));
         machine.args([
             "unshare",

@@ -26,9 +26,9 @@ pub fn first_tag() -> u64 {
     MAGIC << MAGIC_SHIFT | random | ((1 << SERIAL_BITS) - 1)
 }
 
-/// For the next sub-run of a family. `None` if it has used up its tags.
-pub fn next_tag(last: u64) -> Option<u64> {
-    Some(last - 1).filter(|next| family_of(*next) == family_of(last))
+/// For a family's sub-run with this number. `None` if it has used up its tags.
+pub fn tag_below(first: u64, number: u64) -> Option<u64> {
+    first.checked_sub(number).filter(|tag| family_of(*tag) == family_of(first))
 }
 
 /// The same for a run and all of its sub-runs.
@@ -79,25 +79,39 @@ pub fn signal(pid: u32, signal: Signal, is_wanted: &dyn Fn(u64) -> bool) -> bool
     })
 }
 
-/// Sends a signal after which a process starts no other, until a pass finds no new one.
-pub fn signal_all(which: Signal, is_wanted: &dyn Fn(u64) -> bool) {
+/// The ids that were given out last, the latest first.
+fn newest() -> impl Iterator<Item = u32> {
+    const FEW: u32 = 16;
+    let load = fs::read_to_string("/proc/loadavg").unwrap_or_default();
+    let last = load.split_whitespace().last().and_then(|id| id.parse().ok()).unwrap_or(0_u32);
+    (last.saturating_sub(FEW) + 1..=last).rev()
+}
+
+/// Sends a signal after which a process starts no other, until a pass finds no new one. Gives whether
+/// it has found any.
+pub fn signal_all(which: Signal, is_wanted: &dyn Fn(u64) -> bool) -> bool {
     /// A run that forks faster than this is left for the caller's next attempt.
     const PASSES: usize = 64;
     let mut done = HashSet::new();
+    let mut strike = |pids: &mut dyn Iterator<Item = u32>| {
+        let new = pids.filter(|&pid| of(pid).is_some_and(is_wanted) && done.insert(pid));
+        new.map(|pid| signal(pid, which, is_wanted)).count() > 0
+    };
     for _ in 0..PASSES {
-        let new = Vec::from_iter(bearers(is_wanted).into_iter().filter(|pid| done.insert(*pid)));
-        if new.is_empty() {
-            return;
+        // One that forks and ends without pause has another id before `/proc` is read through.
+        let chased = (0..PASSES).take_while(|_| strike(&mut newest())).count();
+        if !strike(&mut bearers(is_wanted).into_iter()) && chased == 0 {
+            break;
         }
-        new.into_iter().for_each(|pid| _ = signal(pid, which, is_wanted));
     }
+    !done.is_empty()
 }
 
 #[test]
 fn a_family_counts_down_and_never_into_another() {
     let first = first_tag();
     assert!(first < 1 << 53 && first >> MAGIC_SHIFT == MAGIC);
-    let tags = Vec::from_iter(std::iter::successors(Some(first), |last| next_tag(*last)));
+    let tags = Vec::from_iter((0..).map_while(|number| tag_below(first, number)));
     assert_eq!(tags.len(), 1 << SERIAL_BITS);
     assert_eq!(family_of(tags[tags.len() - 1]), family_of(first));
 }

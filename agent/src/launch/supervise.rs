@@ -42,8 +42,14 @@ fn reap(child: &Child, monitor: Option<&Monitor>) -> Result<Option<u8>> {
     while let Some((pid, status)) = wait(WaitOptions::NOHANG | WaitOptions::UNTRACED)? {
         match status.stopping_signal() {
             _ if pid != child.pid => {}
-            // The monitor must go on, or it would not hear of the halt's end.
-            Some(_) if monitor.is_some_and(Monitor::is_halted) => {}
+            // It has made this process its tracer, and so could choose any signal.
+            Some(signal)
+                if ![libc::SIGSTOP, libc::SIGTSTP, libc::SIGTTIN, libc::SIGTTOU]
+                    .contains(&signal) =>
+            {
+                child.kill()
+            }
+            Some(_) if monitor.is_some_and(Monitor::must_go_on) => {}
             Some(signal) => {
                 let _between_answers = monitor.map(Monitor::pause);
                 stop_too(signal)?

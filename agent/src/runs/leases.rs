@@ -134,9 +134,9 @@ impl Leases {
             run.stop("a lease that could not be installed");
         }
         // During a halt it is kept as it stands, and `resume` ends it.
-        if run.confinement.settle().await
+        if !self.enforcer.was_told_to_freeze()
+            && run.confinement.settle().await
             && needs.rechecks_open_files
-            && !self.enforcer.was_told_to_freeze()
         {
             run.stop(REVOKED_IN_USE);
         }

@@ -60,17 +60,17 @@ const fn step(code: u32, k: u32, skip_unless: u8) -> sock_filter {
     sock_filter { code: code as u16, jt: 0, jf: skip_unless, k }
 }
 
-/// Nobody can take it off again.
-fn lock_filter(socket: BorrowedFd, steps: &mut [sock_filter]) -> Result<()> {
-    let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
-    set_option(socket, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)?;
-    set_option(socket, libc::SOL_SOCKET, libc::SO_LOCK_FILTER, &1)
+/// It then wants a longer lifetime than packets are given. A filter on TCP may take a capability.
+pub fn drop_all_packets(socket: BorrowedFd, is_v4: bool) -> Result<()> {
+    let (level, name) = if is_v4 {
+        (libc::IPPROTO_IP, libc::IP_MINTTL)
+    } else {
+        (libc::IPPROTO_IPV6, libc::IPV6_MINHOPCOUNT)
+    };
+    set_option(socket, level, name, &255)
 }
 
-pub fn drop_all_packets(socket: BorrowedFd) -> Result<()> {
-    lock_filter(socket, &mut [step(BPF_RET | BPF_K, 0, 0)])
-}
-
+/// Nobody can undo it.
 pub fn drop_packets_of_other_hosts(socket: BorrowedFd) -> Result<()> {
     let mut steps = [
         step(BPF_LD | BPF_W | BPF_ABS, (libc::SKF_AD_OFF + libc::SKF_AD_HATYPE) as u32, 0),
@@ -78,7 +78,9 @@ pub fn drop_packets_of_other_hosts(socket: BorrowedFd) -> Result<()> {
         step(BPF_RET | BPF_K, u32::MAX, 0),
         step(BPF_RET | BPF_K, 0, 0),
     ];
-    lock_filter(socket, &mut steps)
+    let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
+    set_option(socket, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)?;
+    set_option(socket, libc::SOL_SOCKET, libc::SO_LOCK_FILTER, &1)
 }
 
 /// Has a handshake tried for over five minutes, which is how long an approval may take.

@@ -88,6 +88,18 @@ pub fn either<T>(ebpf: T, landlock: T) -> T {
     if is_landlock() { landlock } else { ebpf }
 }
 
+pub fn whoami() -> String {
+    sh("id -un")
+}
+
+/// Where the brokers of the tests' user have their sockets.
+pub fn runtime() -> String {
+    match rustix::process::getuid().as_raw() {
+        0 => "/run/beadle".into(),
+        uid => format!("/tmp/.beadle-run-broker-{uid}"),
+    }
+}
+
 pub fn kernel_is_at_least(version: [u32; 2]) -> bool {
     let release = sh("uname -r");
     release.split('.').map_while(|number| number.parse::<u32>().ok()).ge(version)

@@ -1,8 +1,7 @@
 //! One run under the Landlock enforcer, as the broker sees it.
 
 use std::cell::{Cell, RefCell};
-use std::fs::File;
-use std::io::Write;
+
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
@@ -10,12 +9,12 @@ use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context, Result, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use beadle_authority::budget::{self, Budget};
 use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
 use beadle_common::rights::Rights;
 use beadle_common::run::{METERS, Meter, SLOTS, Slot};
-use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::process::Signal;
 
 use super::conversation;
@@ -46,9 +45,11 @@ fn no_cgroup(budget: Option<Budget>, cause: anyhow::Error) -> Refusal {
 /// An outermost run has marked itself, and a sub-run gets the next tag of its family.
 fn tag_for(registry: &Registry, new: &NewRun, parent: Option<&Member>) -> Result<u64, Refusal> {
     if let Some(parent) = parent.filter(|_| !new.is_tool_server) {
-        let last = registry.family(parent.tag).last().map_or(parent.tag, |last| last.tag);
-        return mark::next_tag(last)
-            .ok_or_else(|| Reason::Limit.because("it has had too many sub-runs"));
+        // Counted in the outermost run's slot, so that no broker gives a tag out twice.
+        let outermost = registry.family(parent.tag).into_iter().next();
+        let tag = outermost
+            .and_then(|top| mark::tag_below(top.tag, top.slot.produced.fetch_add(1, SeqCst) + 1));
+        return tag.ok_or_else(|| Reason::Limit.because("it has had too many sub-runs"));
     }
     let tag = mark::of(new.pid)
         .filter(|tag| new.pid != 0 && !registry.journals.has(mark::family_of(*tag)));
@@ -99,7 +100,7 @@ impl LandlockRun {
                 Reason::Limit
                     .because(format!("{SLOTS} runs are live, which is the limit; end some"))
             })?;
-        slot.unrecorded.store(0, SeqCst);
+        [&slot.unrecorded, &slot.produced].iter().for_each(|count| count.store(0, SeqCst));
         budget::reset(&slot.meters, new.budgets);
 
         registry.needs_tidying.set(true);
@@ -127,7 +128,7 @@ impl LandlockRun {
         let slot = registry.slots.iter().find(|slot| slot.tag.load(SeqCst) == spec.tag);
         let slot = slot
             .context("the loss of its broker's runtime folder")
-            .inspect_err(|_| mark::signal_all(Signal::KILL, &|tag| tag == spec.tag))?;
+            .inspect_err(|_| _ = mark::signal_all(Signal::KILL, &|tag| tag == spec.tag))?;
         let parent = spec.parent_run.and_then(|parent| registry.member_by_id(parent));
         let cgroup = delegated::find(&registry.cgroup_note(spec.tag));
         Self::register(registry, (id, spec.tag, spec.launcher.pid), parent.as_deref(), slot, cgroup)
@@ -140,25 +141,13 @@ impl LandlockRun {
         member.is_some_and(|member| member.lineage.contains(&self.member.tag))
     }
 
-    fn set_lease(&self, cells: &[u32], lists_programs: bool) -> Result<()> {
-        let mut file = File::from(memfd_create("lease", MemfdFlags::CLOEXEC)?);
-        file.write_all(Vec::from_iter(cells.iter().map(|cell| cell.to_le_bytes())).as_flattened())?;
-        self.member.orders.borrow_mut().lease = Some((file.into(), lists_programs));
-        self.member.tell_lease();
-        Ok(())
-    }
-
     fn set_admitted(&self, is_admitted: bool) {
         self.member.orders.borrow_mut().is_admitted = is_admitted;
         self.member.link.tell(Notice::Admit { tag: self.member.tag, is_admitted });
     }
 
     fn forget(&self) {
-        let mut members = self.registry.members.borrow_mut();
-        // A later sub-run may have its tag by now.
-        if members.get(&self.member.tag).is_some_and(|known| Rc::ptr_eq(known, &self.member)) {
-            members.remove(&self.member.tag);
-        }
+        self.registry.members.borrow_mut().remove(&self.member.tag);
     }
 }
 
@@ -180,7 +169,11 @@ impl Confinement for LandlockRun {
 
     fn install_lease(&self, cells: &[u32], needs: Needs) -> Result<Needs, Refusal> {
         self.leases.set(self.leases.get() + 1);
-        self.set_lease(cells, needs.lists_programs).map(|()| needs).map_err(failed)
+        let bytes = Vec::from_iter(cells.iter().map(|cell| cell.to_le_bytes()));
+        self.member.orders.borrow_mut().lease =
+            Some((BASE64_STANDARD.encode(bytes.as_flattened()), needs.lists_programs));
+        self.member.tell_lease();
+        Ok(needs)
     }
 
     /// The first lease comes before the monitor is connected, and before the run has a process.
@@ -261,9 +254,7 @@ impl Confinement for LandlockRun {
     /// Only a run that is being ended is asked. A kill misses a process that is forked meanwhile,
     /// so this kills what it finds.
     fn has_processes(&self) -> bool {
-        let left = self.processes();
-        left.iter().for_each(|&pid| _ = mark::signal(pid, Signal::KILL, &|tag| self.covers(tag)));
-        !left.is_empty()
+        mark::signal_all(Signal::KILL, &|tag| self.covers(tag)) && !self.processes().is_empty()
     }
 
     fn is_removed(&self) -> bool {

@@ -3,6 +3,7 @@
 //! The monitor opens and changes files for the run, so the run itself needs only one thing: to
 //! execute. All else is closed, and stays so for a call that the filter has missed.
 
+use beadle_authority::capability::Grant;
 use std::collections::BTreeSet;
 use std::io::ErrorKind;
 use std::os::fd::BorrowedFd;
@@ -36,9 +37,9 @@ fn tree_of(glob: &str, is_from_profile: bool) -> Option<PathBuf> {
 }
 
 /// The kernel opens an interpreter and the loader as it does a program, so reading counts too.
-fn trees(policy: &Effective) -> BTreeSet<PathBuf> {
+fn trees<'a>(grants: impl IntoIterator<Item = &'a Grant>) -> BTreeSet<PathBuf> {
     let mut trees = BTreeSet::new();
-    for grant in &policy.grants {
+    for grant in grants {
         let rules = grant.rules.iter().filter(|rule| rule.rights.intersects(READ | EXEC));
         for pattern in rules.flat_map(|rule| &rule.patterns) {
             if let Pattern::Path(glob) = pattern {
@@ -50,6 +51,12 @@ fn trees(policy: &Effective) -> BTreeSet<PathBuf> {
     trees
 }
 
+/// Could a run that began under `policy` execute what `grant` names?
+pub fn holds(policy: &Effective, grant: &Grant) -> bool {
+    let floor = trees(&policy.grants);
+    trees([grant]).iter().all(|tree| floor.iter().any(|above| tree.starts_with(above)))
+}
+
 /// For this process and all that it starts. It needs `no_new_privs`.
 pub fn restrict(policy: &Effective) -> Result<()> {
     // `TIOCGPTPEER` opens the other end of a terminal that the run holds, with no path.
@@ -59,7 +66,10 @@ pub fn restrict(policy: &Effective) -> Result<()> {
         .handle_access(AccessNet::from_all(REVIEWED))?
         .scope(Scope::from_all(REVIEWED))?
         .create()?
-        .add_rules(path_beneath_rules(trees(policy), AccessFs::ReadFile | AccessFs::Execute))?
+        .add_rules(path_beneath_rules(
+            trees(&policy.grants),
+            AccessFs::ReadFile | AccessFs::Execute,
+        ))?
         .add_rules(path_beneath_rules(["/dev/pts"], terminal))?
         .restrict_self()
         .map(drop)

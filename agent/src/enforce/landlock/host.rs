@@ -7,8 +7,9 @@ use beadle_authority::budget::Budget;
 use beadle_authority::capability::Grant;
 use beadle_authority::operation::{Reason, Refusal};
 use beadle_authority::policy::Effective;
-use beadle_common::rights::CONTENT;
+use beadle_common::rights::{CONTENT, EXEC};
 
+use super::floor;
 use crate::enforce::Check;
 use crate::sys::{os, seccomp};
 
@@ -70,7 +71,7 @@ pub fn require() -> Result<()> {
 /// Counting bytes and ending a grant both need a say in what happens to a file that is open.
 pub fn require_keepable(
     policy: &Effective,
-    mut grants: &mut dyn Iterator<Item = &Grant>,
+    grants: &mut dyn Iterator<Item = &Grant>,
 ) -> Result<(), Refusal> {
     let servers = policy.services.servers.values().filter_map(|server| server.resolved.as_deref());
     for (_, policy) in servers {
@@ -79,8 +80,16 @@ pub fn require_keepable(
     let budgets = &policy.budgets;
     let counted =
         [Budget::FileBytes, Budget::Bytes].into_iter().find(|budget| budgets.contains_key(budget));
+    let grants = Vec::from_iter(grants);
     let timed =
-        (&mut grants).find(|one| one.limits.ttl_ms.is_some() && one.rights().intersects(CONTENT));
+        grants.iter().find(|one| one.limits.ttl_ms.is_some() && one.rights().intersects(CONTENT));
+    let is_beyond = |one: &&&Grant| {
+        one.rights() == EXEC && !policy.grants.contains(one) && !floor::holds(policy, one)
+    };
+    if let Some(grant) = grants.iter().find(is_beyond) {
+        return Err(Reason::Limit.because(format!(
+  "fs.exec {:.200?}: Landlock has fixed where this run may execute; add the rule to its policy, and start the run again", grant.resource)));
+    }
     let cause = match (counted, timed) {
         _ if policy.needs_ebpf => {
             "enforcer: the policy forbids the Landlock enforcer; remove the key".into()

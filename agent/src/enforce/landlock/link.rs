@@ -11,7 +11,7 @@ use tokio::sync::{mpsc, oneshot};
 use super::protocol::Notice;
 
 /// A monitor that is silent for this long has been stopped, most likely.
-const PATIENCE: Duration = Duration::from_secs(2);
+const PATIENCE: Duration = Duration::from_secs(5);
 
 pub type Outgoing = (Notice, Option<Rc<File>>);
 
@@ -43,9 +43,15 @@ impl Link {
     pub async fn sync(&self) -> Option<Vec<u64>> {
         let (id, (sender, holding)) = (self.last_sync.get() + 1, oneshot::channel());
         self.last_sync.set(id);
-        self.tell(Notice::Sync(id)).then_some(())?;
         self.syncs.borrow_mut().insert(id, sender);
-        let holding = tokio::time::timeout(PATIENCE, holding).await;
+        let ask = async {
+            // Its launcher may be about to find this broker.
+            while !self.tell(Notice::Sync(id)) {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+            holding.await
+        };
+        let holding = tokio::time::timeout(PATIENCE, ask).await;
         self.syncs.borrow_mut().remove(&id);
         holding.ok()?.ok()
     }

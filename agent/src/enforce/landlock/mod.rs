@@ -58,11 +58,16 @@ impl Landlock {
         Ok(Self(Rc::new(registry)))
     }
 
+    /// Also of a run that was not adopted, as under a broken log.
+    fn is_ours(&self, tag: u64) -> bool {
+        self.0.journals.has(mark::family_of(tag))
+    }
+
     fn running_processes(&self) -> Vec<u32> {
         let is_running = |pid: &u32| {
             process::status(*pid).is_ok_and(|status| !status.state.starts_with(['T', 't']))
         };
-        mark::processes(&|tag| self.0.has_family(tag)).into_iter().filter(is_running).collect()
+        mark::processes(&|tag| self.is_ours(tag)).into_iter().filter(is_running).collect()
     }
 }
 
@@ -88,7 +93,7 @@ impl Enforcer for Landlock {
         let name =
             String::from_utf8(connection.peer_name().unwrap_or_default()).unwrap_or_default();
         let Some(rest) = name.strip_prefix(CALLER_PREFIX) else {
-            return mark::of(peer).is_none_or(|tag| !self.0.has_family(tag)).then_some(peer);
+            return mark::of(peer).is_none_or(|tag| !self.is_ours(tag)).then_some(peer);
         };
         let pid = rest.split('-').next()?.parse().ok()?;
         (self.0.member(mark::of(pid)?)?.monitor == peer).then_some(pid)
@@ -139,7 +144,7 @@ impl Enforcer for Landlock {
         }
         let marked =
             File::create(&marker).with_context(|| format!("cannot create {}", marker.display()));
-        mark::signal_all(Signal::STOP, &|tag| self.0.has_family(tag));
+        mark::signal_all(Signal::STOP, &|tag| self.is_ours(tag));
         marked.map(drop)
     }
 
@@ -154,7 +159,7 @@ impl Enforcer for Landlock {
     fn tidy<'a>(&'a self, is_starting: &'a dyn Fn() -> bool) -> Pending<'a, bool> {
         // A timer, or anyone outside, can wake a process that a halt has stopped.
         if self.was_told_to_freeze() && !self.is_frozen() {
-            mark::signal_all(Signal::STOP, &|tag| self.0.has_family(tag));
+            mark::signal_all(Signal::STOP, &|tag| self.is_ours(tag));
         }
         let had_reason = self.0.needs_tidying.take();
         if had_reason && (!self.0.clear_strays() || is_starting()) {

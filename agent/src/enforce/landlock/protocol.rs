@@ -46,9 +46,10 @@ pub enum Notice {
         parent: Option<u64>,
         socket: PathBuf,
     },
-    /// Comes with a file that holds the cells, little-endian.
+    /// The cells are little-endian, in Base64.
     Lease {
         tag: u64,
+        cells: String,
         lists_programs: bool,
     },
     /// The broker has opened a file for the run.

@@ -30,7 +30,7 @@ const CGROUP_ENDING: &str = ".cgroup";
 #[derive(Default)]
 pub struct Orders {
     /// The cells, and whether it lists its programs.
-    pub lease: Option<(Rc<File>, bool)>,
+    pub lease: Option<(String, bool)>,
     pub routes: HashSet<SocketAddr>,
     pub is_admitted: bool,
     pub is_stalled: bool,
@@ -58,7 +58,7 @@ impl Member {
 
     pub fn tell_lease(&self) {
         if let Some((cells, lists_programs)) = self.orders.borrow().lease.clone() {
-            self.link.tell_with(Notice::Lease { tag: self.tag, lists_programs }, Some(cells));
+            self.link.tell(Notice::Lease { tag: self.tag, cells, lists_programs });
         }
     }
 

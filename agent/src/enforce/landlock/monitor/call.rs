@@ -40,6 +40,9 @@ pub const GLANCE: Duration = Duration::from_millis(20);
 /// The kernel's own "run the handler, then restart the call or fail it with `EINTR`".
 const RESTART: Errno = Errno::from_raw_os_error(512);
 
+/// `SIGCHLD`, in a set of signals.
+const CHILD_ENDED: u64 = 1 << (libc::SIGCHLD - 1);
+
 pub enum Done {
     Value(i64),
     /// The kernel makes the call itself. Only where nothing that another thread can still change
@@ -307,13 +310,16 @@ impl Call<'_> {
             (0, 0) => Ok(()),
             (1.., _) => Err(RESTART),
             _ if status.threads == 1 => Err(RESTART),
-            _ if is_first || self.is_still_pending(shared) => Err(Errno::INTR),
+            _ if is_first && shared != CHILD_ENDED => Err(RESTART),
+            // That one goes to the thread that forked, which has had time to take it if it is another.
+            _ if is_first && self.is_still_pending(shared, 5) => Err(RESTART),
+            _ if !is_first && self.is_still_pending(shared, 2) => Err(Errno::INTR),
             _ => Ok(()),
         }
     }
 
-    fn is_still_pending(&self, signals: u64) -> bool {
-        std::thread::sleep(GLANCE);
+    fn is_still_pending(&self, signals: u64, glances: u32) -> bool {
+        std::thread::sleep(glances * GLANCE);
         process::status(self.parked.thread).is_ok_and(|status| status.shdpnd & signals != 0)
     }
 

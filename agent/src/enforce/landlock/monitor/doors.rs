@@ -41,6 +41,21 @@ pub fn only_within(call: &Call, action: Action, pid: i32) -> Reply {
     }
 }
 
+fn parent_of(pid: u32) -> u32 {
+    process::status(pid).map_or(0, |status| status.ppid as u32)
+}
+
+pub fn trace(call: &Call) -> Reply {
+    let is_offer = call.int(0) == libc::PTRACE_TRACEME as i32;
+    match if is_offer { parent_of(call.process()) } else { call.int(1) as u32 } {
+        // A parent run may trace its sub-run.
+        pid if is_offer && mark::of(pid).is_some_and(|tag| call.family.has(tag)) => {
+            Ok(Done::Continue)
+        }
+        pid => only_within(call, Action::Trace, pid as i32),
+    }
+}
+
 pub fn signal_one(call: &Call) -> Reply {
     only_within(call, Action::Signal, call.int(0))
 }
@@ -48,7 +63,15 @@ pub fn signal_one(call: &Call) -> Reply {
 /// `kill`, which also takes a group, or -1 for all.
 pub fn signal(call: &Call) -> Reply {
     let group = match call.int(0) {
-        1.. => return signal_one(call),
+        pid @ 1.. => {
+            let stops =
+                [libc::SIGSTOP, libc::SIGTSTP, libc::SIGTTIN, libc::SIGTTOU].contains(&call.int(1));
+            if stops && pid as u32 != call.process() && parent_of(pid as u32) == std::process::id()
+            {
+                call.family.stops_command.store(true, SeqCst);
+            }
+            return signal_one(call);
+        }
         _ if host::has_scopes() => return Ok(Done::Continue),
         0 => Some(process::group_of(call.process()).ok_or(Errno::SRCH)?),
         -1 => None,
@@ -162,7 +185,7 @@ pub fn restrict_self(call: &Call) -> Reply {
         return Ok(Done::Continue);
     }
     let made_here = || {
-        let parent = process::status(call.process()).map_or(0, |status| status.ppid as u32);
+        let parent = parent_of(call.process());
         let kept = call.family.kept.rule_sets.lock();
         kept.get(&call.process()).or(kept.get(&parent))?.try_clone().ok()
     };

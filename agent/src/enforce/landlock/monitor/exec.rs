@@ -13,13 +13,14 @@ use rustix::fs::{Access, AtFlags, FileType, readlinkat, statat};
 use rustix::io::{Errno, Result};
 use rustix::process::Signal;
 
+use super::about::FileId;
 use super::call::{Call, Done, Reply};
 use super::family::Family;
 use super::journal::Entry;
 use super::judge::Case;
 use super::lookup::handle_path;
 use super::object::{Node, Reach};
-use super::run::{FileId, Run};
+use super::run::Run;
 use super::threads::Thread;
 use crate::enforce::landlock::protocol::Actor;
 use crate::enforce::mark;

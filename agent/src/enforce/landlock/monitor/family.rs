@@ -11,12 +11,13 @@ use parking_lot::{Mutex, RwLock};
 use rustix::fs::{Mode, OFlags};
 use rustix::io::{Errno, Result};
 
+use super::about::FileId;
 use super::journal::{Entry, Journal};
 use super::kept::Kept;
 use super::mounts::Mounts;
 use super::own_rules::OwnRules;
 use super::owned::Owned;
-use super::run::{FileId, Run};
+use super::run::Run;
 use super::threads::Threads;
 use super::uplink::Uplink;
 use crate::enforce::landlock::protocol::Actor;
@@ -44,6 +45,8 @@ pub struct Family {
     pub executing: Mutex<HashMap<u32, u32>>,
     /// Some of its processes may share their descriptors, as threads do.
     pub shares_descriptors: AtomicBool,
+    /// Another of its processes has sent the command a signal that stops it.
+    pub stops_command: AtomicBool,
     /// The monitor's own folder of descriptors in `/proc`.
     pub descriptors: Arc<OwnedFd>,
     /// Beadle's, which each run starts out as.
@@ -70,6 +73,7 @@ impl Family {
             giving: RwLock::default(),
             executing: Mutex::default(),
             shares_descriptors: AtomicBool::default(),
+            stops_command: AtomicBool::default(),
             descriptors: descriptors.into(),
             binary: (binary.st_dev, binary.st_ino),
         })

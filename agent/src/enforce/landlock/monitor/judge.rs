@@ -39,10 +39,10 @@ impl<'a> Case<'a> {
     ) -> Self {
         let mut standing = lease.evaluate(&object.path);
         standing.class.denied |= object.sealed.byte();
-        let (owned, id) = (Rights::from_byte(standing.class.owned), object.about.map(|one| one.id));
+        let owned = Rights::from_byte(standing.class.owned);
         standing.is_own = owned.intersects(wanted)
-            && (id.is_none() && owned.contains(CLAIM)
-                || call.family.owned.holds(&call.run, id, &object.path));
+            && (object.about.is_none() && owned.contains(CLAIM)
+                || call.family.owned.holds(&call.run, object.about, &object.path));
         if standing.is_own {
             standing.live |= owned;
         }
@@ -69,6 +69,7 @@ impl<'a> Case<'a> {
     pub fn refusal(&self, need: Rights) -> Option<Refusal> {
         let refusal = match self.object.reach {
             Reach::Named => self.standing.refusal(need),
+            _ if self.object.sealed.intersects(need) => Some(Refusal::Denied),
             _ => Some(Refusal::Unresolved),
         };
         let is_open = matches!(refusal, Some(Refusal::Missing | Refusal::Unresolved));

@@ -3,11 +3,12 @@
 //! It borrows a caller's descriptor with `pidfd_getfd`. Container profiles refuse that, and then the
 //! monitor makes each socket and watcher itself, and keeps a copy until the run has closed its own.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::fs;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::LazyLock;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustix::fs::{MemfdFlags, fstat, inotify, memfd_create};
@@ -19,6 +20,9 @@ use crate::sys::credentials::inspecting;
 
 /// Sets the key of a watcher apart from a socket's inode number.
 const WATCHER: u64 = 1 << 63;
+
+/// How long one that was sent is kept for its receiver.
+const IN_FLIGHT: Duration = Duration::from_secs(10);
 
 pub static CAN_BORROW: LazyLock<bool> = LazyLock::new(|| {
     let own = pidfd_open(getpid(), PidfdFlags::empty());
@@ -42,6 +46,8 @@ pub struct Known {
     _watched: Option<OwnedFd>,
     /// The last search did not find it. One search can miss a descriptor that is on the move.
     was_missed: bool,
+    /// Who has sent it over a socket, and when. Until another has it, no search can find it.
+    sent: Option<(u32, Instant)>,
 }
 
 pub struct Kept {
@@ -65,13 +71,15 @@ pub fn key_of(pid: u32, number: impl std::fmt::Display) -> Option<u64> {
     Some(u64::from_str_radix(inode.split(' ').next()?, 16).ok()? | WATCHER)
 }
 
-/// The keys of what these processes have open.
-pub fn held_by(processes: Vec<u32>) -> HashSet<u64> {
-    let of = |pid: u32| {
+/// The keys of what these processes have open, each with who has.
+pub fn held_by(processes: Vec<u32>) -> HashMap<u64, Vec<u32>> {
+    let mut held = HashMap::<u64, Vec<u32>>::new();
+    for pid in processes {
         let entries = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
-        entries.filter_map(move |entry| key_of(pid, entry.file_name().display()))
-    };
-    processes.into_iter().flat_map(of).collect()
+        let keys = entries.filter_map(|entry| key_of(pid, entry.file_name().display()));
+        keys.for_each(|key| held.entry(key).or_default().push(pid));
+    }
+    held
 }
 
 impl Kept {
@@ -114,6 +122,10 @@ impl Kept {
         Ok(())
     }
 
+    pub fn note_sent(&self, key: u64, sender: u32) {
+        self.change(key, |known| known.sent = Some((sender, Instant::now())));
+    }
+
     pub fn needs_search(&self) -> bool {
         self.by_key.lock().len() >= if *CAN_BORROW { *self.search_at.lock() } else { 1 }
     }
@@ -125,7 +137,12 @@ impl Kept {
         let mut all = self.by_key.lock();
         for key in before {
             let Some(known) = all.get_mut(&key) else { continue };
-            if std::mem::replace(&mut known.was_missed, !held.contains(&key)) && known.was_missed {
+            let holders = held.get(&key).map_or(&[][..], Vec::as_slice);
+            known.sent.take_if(|(sender, at)| {
+                at.elapsed() > IN_FLIGHT || holders.iter().any(|pid| pid != sender)
+            });
+            let is_missed = holders.is_empty() && known.sent.is_none();
+            if std::mem::replace(&mut known.was_missed, is_missed) && is_missed {
                 closed.extend(all.remove(&key));
             }
         }

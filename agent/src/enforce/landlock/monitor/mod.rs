@@ -3,6 +3,7 @@
 //! They are the run's ancestor, so they may read its memory, and they have its user and no
 //! capability, so what they do for it is what it could have done unconfined.
 
+mod about;
 mod attributes;
 mod call;
 mod doors;
@@ -32,6 +33,7 @@ mod uplink;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 use std::{io, thread};
@@ -137,8 +139,9 @@ impl Monitor {
         let _ = heard.recv();
     }
 
-    pub fn is_halted(&self) -> bool {
-        self.frozen_marker.exists()
+    /// Has a halt, or the run itself, stopped the command? Neither could undo that with no monitor.
+    pub fn must_go_on(&self) -> bool {
+        self.family.stops_command.swap(false, SeqCst) || self.frozen_marker.exists()
     }
 
     /// While this is held no descriptor is being handed over, which a stop would cut short.
@@ -157,11 +160,9 @@ impl Monitor {
             }
         };
         while has_children() && began.elapsed() < DYING {
-            let left = mark::bearers(&is_ours);
-            if left.is_empty() {
+            if !mark::signal_all(Signal::KILL, &is_ours) {
                 break;
             }
-            left.into_iter().for_each(|pid| _ = mark::signal(pid, Signal::KILL, &is_ours));
             thread::sleep(began.elapsed() / 16);
         }
         // So that the broker sees the end of each connection.

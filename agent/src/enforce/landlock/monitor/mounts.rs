@@ -26,7 +26,9 @@ pub struct Mounts {
 }
 
 fn lines() -> io::Result<Vec<String>> {
-    Ok(String::from_utf8_lossy(&fs::read(TABLE)?).lines().map(String::from).collect())
+    // Up to the mount point. The options after it change nothing that a guard knows.
+    let place = |line: &str| Vec::from_iter(line.split(' ').take(5)).join(" ");
+    Ok(String::from_utf8_lossy(&fs::read(TABLE)?).lines().map(place).collect())
 }
 
 fn id_of(line: &String) -> Option<u64> {

@@ -6,11 +6,12 @@ use beadle_common::rights::{LINK, Rights, WRITE};
 use rustix::fs::{self, AtFlags, CWD, FileType, Mode, RenameFlags};
 use rustix::io::{Errno, Result};
 
+use super::about::About;
 use super::call::{Call, Reply, succeed};
 use super::journal::Entry;
 use super::judge::Case;
 use super::lookup::handle_path;
-use super::object::{About, Name, Node, Object};
+use super::object::{Name, Node, Object};
 
 /// A directory descriptor, and the number of the argument that holds a path.
 type At = (i32, usize);
@@ -194,7 +195,8 @@ pub fn rename(call: &Call, from: At, to: At, flags: i32) -> Reply {
             let now = About::of(&*name.folder, name.bare()).ok();
             let kind_holds = now.is_none_or(|now| Some(now.kind) == name.object.kind());
             let is_moved = std::ptr::eq(name, &old) || exchanges;
-            (kind_holds || !is_moved)
+            name.is_still_there()
+                && (kind_holds || !is_moved)
                 && (!case.standing.is_own
                     || now.map(|one| one.id) == name.object.about.map(|one| one.id))
         };

@@ -1,12 +1,12 @@
 //! Doing as the broker says.
 
-use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
+
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, mpsc};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use beadle_common::rights::Rights;
 
 use super::family::Family;
@@ -23,10 +23,10 @@ pub struct Connection {
     pub ready: mpsc::Sender<()>,
 }
 
-fn read_cells(file: File) -> io::Result<Vec<u32>> {
-    let mut bytes = vec![0; file.metadata()?.len() as usize];
-    file.read_exact_at(&mut bytes, 0)?;
-    Ok(bytes.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect())
+/// A lease that cannot be read grants nothing.
+fn decode(cells: &str) -> Vec<u32> {
+    let bytes = BASE64_STANDARD.decode(cells).unwrap_or_default();
+    bytes.as_chunks().0.iter().copied().map(u32::from_le_bytes).collect()
 }
 
 fn obey(
@@ -47,10 +47,8 @@ fn obey(
             }
             family.runs.write().entry(tag).or_insert(Arc::new(run));
         }
-        Notice::Lease { tag, lists_programs } => {
-            // One that cannot be read grants nothing.
-            let cells = inbox.descriptor.take().and_then(|file| read_cells(file.into()).ok());
-            family.run(tag)?.set_lease(Lease { cells: cells.unwrap_or_default(), lists_programs })
+        Notice::Lease { tag, cells, lists_programs } => {
+            family.run(tag)?.set_lease(Lease { cells: decode(&cells), lists_programs })
         }
         Notice::Opened { tag, path, rights } => {
             let run = family.run(tag)?;
@@ -101,7 +99,7 @@ pub fn follow(family: &Family, Connection { socket, ready }: Connection) {
     let listen = || -> io::Result<()> {
         family.uplink.connect(socket.try_clone()?)?;
         let mut inbox = Inbox::default();
-        // A read ends with the first descriptor, so each notice finds its own.
+
         while inbox.receive(&socket)? > 0 {
             while let Some(line) = inbox.line() {
                 obey(family, serde_json::from_slice(&line)?, &mut inbox, &ready);

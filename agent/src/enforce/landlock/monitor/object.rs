@@ -7,14 +7,13 @@ use beadle_common::file::PATH_MAX;
 use beadle_common::guard::{OWN_PROC_FILES, sealed_rights};
 use beadle_common::rights::Rights;
 use rustix::fs::{
-    Access, AtFlags, CWD, FileType, Mode, OFlags, PROC_SUPER_MAGIC, StatxFlags, accessat, fstatfs,
-    makedev, openat, statx,
+    Access, AtFlags, CWD, FileType, Mode, OFlags, PROC_SUPER_MAGIC, accessat, fstatfs, openat,
 };
 use rustix::io::{Errno, Result};
 
+use super::about::About;
 use super::call::Call;
 use super::lookup::{How, Pinned, handle_path, path_of, pin_from, process_in, start_of};
-use super::run::FileId;
 
 const DELETED: &[u8] = b" (deleted)";
 
@@ -37,34 +36,6 @@ const PUBLIC_PROC_FILES: [&str; 15] = [
     "statm",
     "status",
 ];
-
-#[derive(Clone, Copy)]
-pub struct About {
-    pub id: FileId,
-    pub kind: FileType,
-
-    pub mount: u64,
-    /// The major and minor numbers of the device that it stands for.
-    pub device: (u32, u32),
-    is_on_disk: bool,
-}
-
-impl About {
-    /// An empty name means `folder` itself.
-    pub fn of(folder: impl AsFd, name: &[u8]) -> Result<Self> {
-        let flags = AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW | AtFlags::STATX_DONT_SYNC;
-        let wanted = StatxFlags::TYPE | StatxFlags::INO;
-        let about = statx(folder, name, flags, wanted | StatxFlags::MNT_ID)?;
-        Ok(Self {
-            id: (makedev(about.stx_dev_major, about.stx_dev_minor), about.stx_ino),
-            kind: FileType::from_raw_mode(about.stx_mode.into()),
-
-            mount: about.stx_mnt_id,
-            device: (about.stx_rdev_major, about.stx_rdev_minor),
-            is_on_disk: about.stx_dev_major != 0,
-        })
-    }
-}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Reach {
@@ -221,6 +192,13 @@ impl Name {
     /// The directory and the name in it, for [`Call::act`].
     pub fn entry(&self) -> (Arc<OwnedFd>, Vec<u8>) {
         (self.folder.clone(), self.spelled.clone())
+    }
+
+    /// Has its directory kept its path?
+    pub fn is_still_there(&self) -> bool {
+        path_of(&*self.folder).is_ok_and(|above| {
+            [without_slashes(&above), b"/", self.bare()].concat() == self.object.path
+        })
     }
 
     /// Opens what is there now, as a path only.

@@ -62,6 +62,16 @@ fn existing(call: &Call, node: Node, opening: Opening) -> Result<OwnedFd> {
     match kind {
         FileType::Fifo => special::open_fifo(call, &node, flags),
         FileType::CharacterDevice => special::open_device(call, &node, flags),
+        // Under a program's own rules a thread of the monitor's may not inspect it. So those are asked
+        // about a public file beside this one.
+        _ if call.own_rules != 0
+            && need == READ
+            && node.object.path.starts_with(b"/proc/self/") =>
+        {
+            let public = format!("/proc/{}/status", call.parked.thread);
+            call.act(|| rustix::fs::open(public, OFlags::CLOEXEC, Mode::empty()))?;
+            rustix::fs::open(handle_path(&node.file), flags | OFlags::CLOEXEC, Mode::empty())
+        }
         _ => call.reopen(&node.file, flags),
     }
 }

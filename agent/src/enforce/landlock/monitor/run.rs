@@ -14,13 +14,11 @@ use beadle_common::record::Action;
 use beadle_common::rights::{READ, Rights, WRITE};
 use parking_lot::{Mutex, RwLock};
 
+use super::about::FileId;
 use super::lease::Lease;
 
 /// Bytes of paths that a run remembers. Past this a first read is recorded again.
 const MAX_HISTORY_BYTES: usize = 32 << 20;
-
-/// A device and an inode number.
-pub type FileId = (u64, u64);
 
 /// What became of one path so far.
 #[derive(Default)]

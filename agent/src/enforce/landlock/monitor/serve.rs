@@ -58,7 +58,10 @@ impl Desk {
             && let Ok(Some(parked)) = seccomp::wait_for_call(listener)
         {
             let number = self.taken.fetch_add(1, SeqCst) + 1;
-            self.busy_with.store(number, SeqCst);
+            // One that was just replaced takes a last call, which must not hide its successor's.
+            if self.turn.load(SeqCst) == turn {
+                self.busy_with.store(number, SeqCst);
+            }
             let reply =
                 catch_unwind(AssertUnwindSafe(|| handle(&self.family, parked, &step_aside)));
             match reply.unwrap_or(Err(Errno::ACCESS)) {
@@ -73,13 +76,13 @@ impl Desk {
 
     /// What no call brings about.
     fn keep(self: Arc<Self>) {
-        let (family, mut pause, mut last_taken) = (&self.family, GLANCE, 0);
+        let (family, mut pause, mut last_taken, mut last_busy) = (&self.family, GLANCE, 0, 0);
         loop {
             if is_ready(&family.mounts.table, PollFlags::PRI, pause) {
                 family.mounts.review();
             }
             let (taken, busy_with) = (self.taken.load(SeqCst), self.busy_with.load(SeqCst));
-            if busy_with != 0 && busy_with == last_taken {
+            if busy_with != 0 && busy_with == last_busy {
                 let _ = self.pass_on(self.turn.load(SeqCst));
             }
             exec::review(family);
@@ -88,7 +91,7 @@ impl Desk {
                 family.kept.needs_search() && family.kept.search(|| family.processes());
             pause =
                 if taken != last_taken || may_close_more { GLANCE } else { IDLE.min(2 * pause) };
-            last_taken = taken;
+            (last_taken, last_busy) = (taken, busy_with);
         }
     }
 }

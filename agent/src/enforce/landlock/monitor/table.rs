@@ -143,7 +143,7 @@ const AT_TIMES: &[(c_long, Handler)] = &[
     (SYS_landlock_create_ruleset, doors::make_rules),
     (SYS_clone, doors::clone),
     (SYS_unshare, |c| c.forbid(Namespace, 0)),
-    (SYS_ptrace, |c| doors::only_within(c, Trace, c.int(1))),
+    (SYS_ptrace, doors::trace),
     (SYS_prlimit64, doors::set_limit),
     (SYS_sched_setaffinity, |c| doors::only_within(c, Adjust, c.int(0))),
     (SYS_sched_setscheduler, |c| doors::only_within(c, Adjust, c.int(0))),
@@ -184,6 +184,10 @@ pub fn rules() -> Vec<(c_long, Vec<Clause>)> {
         (SYS_ioctl, control::clauses()),
         (SYS_fcntl, parked_if(doors::OWNER_COMMANDS.map(|command| Test::is(1, command)))),
         (SYS_socket, net::socket_clauses()),
+        (
+            SYS_socketpair,
+            if *CAN_BORROW { parked_if([Test::is(0, AF_UNIX).not()]) } else { always(Park) },
+        ),
         (SYS_sendto, parked_unless_null(4)),
         (SYS_recvfrom, parked_unless_null(4)),
         (SYS_setsockopt, net::option_clauses()),
@@ -197,7 +201,10 @@ pub fn rules() -> Vec<(c_long, Vec<Clause>)> {
         (SYS_unshare, parked_if([Test::has(0, CLONE_NEWUSER)])),
         (
             SYS_ptrace,
-            parked_if([PTRACE_ATTACH, PTRACE_SEIZE].map(|request| Test::is(0, request as i32))),
+            parked_if(
+                [PTRACE_TRACEME, PTRACE_ATTACH, PTRACE_SEIZE]
+                    .map(|request| Test::is(0, request as i32)),
+            ),
         ),
         (SYS_setrlimit, vec![(is_mark(0), Fail(EPERM))]),
         (
@@ -232,9 +239,7 @@ pub fn rules() -> Vec<(c_long, Vec<Clause>)> {
         (SYS_open_by_handle_at, always(Fail(EPERM))),
     ];
     if !*CAN_BORROW {
-        rules.extend(
-            [SYS_socketpair, SYS_inotify_init, SYS_inotify_init1].map(|call| (call, always(Park))),
-        );
+        rules.extend([SYS_inotify_init, SYS_inotify_init1].map(|call| (call, always(Park))));
         rules.push((SYS_landlock_create_ruleset, parked_if([Test::is(2, 0)])));
     }
     let doors = DOORS.iter().flat_map(|(_, calls)| calls.iter().copied());

@@ -104,8 +104,10 @@ pub fn make(call: &Call) -> Reply {
 
 pub fn make_pair(call: &Call) -> Reply {
     let (family, kind, flags, protocol) = kind_asked(call);
-    if call.int(0) != AF_UNIX {
-        return Err(Errno::OPNOTSUPP);
+    match call.int(0) {
+        AF_UNIX => {}
+        AF_INET | AF_INET6 | AF_NETLINK => return Err(Errno::OPNOTSUPP),
+        other => return refuse_kind(call, other as u32, kind.as_raw(), call.int(2) as u32),
     }
     let add = |end: OwnedFd| {
         call.family.kept.keep(&end)?;
@@ -164,7 +166,16 @@ pub fn bind(call: &Call) -> Reply {
 
 /// Nothing is decided until a client comes.
 pub fn listen(call: &Call) -> Reply {
-    Socket::of(call)?.claim(call);
+    let socket = Socket::of(call)?;
+    socket.claim(call);
+    // The clients that an earlier listener there never accepted have gone with it.
+    if let Ok(at) = socket.local()
+        && socket.class == Class::Tcp
+        && at.port() != 0
+        && !tables::has_listener(call, at.port())?
+    {
+        call.run.own_clients.lock().retain(|(_, port)| *port != at.port());
+    }
     Ok(Done::Continue)
 }
 

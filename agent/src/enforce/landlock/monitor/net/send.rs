@@ -14,7 +14,7 @@ use super::message::{self, Address};
 use super::socket::{Class, Socket, read_address};
 use super::{udp, unix};
 use crate::enforce::landlock::monitor::call::{Call, Done, Reply, is_ready};
-use crate::enforce::landlock::monitor::kept::CAN_BORROW;
+use crate::enforce::landlock::monitor::kept::{CAN_BORROW, key_of};
 use crate::enforce::landlock::monitor::open::reopen_held;
 use crate::sys::{process, socket as raw};
 
@@ -160,18 +160,14 @@ fn may_go_on(call: &Call, flags: i32) -> bool {
             .is_ok_and(|length| matches!(&name[..length], b"TCP\0" | b"TCPv6\0" | b"UNIX-STREAM\0"))
 }
 
-/// `at` points to a `msghdr`.
-fn send_header(call: &Call, socket: &Socket, at: u64, flags: i32) -> Result<usize> {
+/// `at` points to a `msghdr`. Gives how much was sent, and whether that was all.
+fn send_header(call: &Call, socket: &Socket, at: u64, flags: i32) -> Result<(usize, bool)> {
     let [name, name_length, parts, part_count, controls, controls_length] = call.words(at)?;
     let address = read_address(call, name, if name == 0 { 0 } else { name_length as i32 })?;
-    send(
-        call,
-        socket,
-        address,
-        Parts::read(call, parts, part_count)?,
-        read_controls(call, controls, controls_length)?,
-        flags,
-    )
+    let (parts, controls) =
+        (Parts::read(call, parts, part_count)?, read_controls(call, controls, controls_length)?);
+    let length = parts.length();
+    send(call, socket, address, parts, controls, flags).map(|count| (count, count == length))
 }
 
 pub fn to(call: &Call) -> Reply {
@@ -182,22 +178,34 @@ pub fn to(call: &Call) -> Reply {
 }
 
 pub fn message(call: &Call) -> Reply {
+    if !*CAN_BORROW {
+        let [.., controls, length] = call.words::<6>(call.word(1))?;
+        let note = |number| {
+            key_of(call.parked.thread, number)
+                .inspect(|key| call.family.kept.note_sent(*key, call.process()));
+            Some(number)
+        };
+        message::controls(&call.bytes(controls, length.min(MAX_CONTROL) as usize)?, note);
+    }
     if may_go_on(call, call.int(2)) {
         return Ok(Done::Continue);
     }
     send_header(call, &Socket::of(call)?, call.word(1), call.int(2))
-        .map(|count| Done::Value(count as i64))
+        .map(|(count, _)| Done::Value(count as i64))
 }
 
 pub fn messages(call: &Call) -> Reply {
     let (socket, mut done) = (Socket::of(call)?, 0);
     while done < u64::from(call.int(2) as u32).min(MAX_PARTS) {
         let at = call.word(1).wrapping_add(done * BATCH_ENTRY);
-        let count = send_header(call, &socket, at, call.int(3));
-        match count.and_then(|count| {
+        let note = |(count, is_whole): (usize, bool)| {
             call.write(at.wrapping_add(BATCH_COUNT), &(count as u32).to_ne_bytes())
-        }) {
-            Ok(()) => done += 1,
+                .map(|()| is_whole)
+        };
+        match send_header(call, &socket, at, call.int(3)).and_then(note) {
+            Ok(true) => done += 1,
+            // The next would land in the middle of this one.
+            Ok(false) => return Ok(Done::Value(done as i64 + 1)),
             Err(error) if done == 0 => return Err(error),
             Err(_) => break,
         }

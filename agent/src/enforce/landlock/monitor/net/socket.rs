@@ -2,7 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, OwnedFd};
-use std::time::Duration;
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
 
 use beadle_authority::pattern::Subject;
 use beadle_common::record::{Action, Refusal};
@@ -13,12 +14,13 @@ use rustix::net::addr::SocketAddrArg;
 use rustix::net::sockopt::{self, Timeout};
 use rustix::net::{AddressFamily, SocketType, getsockname, ipproto};
 
-use crate::enforce::landlock::monitor::call::Call;
+use crate::enforce::landlock::monitor::call::{Call, GLANCE};
 use crate::enforce::landlock::monitor::journal::Entry;
 use crate::sys::socket::{self, bytes_of};
 
 /// The size of `sockaddr_storage`.
 const MAX_ADDRESS: usize = 128;
+const REJOINING: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Class {
@@ -55,6 +57,18 @@ pub fn refuse(
     call.conclude(Entry::new(action, rights, &spelled(at), Some(refusal)))
         .err()
         .unwrap_or(Errno::ACCESS)
+}
+
+/// Waits for a new broker that serves the run already, and that the launcher is about to find.
+pub fn has_broker(call: &Call) -> bool {
+    let (uplink, began) = (&call.family.uplink, Instant::now());
+    if !uplink.is_up() && UnixStream::connect(&call.run.socket).is_ok() {
+        (call.step_aside)();
+        while !uplink.is_up() && began.elapsed() < REJOINING {
+            std::thread::sleep(GLANCE);
+        }
+    }
+    uplink.is_up()
 }
 
 /// As a lease and a record spell it.

@@ -4,12 +4,14 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 
-use rustix::io::Result;
+use rustix::io::{Errno, Result};
 
 use super::socket::Class;
 use crate::enforce::landlock::monitor::call::{Call, errno};
 
 const LISTENING: &str = "0A";
+const ROWS_IN_A_PAGE: usize = 16;
+const TRIES: usize = 64;
 
 #[derive(PartialEq)]
 pub enum Holder {
@@ -37,8 +39,8 @@ fn parse(line: &str) -> Option<(SocketAddr, &str, u64)> {
     ))
 }
 
-/// The addresses and inodes of the sockets that take new peers at `port`.
-fn receivers(class: Class, port: u16) -> Result<Vec<(IpAddr, u64)>> {
+/// The addresses and inodes of the sockets that take new peers.
+fn read(class: Class) -> Result<Vec<(SocketAddr, u64)>> {
     let mut found = Vec::new();
     for table in if class == Class::Tcp { ["tcp", "tcp6"] } else { ["udp", "udp6"] } {
         let file = match File::open(format!("/proc/self/net/{table}")) {
@@ -49,12 +51,39 @@ fn receivers(class: Class, port: u16) -> Result<Vec<(IpAddr, u64)>> {
             match parse(&line.map_err(errno)?) {
                 // Listeners come first.
                 Some((_, state, _)) if class == Class::Tcp && state != LISTENING => break,
-                Some((at, _, inode)) if at.port() == port => found.push((at.ip(), inode)),
-                _ => {}
+                row => found.extend(row.map(|(at, _, inode)| (at, inode))),
             }
         }
     }
     Ok(found)
+}
+
+/// Those at `port`. A table is read a page at a time, and a run could make a row be skipped by closing
+/// its own sockets meanwhile. So a long one is read until the run's rows stand still.
+fn receivers(call: &Call, class: Class, port: u16) -> Result<Vec<(IpAddr, u64)>> {
+    let own = |rows: &[(SocketAddr, u64)]| {
+        Vec::from_iter(
+            rows.iter()
+                .map(|row| row.1)
+                .filter(|inode| call.family.kept.look(*inode, |_| Some(())).is_some()),
+        )
+    };
+    let (mut rows, mut before) = (read(class)?, None);
+    for _ in 0..TRIES {
+        if rows.len() <= ROWS_IN_A_PAGE || before == Some(own(&rows)) {
+            return Ok(rows
+                .into_iter()
+                .filter(|(at, _)| at.port() == port)
+                .map(|(at, inode)| (at.ip(), inode))
+                .collect());
+        }
+        (before, rows) = (Some(own(&rows)), read(class)?);
+    }
+    Err(Errno::NOBUFS)
+}
+
+pub fn has_listener(call: &Call, port: u16) -> Result<bool> {
+    Ok(!receivers(call, Class::Tcp, port)?.is_empty())
 }
 
 fn holder(call: &Call, inodes: impl Iterator<Item = u64>) -> Holder {
@@ -82,7 +111,7 @@ pub fn receiver_of(call: &Call, class: Class, to: SocketAddr) -> Result<Holder> 
     if !to.ip().is_loopback() {
         return Ok(Holder::Another);
     }
-    let all = receivers(class, to.port())?.into_iter();
+    let all = receivers(call, class, to.port())?.into_iter();
     let ranked =
         Vec::from_iter(all.filter_map(|(bound, inode)| Some((rank(bound, to.ip())?, inode))));
     // A UDP socket that is connected leaves other senders to the next best.
@@ -101,6 +130,6 @@ pub fn sharer_of(call: &Call, class: Class, at: SocketAddr) -> Result<Holder> {
         |(bound, _): &(IpAddr, u64)| rank(*bound, at.ip()).or(rank(at.ip(), *bound)).is_some();
     Ok(holder(
         call,
-        receivers(class, at.port())?.into_iter().filter(overlaps).map(|(_, inode)| inode),
+        receivers(call, class, at.port())?.into_iter().filter(overlaps).map(|(_, inode)| inode),
     ))
 }

@@ -14,7 +14,7 @@ use rustix::io::{Errno, Result};
 use rustix::net::sockopt::{self, Timeout};
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 
-use super::socket::{Class, Socket, as_dialled, loopback_like, plain, refuse, spelled};
+use super::socket::{Class, Socket, as_dialled, has_broker, loopback_like, plain, refuse, spelled};
 use super::tables::{Holder, receiver_of};
 use crate::enforce::landlock::monitor::call::{Call, Reply, errno, is_ready, succeed};
 use crate::enforce::landlock::monitor::uplink::Asked;
@@ -77,13 +77,14 @@ fn connect_within(call: &Call, socket: &Socket, to: SocketAddr) -> Result<()> {
 /// What the broker would refuse for sure. It charges the rates itself.
 fn screen(call: &Call, to: SocketAddr) -> Option<Refusal> {
     let is_for_broker = to.port() == DNS_PORT || to.ip().is_loopback() && to.port() == GATEWAY_PORT;
-    let routes = call.run.routes.lock();
-    let is_routed = [to.port(), 0].iter().any(|&port| routes.contains(&(to.ip(), port).into()));
+    let has_broker = has_broker(call);
+    let is_routed =
+        [to.port(), 0].iter().any(|&port| call.run.routes.lock().contains(&(to.ip(), port).into()));
     match call.run.lease().evaluate(&spelled(to)).refusal(CONNECT) {
         Some(refusal) if !is_for_broker && (refusal == Refusal::Denied || !is_routed) => {
             Some(refusal)
         }
-        _ => (!call.family.uplink.is_up()).then_some(Refusal::AuditUnavailable),
+        _ => (!has_broker).then_some(Refusal::AuditUnavailable),
     }
 }
 
@@ -106,7 +107,7 @@ fn connect_later(call: &Call, socket: Socket, to: SocketAddr, asked: &Asked) -> 
         net::bind(&made, &at).map(|()| made)
     };
     let deaf = bound((loopback_like(to), 0).into())?;
-    raw::drop_all_packets(deaf.as_fd()).and_then(|()| net::listen(&deaf, 1))?;
+    raw::drop_all_packets(deaf.as_fd(), to.is_ipv4()).and_then(|()| net::listen(&deaf, 1))?;
     let (place, key) = (SocketAddr::try_from(net::getsockname(&deaf)?)?, socket.key);
     raw::keep_knocking(socket.file.as_fd()).and_then(|()| begin(&socket, place))?;
     let (client, began) = (socket.local()?, Instant::now());
@@ -199,6 +200,7 @@ pub fn admit(call: &Call, connection: OwnedFd, client: SocketAddr) -> Result<Opt
         reset(connection);
         return Ok(None);
     }
+    has_broker(call);
     let asked = call.family.uplink.ask(run.tag, call.actor, Question::Accept { client, to });
     if !matches!(call.await_answer(&asked, None, false)?, Some(Ok(_))) {
         reset(connection);

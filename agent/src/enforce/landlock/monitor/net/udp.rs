@@ -12,7 +12,7 @@ use beadle_common::rights::CONNECT;
 use rustix::io::{Errno, Result};
 use rustix::net::{AddressFamily, Shutdown, shutdown};
 
-use super::socket::{Class, Socket, as_dialled, loopback_like, refuse};
+use super::socket::{Class, Socket, as_dialled, has_broker, loopback_like, refuse};
 use super::tables::{Holder, receiver_of};
 use crate::enforce::landlock::monitor::call::{Call, errno};
 use crate::enforce::landlock::monitor::family::Family;
@@ -70,7 +70,7 @@ fn stand_in_for(call: &Call, server: SocketAddr) -> Result<Arc<Resolver>> {
 
 /// Where a query for `server` goes.
 fn route_query(call: &Call, socket: &Socket, server: SocketAddr) -> Result<SocketAddr> {
-    if !call.family.uplink.is_up() {
+    if !has_broker(call) {
         return Err(refuse(call, Action::Send, CONNECT, server, Refusal::AuditUnavailable));
     }
     // Its port says who asks, so it must have one by now.

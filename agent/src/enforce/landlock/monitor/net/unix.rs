@@ -18,7 +18,7 @@ use crate::enforce::landlock::floor;
 use crate::enforce::landlock::monitor::call::{Call, errno};
 use crate::enforce::landlock::monitor::judge::Case;
 use crate::enforce::landlock::monitor::kept::{Known, held_by};
-use crate::enforce::landlock::monitor::lookup::handle_path;
+use crate::enforce::landlock::monitor::lookup::{How, handle_path};
 use crate::enforce::landlock::monitor::object::{Name, Node, Object, Reach};
 use crate::enforce::landlock::protocol::{CALLER_PREFIX, OWN_SOCKET};
 use crate::sys::{clock, socket as raw};
@@ -53,7 +53,7 @@ fn has_abstract_name(call: &Call, socket: &Socket, subject: &[u8]) -> bool {
                 .is_some_and(|(name, kind)| name == subject && *kind == socket.kind)
     };
     let keys = call.family.kept.find(is_it);
-    !keys.is_empty() && held_by(call.family.processes()).iter().any(|key| keys.contains(key))
+    !keys.is_empty() && held_by(call.family.processes()).keys().any(|key| keys.contains(key))
 }
 
 pub fn route(call: &Call, socket: &Socket, address: Address, action: Action) -> Result<Route> {
@@ -70,7 +70,10 @@ pub fn route(call: &Call, socket: &Socket, address: Address, action: Action) -> 
         }
         _ => return Err(Errno::INVAL),
     };
-    let node = Node::find(call, libc::AT_FDCWD, path, true)?;
+    let mut node = Node::find(call, libc::AT_FDCWD, path, true)?;
+    if node.object.path == own_socket {
+        node.object.sealed = Rights::empty();
+    }
     node.require_access(Access::WRITE_OK)?;
     if node.about.kind != FileType::Socket {
         return Err(Errno::CONNREFUSED);
@@ -106,7 +109,7 @@ fn bind_as_spelled(call: &Call, socket: &Socket, path: &[u8], name: &Name) -> Re
     let (theirs, _alone) = (call.descriptor(libc::AT_FDCWD)?, call.hold_names(call.umask()?));
     let ours = rustix::fs::open("/proc/self/cwd", OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
     // From here on the run can change no name, so the spelling keeps this meaning.
-    let now = Name::free(call, libc::AT_FDCWD, path)?;
+    let now = Name::from(call, theirs.as_fd(), path, How::FOLDER, Errno::EXIST)?;
     if now.object.path != name.object.path || now.folder_about.id != name.folder_about.id {
         return Err(Errno::ACCESS);
     }
@@ -141,7 +144,12 @@ pub fn bind(call: &Call, socket: &Socket, address: Address, bytes: &[u8]) -> Res
             return Err(Errno::ADDRINUSE);
         }
         Address::Abstract(_) | Address::Unnamed => {
+            // An accepted socket has its listener's name, but does not hold it.
+            let had_name = getsockname(&socket.file)?.addr_len() as usize > unix_address(b"").len();
             raw::bind(socket.file.as_fd(), bytes)?;
+            if had_name {
+                return Ok(());
+            }
             let bound = SocketAddrUnix::try_from(getsockname(&socket.file)?)?;
             [b"@", bound.abstract_name().unwrap_or_default()].concat()
         }
