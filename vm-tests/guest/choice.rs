@@ -41,9 +41,9 @@ fn root_falls_back_to_landlock_in_one_line_and_a_broker_has_one_enforcer() {
 #[test]
 fn nobody_falls_back_past_the_systems_broker_unless_told_to() {
     let lab = Lab::new();
-    lab.sh("mkdir -m 777 home");
+    lab.sh("mkdir -m 777 /run/chooser");
     let as_user = |arguments: &str| {
-        let user = "HOME=$PWD/home exec setpriv --reuid 1003 --regid 1003 --clear-groups beadle";
+        let user = "HOME=/run/chooser exec setpriv --reuid 1003 --regid 1003 --clear-groups beadle";
         without_bpf(&lab, &format!("{user} {arguments}"))
     };
     as_user("run -- true").fails(125, &["group `beadle`"]);

@@ -117,7 +117,7 @@ fn count(lines: &[String], line: &str) -> usize {
 fn both_enforcers_agree_on_random_policies_and_operations() {
     let hooked = on_disk("differential");
     let monitored = Lab { dir: hooked.dir.clone(), state: "/run/differential-state".into() };
-    let mut all_rows = String::new();
+    let (mut all_rows, mut differences) = (String::new(), String::new());
     for seed in 0..SEEDS {
         let mut dice = Dice(seed);
         let (policy, steps) = (dice.policy(), Vec::from_iter((0..STEPS).map(|_| dice.step())));
@@ -129,17 +129,17 @@ fn both_enforcers_agree_on_random_policies_and_operations() {
                     ours.iter().filter(|line| count(ours, line) > count(theirs, line)).cloned(),
                 )
             };
-            assert!(
-                ebpf == landlock,
-                "seed {seed}, {policy}\neBPF: {:#?}\nLandlock: {:#?}",
-                beyond(ebpf, landlock),
-                beyond(landlock, ebpf)
-            );
+            if ebpf != landlock {
+                let (ebpf, landlock) = (beyond(ebpf, landlock), beyond(landlock, ebpf));
+                differences +=
+                    &format!("seed {seed}, {policy}\neBPF: {ebpf:#?}\nLandlock: {landlock:#?}\n");
+            }
         }
         all_rows += &ebpf[1].concat();
     }
     monitored.beadle(&["audit", "verify"]).ok();
     monitored.beadle(&["stop"]).ok();
+    assert!(differences.is_empty(), "{differences}");
     for seen in ["allow", "E_CAP_MISSING", "E_POLICY_DENIED", "E_CAP_SCOPE", "rename", "exec"] {
         assert!(all_rows.contains(seen), "the seeds never gave {seen}");
     }

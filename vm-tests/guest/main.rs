@@ -15,6 +15,7 @@ mod callers;
 mod capabilities;
 mod choice;
 mod conformance;
+mod containers;
 mod delegation;
 mod descriptors;
 mod differential;

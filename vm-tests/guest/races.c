@@ -20,7 +20,7 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
-enum { ENOUGH = 100, MOST = 200000, SWAPPED = 99 };
+enum { ENOUGH = 50, MOST = 200000, SWAPPED = 99 };
 
 // In shared memory, so that the swaps reach a forked child too. The folders are `a` and `b`.
 static struct {

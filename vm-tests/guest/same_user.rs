@@ -25,7 +25,10 @@ fn a_run_cannot_signal_trace_adjust_or_read_its_broker_its_launcher_or_another_r
         let outcomes = lab.perl(Some(&generous()), &format!("$p = {target}; {calls}"));
         assert_eq!(outcomes, "1 1 1 1 1 1 1 1 1 13 13 13 13 13 13", "{target}");
         let log = lab.log("last");
-        for action in ["signal", "ptrace", "adjust-process"] {
+        // The kernel refuses to trace root's processes before it asks the hooks.
+        for action in
+            ["signal", "adjust-process"].into_iter().chain(is_landlock().then_some("ptrace"))
+        {
             log.has(&format!("sys {action}"), "", "E_POLICY_DENIED");
         }
     }

@@ -76,6 +76,9 @@ pub fn provide(programs: &mut Vec<PathBuf>, slow: bool) -> Result<Vec<(&'static 
     if slow {
         host::install(&[
             ("make", "/usr/bin/make"),
+            ("crun", "/usr/bin/crun"),
+            ("docker.io", "/usr/sbin/dockerd"),
+            ("podman", "/usr/bin/podman"),
             ("python3-venv", "/usr/share/doc/python3-venv"),
             ("libacl1-dev", "/usr/include/sys/acl.h"),
         ])?;

@@ -61,6 +61,9 @@ enum Task {
         /// Only this kernel
         #[arg(long)]
         kernel: Option<Series>,
+        /// Only those that run on this kernel, with Landlock
+        #[arg(long, conflicts_with = "kernel")]
+        native: bool,
     },
     /// Fuzz the parsers
     Fuzz {
@@ -118,7 +121,7 @@ fn run(task: Task) -> anyhow::Result<u8> {
                 setups.map(|setup| Setup { append: append.clone(), pid_namespace, ..setup });
             test::run(&filters, &Vec::from_iter(setups), vm_only)?;
         }
-        Task::Soak { filters, kernel } => soak::run(&filters, kernel)?,
+        Task::Soak { filters, kernel, native } => soak::run(&filters, kernel, native)?,
         Task::Fuzz { parsers, seconds } => fuzz::run(&parsers, seconds)?,
         Task::Package => package::run()?,
         Task::Pin { commit } => release::pin(&commit)?,

@@ -81,20 +81,20 @@ fn own_guest(name: &str) -> Option<Runner> {
     runners.into_iter().find(|(prefix, _)| name.starts_with(prefix)).map(|(_, runner)| runner)
 }
 
-pub fn run(filters: &[String], only: Option<Series>) -> Result<()> {
+pub fn run(filters: &[String], only: Option<Series>, native: bool) -> Result<()> {
     let suite = Suite::build()?;
     let slow = suite.select(filters, true)?;
     let together = slow.iter().filter(|name| own_guest(name).is_none()).cloned().collect();
-    let mut setups = Vec::from_iter(Series::chosen(only).into_iter().map(Setup::of));
-    setups.extend(only.is_none().then(|| Setup::new(Role::User, None)));
+    let guests = Series::chosen(only).into_iter().map(Setup::of).filter(|_| !native);
+    let setups = Vec::from_iter(guests.chain(only.is_none().then(|| Setup::new(Role::Root, None))));
     let mut total = suite.run(&together, &setups, true)?;
-    for series in Series::chosen(only) {
+    for series in Series::chosen(only).into_iter().filter(|_| !native) {
         for (name, run) in slow.iter().filter_map(|name| Some((name, own_guest(name)?))) {
             run(&suite, series, BTreeSet::from([name.clone()]))?;
             total += 1;
         }
     }
-    if only.is_none() {
+    if only.is_none() && !native {
         let others = [
             Setup::of(Series::Stable),
             Setup { pid_namespace: true, ..Setup::of(Series::Newest) },

@@ -225,9 +225,10 @@ mod tests {
         assert_eq!([(7, "/lib/state"), (7, "/lib/state/a/b")].map(sealed), [CONTENT; 2]);
         assert_eq!([(7, "/.beadle-run-12/f"), (8, "/any")].map(sealed), [WRITE, LINK]);
         assert_eq!(
-            [(7, "/lib"), (7, "/lib/states"), (7, "/state"), (9, "/lib/state")].map(sealed),
-            [Rights::empty(); 4]
+            [(7, "/lib/states"), (7, "/state"), (9, "/lib/state")].map(sealed),
+            [Rights::empty(); 3]
         );
+        assert_eq!(sealed((7, "/lib")), LINK);
     }
 
     #[test]

@@ -95,7 +95,7 @@ pub fn signal_all(which: Signal, is_wanted: &dyn Fn(u64) -> bool) -> bool {
     let mut done = HashSet::new();
     let mut strike = |pids: &mut dyn Iterator<Item = u32>| {
         let new = pids.filter(|&pid| of(pid).is_some_and(is_wanted) && done.insert(pid));
-        new.map(|pid| signal(pid, which, is_wanted)).count() > 0
+        new.inspect(|&pid| _ = signal(pid, which, is_wanted)).count() > 0
     };
     for _ in 0..PASSES {
         // One that forks and ends without pause has another id before `/proc` is read through.

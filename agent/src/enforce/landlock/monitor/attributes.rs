@@ -10,9 +10,10 @@ use rustix::fs::{
 use rustix::io::{Errno, Result};
 use rustix::process::{Gid, Resource, Uid};
 
-use super::call::{Call, Done, Reply, from_nix, succeed};
+use super::call::{Call, Done, Reply, succeed};
 use super::judge::Case;
 use super::lookup::handle_path;
+use super::memory::from_nix;
 use super::object::{Node, Reach};
 use crate::sys::process;
 

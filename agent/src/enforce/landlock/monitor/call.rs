@@ -4,7 +4,7 @@
 
 use super::kept::{CAN_BORROW, key_of};
 use super::threads::Thread;
-use std::io::{IoSlice, IoSliceMut};
+
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use beadle_common::file::PATH_MAX;
 use beadle_common::record::{Action, Refusal};
 use beadle_common::rights::Rights;
-use nix::sys::uio::{RemoteIoVec, process_vm_readv, process_vm_writev};
+
 use parking_lot::RwLockWriteGuard;
 use procfs_core::process::Status;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -25,6 +25,7 @@ use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open}
 
 use super::family::Family;
 use super::journal::Entry;
+use super::memory;
 use super::run::Run;
 use super::uplink::Asked;
 use crate::enforce::landlock::protocol::{Actor, Answer};
@@ -61,10 +62,6 @@ pub fn errno(error: std::io::Error) -> Errno {
     Errno::from_io_error(&error).unwrap_or(Errno::IO)
 }
 
-pub fn from_nix(error: nix::Error) -> Errno {
-    Errno::from_raw_os_error(error as i32)
-}
-
 pub struct Call<'a> {
     pub family: &'a Arc<Family>,
     pub run: Arc<Run>,
@@ -90,10 +87,6 @@ impl Call<'_> {
     pub fn require_waiting(&self) -> Result<()> {
         let is_waiting = seccomp::is_waiting(self.family.listener.as_fd(), self.parked.id);
         is_waiting.then_some(()).ok_or(Errno::SRCH)
-    }
-
-    fn thread(&self) -> nix::unistd::Pid {
-        nix::unistd::Pid::from_raw(self.parked.thread as i32)
     }
 
     pub fn process(&self) -> u32 {
@@ -154,20 +147,14 @@ impl Call<'_> {
     }
 
     fn read_into(&self, address: u64, bytes: &mut [u8]) -> Result<()> {
-        let (remote, len) = (address as usize, bytes.len());
-        let from = [RemoteIoVec { base: remote, len }];
-        let read = || {
-            process_vm_readv(self.thread(), &mut [IoSliceMut::new(bytes)], &from).map_err(from_nix)
-        };
-        match inspecting(read) {
-            Ok(count) if count == len => Ok(()),
+        match memory::read(self.parked.thread, address, bytes) {
             Err(Errno::PERM) => self.conclude(Entry::new(
                 Action::Read,
                 Rights::empty(),
                 b"(the memory of a process that cannot be inspected)",
                 Some(Refusal::Unresolved),
             )),
-            _ => Err(Errno::FAULT),
+            other => other,
         }
     }
 
@@ -206,11 +193,7 @@ impl Call<'_> {
 
     pub fn write(&self, address: u64, bytes: &[u8]) -> Result<()> {
         self.require_waiting()?;
-        let to = [RemoteIoVec { base: address as usize, len: bytes.len() }];
-        let count = inspecting(|| {
-            process_vm_writev(self.thread(), &[IoSlice::new(bytes)], &to).map_err(from_nix)
-        });
-        (count == Ok(bytes.len())).then_some(()).ok_or(Errno::FAULT)
+        memory::write(self.parked.thread, address, bytes)
     }
 
     /// The file behind one of the caller's descriptors, or its directory, open as a path only.

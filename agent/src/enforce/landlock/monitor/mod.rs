@@ -15,6 +15,7 @@ mod judge;
 mod kept;
 mod lease;
 mod lookup;
+mod memory;
 mod mounts;
 mod names;
 mod net;

@@ -31,7 +31,7 @@ fn lines() -> io::Result<Vec<String>> {
     Ok(String::from_utf8_lossy(&fs::read(TABLE)?).lines().map(place).collect())
 }
 
-fn id_of(line: &String) -> Option<u64> {
+fn id_of(line: &str) -> Option<u64> {
     line.split(' ').next()?.parse().ok()
 }
 
@@ -40,7 +40,8 @@ impl Mounts {
         let (table, lines) = (File::open(TABLE)?, lines()?);
         // In a chroot, the table may not list the mount that holds the root.
         let root = statx(CWD, "/", AtFlags::empty(), StatxFlags::MNT_ID)?.stx_mnt_id;
-        let original = RwLock::new(lines.iter().filter_map(id_of).chain([root]).collect());
+        let original =
+            RwLock::new(lines.iter().filter_map(|line| id_of(line)).chain([root]).collect());
         Ok(Self { state, table, lines, original })
     }
 
@@ -48,7 +49,9 @@ impl Mounts {
     pub fn review(&self) {
         let now = HashSet::<String>::from_iter(lines().unwrap_or_default());
         let mut original = self.original.write();
-        for id in self.lines.iter().filter(|line| !now.contains(*line)).filter_map(id_of) {
+        for id in
+            self.lines.iter().filter(|line| !now.contains(*line)).filter_map(|line| id_of(line))
+        {
             original.remove(&id);
         }
     }

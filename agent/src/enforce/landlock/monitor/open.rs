@@ -128,7 +128,7 @@ fn find_or_create(
         (opening, tries.checked_sub(1).ok_or(Errno::LOOP)?);
     let (how, is_exclusive) =
         (How { flags, resolve }, flags.contains(OFlags::CREATE | OFlags::EXCL));
-    if !is_exclusive {
+    if !(is_exclusive || flags.contains(OFlags::CREATE) && path.ends_with(b"/")) {
         match pin_from(call, start, path, how) {
             Err(Errno::NOENT) if flags.contains(OFlags::CREATE) => {}
             found if flags.contains(UNNAMED) => {

@@ -99,11 +99,12 @@ impl Run {
     pub fn set_lease(&self, lease: Lease) {
         let (lease, history) = (Arc::new(lease), self.history.lock());
         let before = std::mem::replace(&mut *self.lease.write(), lease.clone());
-        let is_lost =
-            |(path, seen): (&Box<[u8]>, &Seen)| is_taken(&before, &lease, path, seen.given);
+
         // A grant makes the automaton anew, and a revocation changes only what its states mean.
         let may_have_lost = history.has_forgotten && before.cells != lease.cells;
-        if may_have_lost || history.paths.iter().any(is_lost) {
+        if may_have_lost
+            || history.paths.iter().any(|(path, seen)| is_taken(&before, &lease, path, seen.given))
+        {
             self.holds_revoked.store(true, SeqCst);
         }
     }
