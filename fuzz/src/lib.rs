@@ -13,6 +13,8 @@ pub mod mounts;
 pub mod opening;
 #[path = "../../agent/src/enforce/notify/program.rs"]
 pub mod program;
+#[path = "../../agent/src/services/net/proxy_request.rs"]
+pub mod proxy_request;
 #[path = "../../agent/src/sys/text.rs"]
 pub mod text;
 #[path = "../../agent/src/services/models/usage.rs"]
@@ -58,11 +60,13 @@ fn policy(bytes: &[u8]) {
         tmpdir: "/t".into(),
         ..Context::default()
     };
-    let Ok(effective) = Policy::parse("p", bytes)
+    let Ok(mut effective) = Policy::parse("p", bytes)
         .and_then(|policy| Policy { profiles: Vec::new(), ..policy }.resolve(&context))
     else {
         return;
     };
+    // But for a proxy's login, which goes by another way.
+    effective.proxy.iter_mut().for_each(|proxy| proxy.login = None);
     assert_eq!(
         serde_json::from_str::<Effective>(&canonical::to_string(&effective).unwrap()).unwrap(),
         effective
@@ -128,6 +132,20 @@ fn model_response(bytes: &[u8]) {
     }
 }
 
+/// The broker writes a head of its own from these parts, so none may hold a line break.
+fn proxy_request(bytes: &[u8]) {
+    for is_proxy in [false, true] {
+        let proxy_request::Parsed::Request(request) = proxy_request::parse(bytes, is_proxy) else {
+            continue;
+        };
+        let server = policy::proxy::join_port(&request.host, request.port);
+        assert_eq!(policy::proxy::split_port(&server), Some((request.host, Some(request.port))));
+        let written = [server.into_bytes(), request.authorization.unwrap_or_default()].concat();
+        assert!(!written.iter().any(|byte| b"\r\n".contains(byte)));
+        assert!(request.tunnel_head.map_or(is_proxy, |length| length <= bytes.len()));
+    }
+}
+
 fn executable(bytes: &[u8]) {
     let file =
         File::from(rustix::fs::memfd_create("program", rustix::fs::MemfdFlags::CLOEXEC).unwrap());
@@ -147,6 +165,7 @@ pub fn feed(parser: &str, bytes: &[u8]) {
                 !matches!(opening::inspect(bytes), opening::Opening::Names(_, names) if names.is_empty())
             )
         }
+        "proxy-request" => proxy_request(bytes),
         "model-request" => model_request(bytes),
         "model-response" => model_response(bytes),
         "program" => executable(bytes),

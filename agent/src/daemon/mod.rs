@@ -10,6 +10,7 @@ mod control;
 mod conversation;
 mod launcher;
 mod provider;
+mod proxy;
 mod sockets;
 pub mod takeover;
 mod wiring;
@@ -35,6 +36,7 @@ use self::choice::Chosen;
 use self::wiring::{Broker, assemble};
 use crate::decide::Decisions;
 use crate::enforce;
+use crate::events::company::PROXY_VARIABLE;
 use crate::events::enforcer::Kind;
 use crate::events::entries::BrokerStart;
 use crate::events::metrics;
@@ -55,6 +57,9 @@ pub struct Options {
     /// The DNS server to ask, in place of the host's
     #[arg(long, value_name = "ADDR:PORT")]
     resolver: Option<SocketAddr>,
+    /// An HTTP proxy for every run's connections, but for those that `no_proxy` lists
+    #[arg(long, value_name = "URL", env = PROXY_VARIABLE, hide_env_values = true)]
+    proxy: Option<String>,
     /// Serve Prometheus metrics here, with no authentication
     #[arg(long, value_name = "ADDR:PORT")]
     metrics: Option<SocketAddr>,
@@ -180,6 +185,8 @@ async fn serve(broker: &Broker, log_checks: Rc<Schedule>) -> Result<()> {
 
 /// Runs stay confined when it stops, and the next broker adopts them.
 pub fn run(state: &Path, asked: Option<Kind>, options: &Options) -> Result<()> {
+    let company =
+        options.proxy.as_deref().filter(|url| !url.is_empty()).map(proxy::setting).transpose()?;
     if options.on_demand {
         os::close_from(3, false)?;
         rustix::process::setsid()?;
@@ -231,7 +238,7 @@ pub fn run(state: &Path, asked: Option<Kind>, options: &Options) -> Result<()> {
         let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
         let scrapes = options.metrics.map(metrics::listen).transpose()?;
         let log_checks = Rc::new(Schedule::take_over(places.log_check_note(), places.log()));
-        let broker = Rc::new(assemble(places, chosen, options)?);
+        let broker = Rc::new(assemble(places, chosen, options, company)?);
         if let Some(listener) = scrapes {
             let broker = broker.clone();
             spawn_local(metrics::serve(listener, move || levels(&broker)));

@@ -16,10 +16,12 @@ use super::provider::Provider;
 use super::sockets::Sockets;
 use crate::decide::Decisions;
 use crate::enforce::{Enforcer, guards};
+use crate::events::company::Company;
 use crate::runs::Lifecycle;
 use crate::services::files::{FileOpener, Mediator};
 use crate::services::heap::Heap;
 use crate::services::models::Models;
+use crate::services::net::company::Companies;
 use crate::services::net::{Network, NetworkParts};
 use crate::services::secrets::{Authorities, SecretProxy, Secrets};
 use crate::services::tools::{Nonces, Tools};
@@ -40,7 +42,12 @@ pub struct Broker {
     pub activity: Rc<Activity>,
 }
 
-pub fn assemble(places: Places, mut chosen: Chosen, options: &Options) -> Result<Broker> {
+pub fn assemble(
+    places: Places,
+    mut chosen: Chosen,
+    options: &Options,
+    company: Option<Company>,
+) -> Result<Broker> {
     let guards = Rc::new(guards::Tree::of(&places.state)?);
     let enforcer = chosen.open(&places, &guards, options.debug)?;
     let keys = Keys::open(&places)?;
@@ -53,7 +60,8 @@ pub fn assemble(places: Places, mut chosen: Chosen, options: &Options) -> Result
         Duration::from_secs(options.approval_timeout),
     );
 
-    let parts = NetworkParts::new(&decisions, options.resolver);
+    let companies = Companies::new(places.clone(), company);
+    let parts = NetworkParts::new(&decisions, options.resolver, companies);
     let secrets = Rc::new(Secrets::new(&decisions, places.clone()));
     let authorities = Rc::new(Authorities::new(places.clone()));
     let models = Rc::new(Models::new(&decisions, &parts, secrets.clone(), enforcer.gateway_port()));
@@ -110,6 +118,7 @@ pub fn assemble(places: Places, mut chosen: Chosen, options: &Options) -> Result
         models,
         secrets,
         authorities,
+        companies: parts.companies,
         nonces,
     };
     let sockets = Rc::new(Sockets {

@@ -1,6 +1,7 @@
 //! The types that cross the broker's sockets or go into its log, its errors, and its metrics.
 
 pub mod capabilities;
+pub mod company;
 pub mod decision;
 pub mod enforcer;
 pub mod entries;

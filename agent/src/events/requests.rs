@@ -7,6 +7,7 @@ use beadle_authority::id::Id;
 use beadle_authority::policy::Effective;
 use serde::{Deserialize, Serialize};
 
+use super::company::Company;
 use super::run::{Ending, Surroundings};
 use crate::sys::credentials::User;
 
@@ -26,6 +27,8 @@ pub struct Start {
     pub surroundings: Surroundings,
     pub strict: bool,
     pub policy: Effective,
+    #[serde(default)]
+    pub company: Company,
 }
 
 impl Start {
@@ -40,6 +43,7 @@ impl Start {
             surroundings,
             strict: false,
             policy,
+            company: Company::default(),
         }
     }
 }

@@ -6,6 +6,7 @@ use beadle_authority::id::Id;
 use beadle_authority::policy::Effective;
 use serde::{Deserialize, Serialize};
 
+use super::company::Company;
 use super::enforcer::Kind;
 use crate::sys::clock;
 use crate::sys::credentials::User;
@@ -48,6 +49,12 @@ pub struct RunSpec {
     pub parks_calls: bool,
     #[serde(default)]
     pub enforcer: Kind,
+    /// Whether its policy or its caller named a proxy.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_proxy: bool,
+    /// It can hold a password, so the next broker finds it beside the run's socket instead.
+    #[serde(skip)]
+    pub company: Company,
 }
 
 impl RunSpec {

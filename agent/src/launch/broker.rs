@@ -11,6 +11,7 @@ use nix::unistd::{Group, User, getegid, geteuid, getgroups};
 
 use crate::decide::GROUP;
 use crate::enforce::{self, landlock};
+use crate::events::company::PROXY_VARIABLE;
 use crate::events::enforcer::Kind;
 use crate::ipc::client::{Client, PATIENCE};
 use crate::ipc::wire::SOCKET_VARIABLE;
@@ -37,6 +38,9 @@ fn start_broker(state: &Path, kind: Option<Kind>) -> Result<()> {
         .arg(std::path::absolute(state)?)
         .args(["daemon", "--on-demand"])
         .args(kind.iter().flat_map(|kind| ["--enforcer", kind.name()]))
+        // It will serve other callers too. This one's settings come with its run.
+        .env_remove("SSL_CERT_FILE")
+        .env_remove(PROXY_VARIABLE)
         .current_dir("/");
     let mut broker = command
         .stdin(Stdio::null())

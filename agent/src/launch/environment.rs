@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use beadle_authority::pattern::matches_name;
 use beadle_authority::policy::Environment;
 
-use super::Account;
+use super::{Account, proxy};
 use crate::events::run::Surroundings;
 
 pub type Variables = BTreeMap<OsString, OsString>;
@@ -22,8 +22,13 @@ pub fn build(
     around: &Surroundings,
 ) -> Result<Variables> {
     let is_passed = |name: &OsStr| {
-        name.to_str()
-            .is_some_and(|name| policy.pass.iter().any(|pattern| matches_name(pattern, name)))
+        let Some(name) = name.to_str() else { return false };
+        // The broker dials the proxy. A program that tried to would need a rule for it.
+        let is_proxy = proxy::names_a_proxy(name);
+        policy
+            .pass
+            .iter()
+            .any(|pattern| if is_proxy { pattern == name } else { matches_name(pattern, name) })
     };
     let mut variables: Variables =
         outer.clone().into_iter().filter(|(name, _)| is_passed(name)).collect();
@@ -56,5 +61,6 @@ pub fn build(
                 .map(|value| (name.to_owned(), value)),
         );
     }
+    proxy::hide_logins(outer, &mut variables);
     Ok(variables)
 }

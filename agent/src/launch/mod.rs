@@ -12,6 +12,7 @@
 mod broker;
 mod child;
 mod environment;
+mod proxy;
 pub mod servers;
 mod signals;
 mod supervise;
@@ -181,14 +182,17 @@ pub fn run_under(
         policy.mediate_all();
     }
     let outer = std::env::vars_os().collect();
-    let environment = environment::build(
+    let mut environment = environment::build(
         &outer,
         &policy.environment,
         &options.env,
         &account,
         &setting.surroundings,
     )?;
+    let mut company = proxy::choose(&outer, policy.proxy.as_ref());
+    company.authorities = trust::take_authorities(&outer, &mut environment);
     let start = Start {
+        company,
         name: options.name.clone(),
         strict: options.strict,
         ..Start::new(setting.surroundings, policy)

@@ -1,10 +1,21 @@
-//! Makes the usual TLS clients trust a run's own certificate authority.
+//! Makes the usual TLS clients trust a run's own certificate authority, and the caller's.
 
-use std::fs;
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::Read;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use tokio_rustls::rustls::pki_types::CertificateDer;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
 
+use super::broker::own_socket;
 use super::environment::Variables;
+use crate::sys::text;
+
+/// For each of the caller's bundles, and for all that they add to the system's.
+const MAX_BYTES: usize = 2 << 20;
 
 const SYSTEM_BUNDLES: [&str; 3] =
     ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
@@ -19,11 +30,67 @@ const VARIABLES: [&str; 7] = [
     "NODE_EXTRA_CA_CERTS",
 ];
 
+/// Only the certificates, since the file could hold a private key too.
+fn certificates_in(file: &OsStr) -> Result<BTreeSet<Vec<u8>>> {
+    ensure!(fs::metadata(file)?.is_file(), "it is not a file");
+    let mut pem = Vec::new();
+    File::open(file)?.take(MAX_BYTES as u64 + 1).read_to_end(&mut pem)?;
+    ensure!(pem.len() <= MAX_BYTES, "it is longer than 2 MiB");
+    let found =
+        BTreeSet::from_iter(CertificateDer::pem_slice_iter(&pem).flatten().map(|one| one.to_vec()));
+    ensure!(!found.is_empty(), "it holds no certificate in PEM");
+    Ok(found)
+}
+
+fn as_pem(certificate: &[u8]) -> String {
+    let lines =
+        String::from_iter(certificate.chunks(48).map(|part| BASE64_STANDARD.encode(part) + "\n"));
+    format!("-----BEGIN CERTIFICATE-----\n{lines}-----END CERTIFICATE-----\n")
+}
+
+/// What the caller's variables trust beyond the system's bundle, in PEM. Those variables leave
+/// `environment`, since the run may be unable to read their files; [`install`] sets them anew.
+pub fn take_authorities(outer: &Variables, environment: &mut Variables) -> String {
+    // A sub-run trusts what its parent does.
+    let named = VARIABLES.iter().filter(|_| own_socket().is_none()).filter_map(|name| {
+        let file = outer.get(OsStr::new(name))?;
+        (!file.is_empty() && SYSTEM_BUNDLES.iter().all(|bundle| file != bundle))
+            .then_some((name, file))
+    });
+    let (mut files, mut found) = (BTreeSet::new(), BTreeSet::new());
+    for (name, file) in named.filter(|(_, file)| files.insert(*file)) {
+        let read = certificates_in(file).and_then(|more| {
+            let size: usize = found.union(&more).map(Vec::len).sum();
+            ensure!(size <= MAX_BYTES, "the bundles are longer than 2 MiB together");
+            Ok(more)
+        });
+        match read {
+            Ok(more) => found.extend(more),
+            Err(cause) => {
+                let file = file.to_string_lossy();
+                eprintln!(
+                    "beadle: {name}: cannot trust {}: {cause}; mend or unset it",
+                    text::safe(&file)
+                );
+            }
+        }
+    }
+    if found.is_empty() {
+        return String::new();
+    }
+    let system = SYSTEM_BUNDLES.iter().find_map(|file| certificates_in(file.as_ref()).ok());
+    let added =
+        String::from_iter(found.difference(&system.unwrap_or_default()).map(|one| as_pem(one)));
+    environment.retain(|name, value| {
+        added.is_empty() || !files.contains(value) || VARIABLES.iter().all(|known| name != known)
+    });
+    added
+}
+
 /// Writes a bundle of what was trusted anyway and `certificate`. The caller is confined by now.
 pub fn install(certificate: &str, tmpdir: &str, environment: &mut Variables) -> Result<()> {
-    let mut chosen = Vec::from_iter(
-        VARIABLES.iter().filter_map(|name| environment.get(std::ffi::OsStr::new(name))),
-    );
+    let mut chosen =
+        Vec::from_iter(VARIABLES.iter().filter_map(|name| environment.get(OsStr::new(name))));
     chosen.dedup();
     let mut bundle = SYSTEM_BUNDLES.iter().find_map(|file| fs::read(file).ok()).unwrap_or_default();
     chosen

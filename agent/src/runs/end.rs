@@ -195,8 +195,8 @@ impl Supervisor {
     /// Takes a run out of the kernel and out of memory.
     pub(super) fn release(&self, run: &Run) {
         run.confinement.release();
-        for file in [self.places.run_socket(run.id), self.places.authority_key(run.id)] {
-            let _ = fs::remove_file(file);
+        for file in [Places::run_socket, Places::authority_key, Places::company] {
+            let _ = fs::remove_file(file(&self.places, run.id));
         }
         self.runs.remove(run);
     }

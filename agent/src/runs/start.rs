@@ -209,6 +209,8 @@ impl Starter {
             tag: 0,
             parks_calls,
             enforcer: self.enforcer.kind(),
+            has_proxy: start.company.proxy.is_some(),
+            company: start.company,
         };
         let held = grants
             .into_iter()

@@ -166,6 +166,11 @@ impl Places {
         self.runtime().join(format!("{run}.key"))
     }
 
+    /// A run's proxy settings, with any password. Kept like its authority's key.
+    pub fn company(&self, run: Id) -> PathBuf {
+        self.runtime().join(format!("{run}.company"))
+    }
+
     pub fn templates(&self) -> PathBuf {
         self.runtime().join("compiled")
     }

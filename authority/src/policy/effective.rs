@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use beadle_common::rights;
 use serde::{Deserialize, Serialize};
 
+use super::proxy::Proxy;
 use crate::budget::Budgets;
 use crate::capability::{Grant, Restriction};
 use crate::pattern::matches_name;
@@ -25,6 +26,9 @@ pub struct Effective {
     /// `"enforcer": "ebpf"`.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub needs_ebpf: bool,
+    /// `net.proxy`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub proxy: Option<Proxy>,
 }
 
 impl Effective {

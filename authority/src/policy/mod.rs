@@ -8,6 +8,7 @@ mod json;
 mod links;
 mod parse;
 mod profiles;
+pub mod proxy;
 mod resolve;
 mod rules;
 mod workspace;

@@ -102,8 +102,10 @@ impl Policy {
                 }
                 "description" => policy.description = node.text()?.into(),
                 "profiles" => policy.read_profiles(&node)?,
-                "fs" => policy.read_lists(&node, &FS[..FS.len() - usize::from(!is_profile)])?,
-                "net" => policy.read_lists(&node, &NET)?,
+                "fs" => {
+                    policy.read_lists(&node, &FS[..FS.len() - usize::from(!is_profile)], &[])?
+                }
+                "net" => policy.read_lists(&node, &NET, &["proxy"])?,
                 "env" => policy.read_environment(&node)?,
                 "tools" => policy.read_tools(&node)?,
                 "wasm" => policy.read_wasm(&node)?,
@@ -140,8 +142,18 @@ impl Policy {
         Ok(())
     }
 
-    fn read_lists(&mut self, node: &Node, lists: &[(&str, List)]) -> Result<(), Fault> {
-        for (key, rules) in node.members(&Vec::from_iter(lists.iter().map(|(key, _)| *key)))? {
+    fn read_lists(
+        &mut self,
+        node: &Node,
+        lists: &[(&str, List)],
+        others: &[&str],
+    ) -> Result<(), Fault> {
+        let keys = Vec::from_iter(lists.iter().map(|(key, _)| *key).chain(others.iter().copied()));
+        for (key, rules) in node.members(&keys)? {
+            if key == "proxy" {
+                self.proxy =
+                    Some(rules.text()?.parse().map_err(|cause: String| rules.fault(cause))?);
+            }
             for (_, list) in lists.iter().filter(|(known, _)| *known == key) {
                 self.exec_listed |= *list == List::Exec;
                 self.read_rules(&rules, *list)?;

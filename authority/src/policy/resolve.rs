@@ -161,6 +161,7 @@ impl Policy {
             services: self.services.clone(),
             budgets: self.budgets.clone(),
             needs_ebpf: self.needs_ebpf,
+            proxy: self.proxy.clone(),
             ..Effective::default()
         };
         for (source, name) in
@@ -221,6 +222,10 @@ impl Policy {
 
         if let Some(file) = &context.policy_file {
             effective.protect("the run's own policy", file, false, context);
+            if self.proxy.as_ref().is_some_and(|proxy| proxy.login.is_some()) {
+                let file = join(&follow(context.files, file).target, "");
+                effective.restrict("net.proxy holds a password", rights::READ, vec![file]);
+            }
         }
         if self.exec_listed {
             effective.restrict_loaders();

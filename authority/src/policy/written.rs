@@ -3,6 +3,7 @@
 use beadle_common::rights::{self, Rights};
 
 use super::effective::{Environment, Services};
+use super::proxy::Proxy;
 use crate::budget::Budgets;
 use crate::capability::Limits;
 
@@ -108,4 +109,5 @@ pub struct Policy {
     pub services: Services,
     pub budgets: Budgets,
     pub needs_ebpf: bool,
+    pub proxy: Option<Proxy>,
 }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use beadle_authority::operation::Reason;
-use beadle_authority::pattern::{Subject, host};
+use beadle_authority::pattern::{Subject, address, host};
 use beadle_common::rights::DNS;
 use hickory_proto::op::{Edns, Message, MessageType, OpCode, Query, ResponseCode};
 use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
@@ -13,9 +13,11 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use super::company::Companies;
 use super::limit::{is_past_limit, too_many};
 use super::names::KnownNames;
 use super::resolver::{Settings, Upstream};
+use super::stand_in;
 use crate::decide::{Actor, Capabilities, Decisions, Pipeline, Request, Run};
 use crate::events::decision::{Details, Outcome};
 use crate::events::error::failed;
@@ -23,6 +25,9 @@ use crate::events::error::failed;
 const MAX_DATAGRAM: u16 = 4096;
 /// For a query over TCP to arrive, and for its answer to be taken.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// For the host's DNS, where a proxy can do without it. Clients wait for 5 s.
+const PATIENCE_BEFORE_PROXY: Duration = Duration::from_secs(2);
+const STAND_IN_TTL_SECS: u32 = 60;
 
 /// A name as the rules spell it. `None` if it is not a host name, and so matches no rule.
 fn spell(name: &Name) -> Option<String> {
@@ -33,20 +38,35 @@ fn spell(name: &Name) -> Option<String> {
     host::normalise(&labels?.join("."))
 }
 
+/// A stand-in has no IPv6 form.
+fn stand_in_records(query: &Query, name: &str) -> Vec<Record> {
+    let data = (query.query_type() == RecordType::A).then(|| stand_in::address_of(name).into());
+    Vec::from_iter(
+        data.map(|data: RData| Record::from_rdata(query.name().clone(), STAND_IN_TTL_SECS, data)),
+    )
+}
+
 pub struct Dns {
     pipeline: Rc<Pipeline>,
     capabilities: Rc<Capabilities>,
     upstream: Rc<Upstream>,
     names: Rc<KnownNames>,
+    companies: Rc<Companies>,
 }
 
 impl Dns {
-    pub fn new(decisions: &Decisions, upstream: Rc<Upstream>, names: Rc<KnownNames>) -> Self {
+    pub fn new(
+        decisions: &Decisions,
+        upstream: Rc<Upstream>,
+        names: Rc<KnownNames>,
+        companies: Rc<Companies>,
+    ) -> Self {
         Self {
             pipeline: decisions.pipeline.clone(),
             capabilities: decisions.capabilities.clone(),
             upstream,
             names,
+            companies,
         }
     }
 
@@ -62,12 +82,43 @@ impl Dns {
         denied.or(allowed).unwrap_or(&asked).to_owned()
     }
 
+    /// May a name that this host cannot resolve be left to a proxy? A client tries a name under
+    /// each search domain until one exists, so only a rule that spells out such a guess, or a bare
+    /// name, makes it exist.
+    fn may_leave_to_proxy(&self, run: &Run, name: &str, settings: &Settings) -> bool {
+        let is_guess = !name.contains('.') || settings.shortened(name).next().is_some();
+        let rule = self.capabilities.check(run, &Subject::host(name, None), DNS);
+        !stand_in::is_no_outside_name(name) && rule.is_ok_and(|rule| !is_guess || !rule.broad)
+    }
+
+    /// The address by which to judge a name that the run gives to a proxy itself: of several, one
+    /// that is not public.
+    pub async fn address_behind_proxy(
+        &self,
+        run: &Rc<Run>,
+        actor: &Actor,
+        name: &str,
+    ) -> Option<IpAddr> {
+        let name = Name::from_ascii(format!("{name}.")).ok()?;
+        for kind in [RecordType::A, RecordType::AAAA] {
+            let records =
+                self.look_up(run, actor, &Query::query(name.clone(), kind), true).await.ok()?;
+            let addresses = records.iter().filter_map(|record| record.data.ip_addr());
+            let found = addresses.min_by_key(|address| address::is_public(*address));
+            if found.is_some() {
+                return found.map(|address| address.to_canonical());
+            }
+        }
+        None
+    }
+
     /// A refused name does not exist, so that a client goes on to its next search domain at once.
     async fn look_up(
         &self,
         run: &Rc<Run>,
         actor: &Actor,
         query: &Query,
+        is_for_proxy: bool,
     ) -> Result<Vec<Record>, ResponseCode> {
         let settings = self
             .upstream
@@ -99,13 +150,26 @@ impl Dns {
             return Ok(Vec::new());
         }
         // In lower case, so that the spelling carries nothing out.
-        let records =
+        let asking = async {
             match settings.resolver(&permission).lookup(query.name().to_lowercase(), kind).await {
-                Ok(found) => found.answers().to_vec(),
-                Err(error) if error.is_nx_domain() => return Err(ResponseCode::NXDomain),
-                Err(error) if error.is_no_records_found() => Vec::new(),
-                Err(_) => return Err(ResponseCode::ServFail),
-            };
+                Ok(found) => Ok(found.answers().to_vec()),
+                Err(error) if error.is_nx_domain() => Err(ResponseCode::NXDomain),
+                Err(error) if error.is_no_records_found() => Ok(Vec::new()),
+                Err(_) => Err(ResponseCode::ServFail),
+            }
+        };
+        let has_proxy =
+            is_for_proxy || self.companies.of(run).proxy_for(&[&target], None).is_some();
+        // The host's DNS comes first, so that the rules about addresses hold wherever they can.
+        let records = if has_proxy
+            && matches!(kind, RecordType::A | RecordType::AAAA)
+            && self.may_leave_to_proxy(run, &target, &settings)
+        {
+            let found = timeout(PATIENCE_BEFORE_PROXY, asking).await.ok().and_then(Result::ok);
+            found.unwrap_or_else(|| stand_in_records(query, &target))
+        } else {
+            asking.await?
+        };
         let aliases = records.iter().filter_map(|record| {
             if let RData::CNAME(alias) = &record.data { spell(&alias.0) } else { None }
         });
@@ -169,7 +233,7 @@ impl Dns {
         let query = &request.queries[0];
         let look_up = async {
             if !is_past_limit(run) {
-                return self.look_up(run, actor, query).await;
+                return self.look_up(run, actor, query, false).await;
             }
             let name = spell(query.name()).unwrap_or_default();
             self.pipeline

@@ -2,7 +2,6 @@
 
 use std::cell::OnceCell;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -14,12 +13,14 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::crypto::CryptoProvider;
+use tokio_rustls::rustls::pki_types::CertificateDer;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
-use super::dial::dial;
+use super::company::Companies;
+use super::dial::Dialler;
 use super::relay::NETWORK;
-use super::resolver::Upstream;
-use crate::decide::{Permission, Run};
+use crate::decide::{PerRun, Permission, Run};
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
@@ -126,19 +127,43 @@ pub fn endpoint(url: &Uri) -> (String, u16) {
 }
 
 pub struct HttpClient {
-    upstream: Rc<Upstream>,
+    dialler: Rc<Dialler>,
+    companies: Rc<Companies>,
     /// The host's trusted roots, read when first needed.
     roots: OnceCell<Arc<RootCertStore>>,
+    /// Those and its company's, for a run that has some.
+    roots_by_run: PerRun<OnceCell<Arc<RootCertStore>>>,
 }
 
 impl HttpClient {
-    pub(super) fn new(upstream: Rc<Upstream>) -> Self {
-        Self { upstream, roots: OnceCell::new() }
+    pub(super) fn new(dialler: Rc<Dialler>, companies: Rc<Companies>) -> Self {
+        Self { dialler, companies, roots: OnceCell::new(), roots_by_run: PerRun::default() }
+    }
+
+    fn roots(&self, run: &Run) -> Arc<RootCertStore> {
+        let roots = self.roots.get_or_init(|| {
+            let mut roots = RootCertStore::empty();
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            Arc::new(roots)
+        });
+        let company = self.companies.of(run);
+        if company.authorities.is_empty() {
+            return roots.clone();
+        }
+        let with_company = || {
+            let (mut all, pem) = (RootCertStore::clone(roots), company.authorities.as_bytes());
+            all.add_parsable_certificates(
+                CertificateDer::pem_slice_iter(pem).map_while(Result::ok),
+            );
+            Arc::new(all)
+        };
+        self.roots_by_run.of(run).get_or_init(with_company).clone()
     }
 
     /// Starts TLS if asked to, and checks the server's certificate for `host`.
     pub async fn secure(
         &self,
+        run: &Run,
         stream: Metered,
         host: &str,
         is_tls: bool,
@@ -146,17 +171,12 @@ impl HttpClient {
         if !is_tls {
             return Ok(Box::new(stream));
         }
-        let roots = self.roots.get_or_init(|| {
-            let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            Arc::new(roots)
-        });
         let config = ClientConfig::builder_with_provider(cryptography())
             .with_safe_default_protocol_versions();
         let connector = TlsConnector::from(Arc::new(
             config
                 .map_err(io::Error::other)?
-                .with_root_certificates(roots.clone())
+                .with_root_certificates(self.roots(run))
                 .with_no_client_auth(),
         ));
         Ok(Box::new(
@@ -174,30 +194,7 @@ impl HttpClient {
         url: &Uri,
     ) -> io::Result<Box<dyn Stream>> {
         let (host, port) = endpoint(url);
-        let addresses = match host.parse::<IpAddr>() {
-            Ok(address) => vec![address],
-            Err(_) => {
-                let settings = self.upstream.settings().map_err(io::Error::other)?;
-                settings
-                    .resolver(permission)
-                    .lookup_ip(format!("{host}."))
-                    .await
-                    .map_err(io::Error::other)?
-                    .iter()
-                    .collect()
-            }
-        };
-        let mut outcome = Err(io::Error::other("the name has no address"));
-        for address in addresses {
-            let attempt = tokio::time::timeout(
-                std::time::Duration::from_secs(10),
-                dial(run, permission, SocketAddr::new(address, port)),
-            );
-            outcome = attempt.await.unwrap_or(Err(io::ErrorKind::TimedOut.into()));
-            if outcome.is_ok() {
-                break;
-            }
-        }
-        self.secure(Metered::new(run, outcome?), &host, url.scheme_str() == Some("https")).await
+        let stream = self.dialler.reach(run, permission, (&host, port)).await?;
+        self.secure(run, Metered::new(run, stream), &host, url.scheme_str() == Some("https")).await
     }
 }

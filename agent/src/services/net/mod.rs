@@ -1,16 +1,24 @@
 //! A run's network: names, connections in both directions, and the relay.
 
+pub mod company;
 mod connect;
 mod dial;
 mod dns;
+mod forward;
+mod granted_proxy;
 pub mod http;
+mod judge;
 mod limit;
 mod listen;
 pub mod names;
-pub mod opening;
+mod opening;
+pub mod peek;
+mod proxy_request;
 pub mod relay;
 mod resolver;
 pub mod routes;
+mod stand_in;
+mod tunnel;
 
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -18,13 +26,19 @@ use std::rc::Rc;
 use beadle_common::net::DNS_PORT;
 use tokio::task::spawn_local;
 
+use self::company::Companies;
+pub use self::connect::Interceptor;
 use self::connect::Outbound;
-pub use self::connect::{Ends, Gateway, Interceptor};
+use self::dial::Dialler;
 use self::dns::Dns;
+use self::granted_proxy::GrantedProxy;
 use self::http::HttpClient;
+pub use self::judge::Gateway;
+use self::judge::Judge;
 pub use self::limit::MAX_PER_RUN;
 use self::limit::{MAX_WITH_REFUSALS, is_past_limit, too_many};
 use self::names::KnownNames;
+pub use self::peek::Ends;
 use self::relay::Relay;
 use self::resolver::Upstream;
 use self::routes::Routes;
@@ -34,6 +48,8 @@ use crate::enforce::network::{Attempt, Direction, NetworkHandler, Query, Sender}
 /// The parts that other services build on.
 pub struct NetworkParts {
     upstream: Rc<Upstream>,
+    dialler: Rc<Dialler>,
+    pub companies: Rc<Companies>,
     pub names: Rc<KnownNames>,
     pub routes: Rc<Routes>,
     pub http: Rc<HttpClient>,
@@ -41,10 +57,17 @@ pub struct NetworkParts {
 
 impl NetworkParts {
     /// `resolver` is the DNS server to ask, in place of the host's.
-    pub fn new(decisions: &Decisions, resolver: Option<SocketAddr>) -> Self {
+    pub fn new(decisions: &Decisions, resolver: Option<SocketAddr>, companies: Companies) -> Self {
         let (upstream, names) = (Rc::new(Upstream::new(resolver)), Rc::<KnownNames>::default());
         let routes = Rc::new(Routes::new(decisions, upstream.clone(), names.clone()));
-        Self { http: Rc::new(HttpClient::new(upstream.clone())), upstream, names, routes }
+        let companies = Rc::new(companies);
+        let dialler = Rc::new(Dialler {
+            upstream: upstream.clone(),
+            names: names.clone(),
+            companies: companies.clone(),
+        });
+        let http = Rc::new(HttpClient::new(dialler.clone(), companies.clone()));
+        Self { upstream, dialler, companies, names, routes, http }
     }
 }
 
@@ -52,7 +75,7 @@ impl NetworkParts {
 pub struct Network {
     pipeline: Rc<Pipeline>,
     runs: Rc<LiveRuns>,
-    dns: Dns,
+    dns: Rc<Dns>,
     outbound: Outbound,
     relay: Rc<Relay>,
     gateway: Rc<dyn Gateway>,
@@ -68,19 +91,30 @@ impl Network {
         let (upstream, names, routes) =
             (|| parts.upstream.clone(), || parts.names.clone(), || parts.routes.clone());
         let relay = Rc::new(Relay::new(decisions, routes()));
+        let dns = Rc::new(Dns::new(decisions, upstream(), names(), parts.companies.clone()));
+        let judge = Rc::new(Judge {
+            pipeline: decisions.pipeline.clone(),
+            capabilities: decisions.capabilities.clone(),
+            upstream: upstream(),
+            names: names(),
+            routes: routes(),
+            gateway: gateway.clone(),
+        });
+        let outbound = Outbound {
+            pipeline: decisions.pipeline.clone(),
+            names: names(),
+            routes: routes(),
+            granted_proxy: GrantedProxy { judge: judge.clone(), dns: dns.clone() },
+            judge,
+            dialler: parts.dialler.clone(),
+            relay: relay.clone(),
+            interceptor,
+        };
         Self {
             pipeline: decisions.pipeline.clone(),
             runs: decisions.runs.clone(),
-            dns: Dns::new(decisions, upstream(), names()),
-            outbound: Outbound::new(
-                decisions,
-                upstream(),
-                names(),
-                routes(),
-                relay.clone(),
-                gateway.clone(),
-                interceptor,
-            ),
+            dns,
+            outbound,
             relay,
             gateway,
         }

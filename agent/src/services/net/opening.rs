@@ -90,6 +90,12 @@ fn http(bytes: &[u8]) -> Opening {
             );
         }
     }
+    // One that opens a connection is served before this, as a connection to its target.
+    if request.method.is_some_and(|method| method.eq_ignore_ascii_case("CONNECT")) {
+        return Opening::Malformed(
+            "a CONNECT must be the first bytes of a connection, in one piece",
+        );
+    }
     let hosts = request.headers.iter().filter(|header| header.name.eq_ignore_ascii_case("host"));
     let mut names = Vec::from_iter(hosts.map(|header| str::from_utf8(header.value).ok()));
     // A target with an authority of its own overrides the header.
@@ -211,7 +217,6 @@ mod tests {
             "a.test b.test"
         );
         assert_eq!(names("GET http://b.test/x HTTP/1.1\r\nHost: a.test\r\n\r\n"), "a.test b.test");
-        assert_eq!(names("CONNECT b.test:443 HTTP/1.1\r\n\r\n"), "b.test");
         assert_eq!(names("GET / HTTP/1.1\r\nHost: a.test\r\n"), "Incomplete");
     }
 
@@ -222,6 +227,7 @@ mod tests {
         let cases = [
             "GET / HTTP/1.0\r\n\r\n",
             "GET /\r\n",
+            "\r\nCONNECT b.test:443 HTTP/1.1\r\n\r\n",
             "PRI * HTTP/2.0\r\n\r\n",
             "GET http://a.test@b.test/ HTTP/1.1\r\n\r\n",
             "GET\t/\tHTTP/1.1\r\n",

@@ -59,7 +59,7 @@ pub enum Interruption {
 
 impl From<io::Error> for Interruption {
     fn from(error: io::Error) -> Self {
-        Self::Failed(error)
+        error.downcast().map_or_else(Self::Failed, Self::Refused)
     }
 }
 
@@ -184,12 +184,12 @@ impl Relay {
 
     /// Connects the far side, and only then the client. Logs the close if that is as far as it
     /// gets.
-    pub(super) async fn join(
+    pub(super) async fn join<T>(
         &self,
         run: &Run,
         permission: &Permission,
-        joining: impl Future<Output = io::Result<(TcpStream, TcpStream)>>,
-    ) -> Option<(TcpStream, TcpStream)> {
+        joining: impl Future<Output = io::Result<T>>,
+    ) -> Option<T> {
         let error = tokio::select! {
             biased;
             joined = joining => match joined {
@@ -198,7 +198,7 @@ impl Relay {
             },
             () = run.closing() => io::Error::other("the run ended"),
         };
-        log_close(&self.pipeline, run, permission, (0, 0), Some(Interruption::Failed(error))).await;
+        log_close(&self.pipeline, run, permission, (0, 0), Some(error.into())).await;
         None
     }
 
@@ -249,10 +249,19 @@ impl Relay {
         }
 
         let (moved, cut) = ((out.moved.get(), back.moved.get()), cut.into_inner());
-        for stream in [inside, outside].iter().filter(|_| cut.is_some()) {
-            let _ = rustix::net::sockopt::set_socket_linger(stream, Some(Duration::ZERO));
+        let ends = (inside, outside);
+        if cut.is_some() {
+            reset(&ends);
         }
+        drop(ends);
         log_close(&self.pipeline, run, permission, moved, cut).await;
+    }
+}
+
+/// Makes the close of both ends a reset.
+pub(super) fn reset((inside, outside): &(TcpStream, TcpStream)) {
+    for stream in [inside, outside] {
+        let _ = rustix::net::sockopt::set_socket_linger(stream, Some(Duration::ZERO));
     }
 }
 

@@ -14,7 +14,7 @@ use crate::decide::{Capabilities, Decisions, Permission, Run};
 use crate::events::error::failed;
 
 /// If the interfaces cannot be listed, any address may be ours.
-fn is_this_host(address: IpAddr) -> bool {
+pub(super) fn is_this_host(address: IpAddr) -> bool {
     let is_it = |interface: nix::ifaddrs::InterfaceAddress| {
         let of = |known: nix::sys::socket::SockaddrStorage| {
             known

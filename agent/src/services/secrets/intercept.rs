@@ -4,7 +4,6 @@ use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use beadle_authority::operation::{Reason, Refusal};
@@ -20,7 +19,6 @@ use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 use tokio::sync::Mutex;
-use tokio::time::{Instant, sleep};
 
 use super::authority::Authorities;
 use super::{Secrets, placeholder};
@@ -28,13 +26,11 @@ use crate::decide::{self, Actor, Decisions, Permission, Pipeline, Run};
 use crate::enforce::Pending;
 use crate::services::net::http::{HttpClient, Metered, Stream};
 use crate::services::net::names::KnownNames;
-use crate::services::net::opening::{self, Opening};
+use crate::services::net::peek::wanted_host;
 use crate::services::net::relay::{Interruption, log_close};
 use crate::services::net::routes::Routes;
 use crate::services::net::{Ends, Interceptor, NetworkParts};
 
-/// For the rest of an opening that has begun. After that the connection is relayed as it is.
-const PATIENCE: Duration = Duration::from_secs(2);
 const TLS_PORTS: [u16; 4] = [443, 6443, 8443, 9443];
 
 type Reply = Response<Either<Incoming, Full<Bytes>>>;
@@ -175,12 +171,7 @@ impl SecretProxy {
 
     /// If a new connection opens with TLS or HTTP for a secret's host: that host, and whether it is
     /// TLS. Nothing is taken from the stream.
-    async fn secret_host(
-        &self,
-        run: &Run,
-        to: SocketAddr,
-        (inside, outside): &(TcpStream, TcpStream),
-    ) -> Option<(String, bool)> {
+    async fn secret_host(&self, run: &Run, to: SocketAddr, ends: &Ends) -> Option<(String, bool)> {
         // Only an address that the run was given for the host, or a Host header could send a secret
         // anywhere.
         let has_secret = |name: &&String| {
@@ -188,31 +179,11 @@ impl SecretProxy {
         };
         let hosts = Vec::from_iter(self.names.of(run, to.ip()).iter().filter(has_secret).cloned());
         hosts.first()?;
-        let (mut first, mut theirs) = ([0], [0]);
-        tokio::select! { _ = inside.peek(&mut first) => {}, _ = outside.peek(&mut theirs) => return None, () = run.closing() => return None }
-        let (deadline, mut seen) = (Instant::now() + PATIENCE, vec![0; opening::MAX_BYTES]);
-        loop {
-            let count = inside.peek(&mut seen).await.ok().filter(|count| *count > 0)?;
-            match opening::inspect(&seen[..count]) {
-                // A policy that opens only a TLS port has not agreed to the value going out in the
-                // clear.
-                Opening::Names(protocol, _)
-                    if protocol != "tls" && TLS_PORTS.contains(&to.port()) =>
-                {
-                    return None;
-                }
-                Opening::Names(protocol, names) => {
-                    return hosts
-                        .into_iter()
-                        .find(|host| names.iter().all(|name| name == host))
-                        .zip(Some(protocol == "tls"));
-                }
-                Opening::Incomplete | Opening::Unclear if Instant::now() < deadline => {
-                    sleep(Duration::from_millis(5)).await
-                }
-                _ => return None,
-            }
-        }
+        let (protocol, host) = wanted_host(run, ends).await?;
+        // A policy that opens only a TLS port has not agreed to the value going out in the clear.
+        let is_tls = protocol == "tls";
+        (hosts.contains(&host) && (is_tls || !TLS_PORTS.contains(&to.port())))
+            .then_some((host, is_tls))
     }
 
     async fn proxy(
@@ -225,7 +196,7 @@ impl SecretProxy {
     ) -> io::Result<()> {
         // The server first: a client must not be shown a good certificate for a server that has
         // none.
-        let outside = self.http.secure(outside, host, is_tls).await?;
+        let outside = self.http.secure(run, outside, host, is_tls).await?;
         let inside: Box<dyn Stream> =
             match self.authorities.of(run).map_err(io::Error::other)?.filter(|_| is_tls) {
                 Some(authority) => Box::new(
