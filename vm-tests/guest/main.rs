@@ -42,6 +42,7 @@ mod named_hosts;
 mod newer_calls;
 mod nonces;
 mod preemption;
+mod proxy;
 mod races;
 mod relay;
 mod release;

@@ -138,6 +138,7 @@ pub async fn adopt_runs(
         match rebuilt.await {
             Ok(run) => starter.runs.insert(&run),
             Err(cause) => {
+                starter.supervisor.remove_files(id);
                 let ending = Ending { ended_by: Some(format!("{cause:#}")), ..Ending::default() };
                 let entry =
                     Draft::new(Author { agent_id, run_id: id }, Op::RunEnd, &ending, &Empty {})

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use beadle_authority::audit::Op;
 use beadle_authority::budget::Budget;
+use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
@@ -195,10 +196,14 @@ impl Supervisor {
     /// Takes a run out of the kernel and out of memory.
     pub(super) fn release(&self, run: &Run) {
         run.confinement.release();
-        for file in [Places::run_socket, Places::authority_key, Places::company] {
-            let _ = fs::remove_file(file(&self.places, run.id));
-        }
+        self.remove_files(run.id);
         self.runs.remove(run);
+    }
+
+    pub(super) fn remove_files(&self, id: Id) {
+        for file in [Places::run_socket, Places::authority_key, Places::company] {
+            let _ = fs::remove_file(file(&self.places, id));
+        }
     }
 }
 

@@ -68,7 +68,7 @@ const CREDENTIALS: &str = "
     openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem -subj /CN=test 2>/dev/null \\
         -addext basicConstraints=CA:FALSE -addext subjectAltName=DNS:web.test,DNS:other.test,DNS:alias.test,DNS:six.test,DNS:a.wild.test,DNS:REGISTRIES
     ssh-keygen -q -t ed25519 -N '' -f host; ssh-keygen -q -t ed25519 -N '' -f user
-    mkdir -p /run/sshd; id sshd >/dev/null 2>&1 || echo 'sshd:x:990:65534::/run/sshd:/bin/false' >> /etc/passwd";
+    mkdir -p /run/sshd; chown 0 /run/sshd; id sshd >/dev/null 2>&1 || echo 'sshd:x:990:65534::/run/sshd:/bin/false' >> /etc/passwd";
 
 /// Does `work` on a thread inside the peer's namespace. Sockets that it makes stay there.
 pub fn from_peer<T: Send>(work: impl FnOnce() -> T + Send) -> T {
@@ -132,7 +132,7 @@ fn bare_services() {
 }
 
 #[expect(clippy::zombie_processes, reason = "the servers live as long as the guest")]
-fn launch(script: &str) {
+pub fn launch(script: &str) {
     Command::new("sh")
         .args(["-c", &format!("exec setpriv --reuid 0 --regid 0 --keep-groups {script}")])
         .stdin(Stdio::null())
