@@ -183,7 +183,7 @@ impl Effective {
 
 impl Grant {
     /// Adds patterns to the rule that has the same effect, if there is one.
-    pub(crate) fn add(&mut self, rule: Rule) {
+    pub fn add(&mut self, rule: Rule) {
         match self
             .rules
             .iter_mut()

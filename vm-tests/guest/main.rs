@@ -4,6 +4,7 @@
 //! Where Beadle cannot enforce, the tests fail. Those marked `ignore` take minutes under emulation,
 //! and `cargo xtask soak` runs them.
 
+mod advice;
 mod agents;
 mod approvals;
 mod audit;
@@ -19,11 +20,13 @@ mod containers;
 mod delegation;
 mod descriptors;
 mod differential;
+mod directory_users;
 mod dns;
 mod doctor;
 mod doors;
 mod everyday;
 mod files;
+mod git;
 mod host_objects;
 mod inspection;
 mod landlock;

@@ -25,6 +25,9 @@ const PROJECTS: [(&str, &[&str], Option<&str>); 5] = [
     ("c", &["Makefile", "CMakeLists.txt", "meson.build", "configure"], None),
 ];
 
+/// What follows `.env.` in the names of files that hold secrets. Not `example` or `sample`.
+const ENV_KIN: &str = "{local,*.local,dev,development,test,staging,prod,production,keys,secret*}";
+
 #[derive(clap::Args)]
 pub struct Options {
     /// Where to write the policy
@@ -94,7 +97,7 @@ pub fn run(state: &Path, enforcer: Option<Kind>, options: Options) -> Result<u8>
         .get("read")
         .into_iter()
         .flatten()
-        .filter(|rule| crate::inspect::fix::is_credential(rule));
+        .filter(|rule| crate::inspect::sensitive::is_credential(rule));
     warnings.extend(stores.map(|rule| format!("\"{rule}\" looks like a credential store")));
     warnings.extend((ran.status != 0).then(|| {
         format!(
@@ -113,10 +116,11 @@ pub fn run(state: &Path, enforcer: Option<Kind>, options: Options) -> Result<u8>
 
 pub fn init(file: &Path, force: bool) -> Result<()> {
     let destination = Destination::new(file, force)?;
-    let workspace = Setting::new(&Account::choose(None)?, "", None)?.written()?;
-    let found = Vec::from_iter(
-        PROJECTS.iter().filter(|(_, signs, _)| signs.iter().any(|sign| Path::new(sign).exists())),
-    );
+    let setting = Setting::new(&Account::choose(None)?, "", None)?;
+    let (workspace, context) = (setting.written()?, setting.context());
+    let is_there =
+        |sign: &&str| Path::new(sign).exists() || *sign == ".git" && context.repository.is_some();
+    let found = Vec::from_iter(PROJECTS.iter().filter(|(_, signs, _)| signs.iter().any(is_there)));
     let mut policy = LearnedPolicy {
         version: "1.0",
         description: "This project's directory and toolchains, and no network".into(),
@@ -124,7 +128,9 @@ pub fn init(file: &Path, force: bool) -> Result<()> {
         ..LearnedPolicy::default()
     };
     for rule in workspace.rules {
-        policy.fs.entry(rule.list.key().trim_start_matches("fs.")).or_default().push(rule.text);
+        let list = policy.fs.entry(rule.list.key().trim_start_matches("fs.")).or_default();
+        let kin = rule.text.ends_with("/.env").then(|| format!("{}.{ENV_KIN}", rule.text));
+        list.extend([rule.text].into_iter().chain(kin));
     }
     save(&policy, &destination)?;
     if file != Path::new("-") {

@@ -9,6 +9,8 @@ use serde_json::{Value, json};
 use super::conversation::{Call, reply};
 use super::launcher::LauncherMethods;
 use crate::decide::{Caller, Capabilities, Named, Run};
+use crate::events::error::spawn_blocking;
+use crate::inspect::advisor::Advisor;
 use crate::inspect::fix::Fix;
 use crate::runs::{Grants, Recorder, RunServices};
 use crate::services::files::FileOpener;
@@ -84,14 +86,16 @@ impl RunMethods {
             "budget.status" => json!(run.budgets()),
             _ => {
                 self.recorder.flush().await?;
-                let row = run.last_denial.borrow().clone();
-                row.map_or(Value::Null, |row| {
-                    let fix = Fix::of(&row, &run.spec.surroundings).to_string();
+                let Some(row) = run.last_denial.borrow().clone() else { return Ok(Value::Null) };
+                let advisor = Advisor::new(&run.spec);
+                spawn_blocking(move || {
+                    let fix = Fix::of(&row, &advisor).to_string();
                     let mut row = row.into_fields();
                     row.remove("time_ns");
                     row.insert("fix".into(), fix.into());
-                    row.into()
+                    Ok(Value::from(row))
                 })
+                .await?
             }
         })
     }

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use beadle_authority::id::Id;
 use beadle_authority::operation::{DENY_RULE, IP_RULE, Reason};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -56,6 +57,10 @@ impl Row {
 
     fn parsed<T: DeserializeOwned>(&self, field: &str) -> Option<T> {
         T::deserialize(self.0.get(field)?).ok()
+    }
+
+    pub fn run(&self) -> Option<Id> {
+        self.parsed("run_id")
     }
 
     pub fn op(&self) -> &str {

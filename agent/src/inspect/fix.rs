@@ -1,144 +1,121 @@
-//! What to do about a denial: the smallest rule that would allow it, or why there is none.
+//! What to do about a denial: the profile or the rule that would allow it, or why there is none.
 
 use std::fmt;
-use std::net::SocketAddr;
 
-use beadle_authority::operation::{self, Reason};
-use beadle_authority::pattern::{matches_name, path};
-use beadle_authority::policy::List;
+use beadle_authority::operation::Reason;
 
+use super::advisor::Advisor;
+use super::rule::Rule;
+use super::sensitive::{Key, is_any, is_session_socket};
+use super::{folders, git};
 use crate::events::row::{Cause, Row};
-use crate::events::run::Surroundings;
 
-const CREDENTIALS: [&str; 19] = [
-    "*/.ssh*",
-    "*/.aws*",
-    "*/.azure*",
-    "*/.config/gcloud*",
-    "*/.config/gh*",
-    "*/.kube*",
-    "*/.docker*",
-    "*/.gnupg*",
-    "*/.netrc",
-    "*/.npmrc",
-    "*/.pypirc",
-    "*/.env*",
-    "*credentials*",
-    "*/keyrings*",
-    "*/.password-store*",
-    "*.pem",
-    "*.key",
-    "/etc/*shadow*",
-    "/etc/ssl/private*",
-];
-
-/// A path as a policy that moves with the project would write it.
-pub fn portable(target: &str, around: &Surroundings) -> String {
-    let roots = [
-        (Some(&around.tmpdir), "${TMPDIR}"),
-        (Some(&around.cwd), "${CWD}"),
-        (around.home.as_ref(), "~"),
-    ];
-    let within = |(root, name): (Option<&String>, &str)| {
-        let rest = target
-            .strip_prefix(root.filter(|root| *root != "/")?.as_str())
-            .filter(|rest| rest.is_empty() || rest.starts_with('/'))?;
-        Some(format!("{name}{}", path::escape(rest)))
-    };
-    roots.into_iter().find_map(within).unwrap_or_else(|| path::escape(target))
-}
-
-pub fn is_credential(path: &str) -> bool {
-    CREDENTIALS.iter().any(|pattern| matches_name(pattern, path))
-}
-
-/// A rule to add to a policy.
-#[derive(Clone, Debug)]
-pub struct Rule {
-    list: List,
-    pattern: String,
-    /// A new directory is of no use without what goes into it.
-    with_contents: bool,
-    opens_credentials: bool,
-}
-
-impl Rule {
-    fn allowing(row: &Row, around: &Surroundings) -> Option<Self> {
-        let (target, list) = (row.target(), List::allowing(operation::right(row.op()).ok()?)?);
-        let (list, pattern) = match (list, row.action()) {
-            (_, "socket") | (List::Connect, "send") => return None,
-            (List::Dns, _) => (List::Connect, format!("dns:{target}:443")),
-            (List::Connect | List::Listen, _) => (list, endpoint(row)),
-            (List::Tools | List::Models | List::Secrets, _) => (list, target.into()),
-            _ => (list, portable(target, around)),
-        };
-        Some(Self {
-            list,
-            pattern,
-            with_contents: row.action() == "mkdir",
-            opens_credentials: row.op().starts_with("fs.") && is_credential(target),
-        })
-    }
-
-    /// The same for every name in `directory`.
-    pub fn for_all_in(self, directory: &str, around: &Surroundings) -> Self {
-        Self { pattern: portable(directory, around) + "/*", ..self }
-    }
-}
-
-/// The pattern for the other end of a connection.
-fn endpoint(row: &Row) -> String {
-    let target = row.target();
-    match (row.cause(), row.address(), row.name(), target.parse::<SocketAddr>()) {
-        (Cause::NoAddressRule, Some(address), ..) => format!("ip:{address}"),
-        (.., None, Ok(_)) => format!("ip:{target}"),
-        (.., Some(name), Ok(address)) => format!("dns:{name}:{}", address.port()),
-        _ => format!("dns:{target}"),
-    }
-}
-
-impl fmt::Display for Rule {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        if self.opens_credentials {
-            formatter.write_str(
-                "warning, this looks like a credential store; only if the run should have it, ",
-            )?;
-        }
-        let below = if self.with_contents { "/**" } else { "" };
-        write!(formatter, "add {} to ", serde_json::json!(format!("{}{below}", self.pattern)))?;
-        formatter.write_str(match self.list {
-            // Without `fs.exec`, what is readable may be executed. Adding that list would close
-            // the rest.
-            List::Exec => "fs.read (and to fs.exec, if the policy has it)",
-            list => list.key(),
-        })
-    }
-}
+const NO_NAMESPACES: &str = "user namespaces are refused, and no policy can allow them; turn off \
+    the program's own sandbox, as with Chromium's --no-sandbox, or run that step outside";
 
 pub enum Fix {
     Add(Rule),
-    /// No rule to add, and why.
+    /// A built-in profile to add.
+    Profile(String),
+    /// Nothing to add, and why.
     Advice(String),
 }
 
+/// How to use a key without reading it.
+fn through_agent(key: Key, advisor: &Advisor) -> String {
+    let (profile, how) = match key {
+        Key::Ssh => {
+            ("ssh-agent", "load the key with `ssh-add` outside, and have SSH_AUTH_SOCK set")
+        }
+        Key::Gpg => ("gpg-agent", "start the agent outside with `gpgconf --launch gpg-agent`"),
+        Key::Other => {
+            return "this looks like a private key, a credential that a run should not have; run \
+                    that step outside"
+                .into();
+        }
+    };
+    let add = match advisor.has_profile(profile) {
+        true => String::new(),
+        false => format!(", and {}", Fix::Profile(profile.into())),
+    };
+    format!("a private key is a credential that stays with its agent; {how}{add}")
+}
+
 impl Fix {
-    pub fn of(row: &Row, around: &Surroundings) -> Self {
+    /// For what no rule allowed.
+    fn of_missing(row: &Row, advisor: &Advisor) -> Self {
+        let (target, around) = (row.target(), &advisor.around);
+        let (is_file, is_socket) = (row.op().starts_with("fs."), row.op() == "net.unix");
+        // ssh-keygen signs with a key of any name.
+        let signs = row.program() == "ssh-keygen"
+            && row.op() == "fs.read"
+            && !target.starts_with("/etc/")
+            && !(target.ends_with(".pub") && advisor.has_profile("ssh-agent"));
+        let key = match is_socket {
+            true => Key::behind(target),
+            false => Key::at(target).or(signs.then_some(Key::Ssh)).filter(|_| is_file),
+        };
+        if let Some(key) = key {
+            return Self::Advice(through_agent(key, advisor));
+        }
+        // A toolchain's profile moves its cache, and so has no rule for the usual place.
+        let is_cache = row.op() == "fs.write"
+            && around.home.as_ref().is_some_and(|home| target.starts_with(&format!("{home}/.")))
+            && (row.action() == "mkdir"
+                || folders::of_program(target, false, around.home.as_deref()).is_some());
+        // Where the repository of a linked work tree lies, only the launcher knows.
+        let is_repository = is_any(&["*/.git/worktrees/*", "*/.git/modules/*"], target);
+        let named = || advisor.profile_named(row.program()).filter(|_| is_cache || is_repository);
+        if let Some(profile) = advisor.profile_allowing(row).or_else(|| named()) {
+            return Self::Profile(profile.into());
+        }
+        let advice = if is_socket && is_session_socket(target, around) {
+            "this socket would let the run act as you outside it; run that step outside".into()
+        } else if let Some(advice) = git::outside_the_run(row, advisor) {
+            advice
+        } else if row.action() != "mkdir"
+            && is_file
+            && folders::is_shared(target, around.home.as_deref())
+        {
+            "many programs share this folder; add only the folder in it that the run needs".into()
+        } else if let Some(rule) = Rule::allowing(row, advisor) {
+            return Self::Add(rule);
+        } else {
+            "no policy can allow this: only TCP and DNS leave a run".into()
+        };
+        Self::Advice(advice)
+    }
+
+    /// For what a deny or a guard covers.
+    fn of_denied(row: &Row, advisor: &Advisor) -> Self {
+        let deny = advisor.deny_covering(row).unwrap_or_else(|| {
+            let what = match row.action() {
+                "symlink" => "a link here could replace a protected name, or a deny rule covers it",
+                _ => {
+                    "one of Beadle's guards covers it, or a deny rule of another run in its family"
+                }
+            };
+            format!("{what}; `beadle policy explain` names which")
+        });
+        Self::Advice(match git::mend_checkout(row, advisor) {
+            Some(mend) => format!("{deny}; {mend}"),
+            None => deny,
+        })
+    }
+
+    pub fn of(row: &Row, advisor: &Advisor) -> Self {
         let advice = match (row.reason(), row.action(), row.cause()) {
+            (_, "user-namespace", _) => NO_NAMESPACES,
+            (_, "ptrace", _) => "no policy can allow this: a run sees only its own processes",
             (_, action, _) if row.op() == "sys" && action != "unrecorded" => {
                 "no policy can allow this"
             }
-            (Some(Reason::Missing), ..) => match Rule::allowing(row, around) {
-                Some(rule) => return Self::Add(rule),
-                None => "no policy can allow this: only TCP and DNS leave a run",
-            },
-            (Some(Reason::Denied), "symlink", _) => {
-                "a link here could replace a protected name, or a deny rule covers it"
-            }
+            (Some(Reason::Missing), ..) => return Self::of_missing(row, advisor),
             (Some(Reason::Denied), "bind", _) => {
                 "a program outside the run has this port, and a run may not share it; use another"
             }
             (Some(Reason::Denied), _, Cause::Unstated | Cause::DenyRule) => {
-                "a deny or readonly rule covers it; `beadle policy explain` names which"
+                return Self::of_denied(row, advisor);
             }
             (Some(Reason::Expired), ..) => "its rule's ttl_ms has passed",
             (Some(Reason::Rate), ..) => "its rule's rate_limit is used up",
@@ -165,6 +142,9 @@ impl fmt::Display for Fix {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Add(rule) => rule.fmt(formatter),
+            Self::Profile(name) => {
+                write!(formatter, "add `--profile {name}`, or \"{name}\" to the policy's profiles")
+            }
             Self::Advice(words) => formatter.write_str(words),
         }
     }

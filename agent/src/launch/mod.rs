@@ -11,8 +11,10 @@
 
 mod broker;
 mod child;
+mod directory_user;
 mod environment;
 mod proxy;
+mod git;
 pub mod servers;
 mod signals;
 mod supervise;
@@ -174,6 +176,7 @@ pub fn run_under(
     let tmpdir = Tmpdir::choose()?;
     let setting = Setting::new(&account, tmpdir.path(), options.policy.as_deref())?;
     let mut policy = policy(&setting)?;
+    directory_user::allow_look_up(&mut policy, &account, &setting)?;
     // A sub-run has its parent's servers.
     if own_socket().is_none() {
         setting.resolve_servers(&mut policy)?;

@@ -7,10 +7,11 @@ use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
-use beadle_authority::policy::{self, Context, Effective, Policy, Repository};
+use beadle_authority::policy::{self, Context, Effective, Policy};
 
 use super::Account;
 use super::broker::own_socket;
+use super::git;
 use crate::events::run::Surroundings;
 use crate::sys::host_files::HostFiles;
 use crate::sys::places::TMPDIR_PREFIX;
@@ -25,36 +26,6 @@ fn as_text(path: PathBuf) -> Result<String> {
 
 fn resolved(path: impl AsRef<Path>) -> Option<String> {
     as_text(path.as_ref().canonicalize().ok()?).ok()
-}
-
-fn first_line(path: &Path) -> Option<String> {
-    let mut text = String::new();
-    path.is_file().then(|| File::open(path).ok()?.take(8192).read_to_string(&mut text).ok())??;
-    text.lines().next().map(String::from)
-}
-
-/// An earlier run could have written the `.git` file, so the repository must name this work tree
-/// too.
-fn repository(cwd: &str) -> Option<Repository> {
-    let dot_git = Path::new(cwd).join(".git");
-    let about = fs::symlink_metadata(&dot_git).ok()?;
-    if about.is_dir() {
-        return as_text(dot_git).ok().map(|path| Repository {
-            own: path.clone(),
-            common: path,
-            pointer: None,
-        });
-    }
-    let own = Path::new(cwd)
-        .join(first_line(&dot_git).filter(|_| about.is_file())?.strip_prefix("gitdir: ")?)
-        .canonicalize()
-        .ok()?;
-    let points_back = own.join(first_line(&own.join("gitdir"))?).canonicalize().ok()? == dot_git;
-    let common =
-        own.parent().filter(|parent| points_back && parent.ends_with("worktrees"))?.parent()?;
-    let common = resolved(common)
-        .filter(|_| common.join("HEAD").is_file() && common.join("objects").is_dir())?;
-    Some(Repository { own: as_text(own).ok()?, common, pointer: as_text(dot_git).ok() })
 }
 
 /// Everything that a policy's meaning depends on.
@@ -84,7 +55,7 @@ impl Setting {
                 .as_ref()
                 .filter(|file| file.is_file())
                 .and_then(|file| as_text(Path::new(&cwd).join(file)).ok()),
-            repository: repository(&cwd),
+            repository: git::find_repository(&cwd, home.as_deref()),
             files: Some(&HostFiles),
             cwd,
             home,
@@ -101,7 +72,13 @@ impl Setting {
                     .chain(["/root".into(), "/home/*".into()])
                     .filter_map(|home| resolved(&home).or(as_text(home).ok())),
             );
-            return Ok(policy::workspace(&self.context(), &homes)?);
+            let context = self.context();
+            let mut workspace = policy::workspace(&context, &homes)?;
+            // A sub-run is refused if it asks for more than its parent has.
+            if own_socket().is_none() {
+                workspace.open_work_tree(&context);
+            }
+            return Ok(workspace);
         };
         let mut bytes = Vec::new();
         let read = File::open(file)
@@ -111,7 +88,10 @@ impl Setting {
     }
 
     pub fn policy(&self) -> Result<Effective> {
-        Ok(self.written()?.resolve(&self.context())?)
+        let context = self.context();
+        let mut policy = self.written()?.resolve(&context)?;
+        git::apply_settings(&mut policy, &context)?;
+        Ok(policy)
     }
 }
 

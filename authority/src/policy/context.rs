@@ -1,17 +1,8 @@
 //! Where a policy is applied, and so what its variables mean.
 
 use super::links::{Files, follow};
+use super::repository::Repository;
 use crate::operation::advise;
-
-/// The git repository whose work tree is the current directory.
-#[derive(Clone)]
-pub struct Repository {
-    /// `.git`, or a linked work tree's own directory.
-    pub own: String,
-    pub common: String,
-    /// A linked work tree's `.git` file.
-    pub pointer: Option<String>,
-}
 
 /// Where a policy is applied. The paths have no links in them.
 #[derive(Clone, Default)]
@@ -27,14 +18,27 @@ pub struct Context<'a> {
     pub files: Option<&'a dyn Files>,
 }
 
-pub(super) const VARIABLES: [&str; 7] =
-    ["CWD", "HOME", "TMPDIR", "BEADLE", "GIT_DIR", "GIT_COMMON_DIR", "GIT_POINTER"];
+pub(super) const VARIABLES: [&str; 8] = [
+    "CWD",
+    "HOME",
+    "TMPDIR",
+    "BEADLE",
+    "GIT_DIR",
+    "GIT_COMMON_DIR",
+    "GIT_POINTER",
+    "GIT_WORK_TREE",
+];
 
 impl Context<'_> {
     /// Gives every variable a value, for checking a policy's syntax.
     pub(super) fn example() -> Self {
         let path = || "/x".to_owned();
-        let repository = Some(Repository { own: path(), common: path(), pointer: Some(path()) });
+        let repository = Some(Repository {
+            work_tree: path(),
+            own: path(),
+            common: path(),
+            pointer: Some(path()),
+        });
         Self {
             cwd: path(),
             home: Some(path()),
@@ -69,6 +73,7 @@ impl Context<'_> {
                 "BEADLE" => self.binary.as_ref(),
                 "GIT_DIR" => self.repository.as_ref().map(|repository| &repository.own),
                 "GIT_COMMON_DIR" => self.repository.as_ref().map(|repository| &repository.common),
+                "GIT_WORK_TREE" => self.repository.as_ref().map(|repository| &repository.work_tree),
                 "GIT_POINTER" => {
                     self.repository.as_ref().and_then(|repository| repository.pointer.as_ref())
                 }

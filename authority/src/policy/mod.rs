@@ -4,24 +4,28 @@ mod advice;
 mod context;
 mod effective;
 mod fault;
+mod finder;
 mod json;
 mod links;
 mod parse;
 mod profiles;
 pub mod proxy;
+mod repository;
 mod resolve;
 mod rules;
 mod workspace;
 mod written;
 
 pub use self::advice::warnings;
-pub use self::context::{Context, Repository};
+pub use self::context::Context;
 pub use self::effective::{
     Api, Effective, Environment, Inference, Provider, Secret, Server, Services, Wasm, hostcalls,
 };
 pub use self::fault::Fault;
+pub use self::finder::Finder;
 pub use self::json::MAX_BYTES;
 pub use self::links::{Files, Found};
 pub use self::profiles::PROFILES;
-pub use self::workspace::workspace;
+pub use self::repository::Repository;
+pub use self::workspace::{WORKSPACE_NAME, workspace};
 pub use self::written::{List, MAX_RULES, Policy, Written};

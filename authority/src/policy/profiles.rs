@@ -6,8 +6,9 @@ macro_rules! profiles {
     };
 }
 
-pub const PROFILES: [(&str, &str); 10] =
-    profiles!("base", "git", "python", "node", "rust", "c", "github", "pypi", "npm", "crates");
+pub const PROFILES: [(&str, &str); 11] = profiles!(
+    "base", "git", "python", "node", "rust", "c", "github", "pypi", "npm", "crates", "users"
+);
 /// Starts what stands for a profile's file in messages.
 pub(super) const PREFIX: &str = "profile ";
 

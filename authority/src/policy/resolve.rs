@@ -136,7 +136,7 @@ impl Policy {
             .filter(|rule| rule.list == List::Write)
             .for_each(|rule| resolver.add_writable(rule));
         // A linked work tree's repository is writable if its `.git` is, with no strings attached.
-        let dot_git = format!("{}/.git", context.cwd);
+        let dot_git = format!("{}/.git", context.project());
         let is_linked = context.repository.as_ref().is_some_and(|found| found.pointer.is_some());
         let hinders = |written: &Written| {
             (written.list.denies() && is_linked || written.limits != Limits::default())
@@ -146,8 +146,19 @@ impl Policy {
                 })
         };
         let writes_repository = resolver.is_writable(&dot_git) && !self.rules.iter().any(hinders);
-        let applies = |rule: &&Written| {
-            rule.list != List::Write || !rule.text.starts_with("${GIT_") || writes_repository
+        // From below the top of its work tree, a policy gets the repository only if it reads `.git`.
+        let reads_dot_git = |written: &Written| {
+            written.list == List::Read
+                && written.limits == Limits::default()
+                && (resolver.rule(written).ok().flatten())
+                    .is_some_and(|rule| rule.matching(&Subject::path(dot_git.as_bytes())).is_some())
+        };
+        let reads_repository =
+            context.project() == context.cwd || self.rules.iter().any(reads_dot_git);
+        let applies = |rule: &&Written| match rule.list {
+            List::Read if rule.text.starts_with("${GIT_") => reads_repository,
+            List::Write if rule.text.starts_with("${GIT_") => writes_repository,
+            _ => true,
         };
         let of_profiles = profiles.iter().flat_map(|profile| &profile.rules).filter(applies);
         of_profiles
@@ -334,7 +345,12 @@ mod tests {
         let (own, common, pointer) =
             ("/repo/.git/worktrees/w".into(), "/repo/.git".into(), Some("/w/.git".into()));
         let context = Context {
-            repository: Some(crate::policy::Repository { own, common, pointer }),
+            repository: Some(crate::policy::Repository {
+                work_tree: "/w".into(),
+                own,
+                common,
+                pointer,
+            }),
             ..context()
         };
         let is_writable = |rules: &str| {

@@ -4,12 +4,12 @@ use super::context::Context;
 use super::fault::Fault;
 use super::written::Policy;
 
+/// What stands for its file in messages.
+pub const WORKSPACE_NAME: &str = "built-in workspace policy";
+
 /// The policy of a run that names none. `homes` are the host's home directories.
 pub fn workspace(context: &Context, homes: &[String]) -> Result<Policy, Fault> {
-    let policy = Policy::parse(
-        "built-in workspace policy",
-        include_bytes!("../../../policies/workspace.json"),
-    )?;
+    let policy = Policy::parse(WORKSPACE_NAME, include_bytes!("../../../policies/workspace.json"))?;
     let inside = format!("{}/", context.cwd.trim_end_matches('/'));
     let home =
         context.home.iter().chain(homes).find(|home| format!("{home}/").starts_with(&inside));

@@ -7,31 +7,12 @@ use std::path::Path;
 use beadle_authority::pattern::path;
 
 use crate::events::run::Surroundings;
-use crate::inspect::fix::{is_credential, portable};
+use crate::inspect::advisor::portable;
+use crate::inspect::folders::is_shared;
+use crate::inspect::sensitive::is_credential;
 
 /// This many rules within a directory become one for all of it.
 const MANY: usize = 5;
-/// These hold many programs' things, so they are never granted whole. Nor is any directory at the
-/// top.
-const SHARED: [&str; 10] = [
-    "~",
-    "~/.config",
-    "~/.cache",
-    "~/.local",
-    "~/.local/share",
-    "~/.local/state",
-    "/var/lib",
-    "/var/log",
-    "/var/tmp",
-    "/dev/shm",
-];
-
-/// Not even as the current directory.
-const SYSTEM: [&str; 12] = [
-    "/boot", "/dev", "/etc", "/mnt", "/opt", "/proc", "/run", "/srv", "/sys", "/tmp", "/usr",
-    "/var",
-];
-
 /// What the kernel calls a file that was opened with `O_TMPFILE`.
 pub(super) fn is_unnamed(path: &str) -> bool {
     path.rsplit_once("/#").is_some_and(|(_, number)| number.parse::<u64>().is_ok())
@@ -140,10 +121,9 @@ impl Writer<'_> {
             _ => glob.to_owned(),
         };
         let directory = expand(glob);
-        let is_project = glob == "${CWD}" && !SYSTEM.contains(&directory.as_str());
+        let is_project = glob == "${CWD}";
         let is_system =
             directory.rfind('/') == Some(0) && !is_project || directory.starts_with("/proc/");
-        let holds_home = format!("{home}/").starts_with(&format!("{directory}/"));
         let holds_credential = || match std::fs::read_dir(&directory) {
             Ok(mut entries) => entries.any(|entry| {
                 entry.map_or(true, |entry| is_credential(&entry.path().to_string_lossy()))
@@ -151,8 +131,7 @@ impl Writer<'_> {
             Err(error) => error.kind() != std::io::ErrorKind::NotFound,
         };
         !(is_system
-            || holds_home
-            || SHARED.iter().any(|shared| expand(shared) == directory)
+            || is_shared(&directory, Some(home))
             || is_credential(&directory)
             || glob.contains('*')
             || glob.starts_with('~') && holds_credential())
