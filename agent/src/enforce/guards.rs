@@ -233,7 +233,7 @@ mod tests {
 
     #[test]
     fn there_are_no_guards_without_the_launchers_mounts() {
-        let guards = |launcher| restrictions(Path::new("/state"), "/tmp/t", launcher).is_ok();
+        let guards = |launcher| restrictions(Path::new("/state"), None, "/tmp/t", launcher).is_ok();
         assert_eq!([std::process::id(), u32::MAX].map(guards), [true, false]);
     }
 }
