@@ -96,6 +96,18 @@ fn git_commits_inside_a_submodule_and_a_copied_pointer_opens_nothing() {
 }
 
 #[test]
+fn a_run_cannot_make_a_shared_folder_the_repository_of_the_next() {
+    let project = Project::new();
+    project.sh("mkdir plain; touch /dev/shm/not-its-own");
+    let plant = "echo 'gitdir: /dev/shm' > .git; mkdir /dev/shm/objects; touch /dev/shm/HEAD
+                 printf '[core]\nworktree=%s\n' $PWD > /dev/shm/config";
+    project.run("plain", plant).ok();
+    let outcome = project.run("plain", "probe 'read /dev/shm/not-its-own'").ok();
+    project.sh("cd /dev/shm; rm -r objects HEAD config not-its-own");
+    assert_eq!(outcome, "EACCES");
+}
+
+#[test]
 fn the_files_that_global_settings_name_are_readable_but_for_credentials() {
     let project = Project::new();
     let lab = &project.0;

@@ -65,8 +65,8 @@ impl Fix {
                 || folders::of_program(target, false, around.home.as_deref()).is_some());
         // Where the repository of a linked work tree lies, only the launcher knows.
         let is_repository = is_any(&["*/.git/worktrees/*", "*/.git/modules/*"], target);
-        let named = || advisor.profile_named(row.program()).filter(|_| is_cache || is_repository);
-        if let Some(profile) = advisor.profile_allowing(row).or_else(|| named()) {
+        let named = advisor.profile_named(row.program()).filter(|_| is_cache || is_repository);
+        if let Some(profile) = advisor.profile_allowing(row).or(named) {
             return Self::Profile(profile.into());
         }
         let advice = if is_socket && is_session_socket(target, around) {

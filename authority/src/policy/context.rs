@@ -1,8 +1,19 @@
 //! Where a policy is applied, and so what its variables mean.
 
 use super::links::{Files, follow};
-use super::repository::Repository;
 use crate::operation::advise;
+
+/// The repository whose work tree holds the current directory.
+#[derive(Clone)]
+pub struct Repository {
+    /// The top of the work tree.
+    pub work_tree: String,
+    /// `.git`, or the directory to which that file leads.
+    pub own: String,
+    pub common: String,
+    /// The `.git` file of a linked work tree or a submodule.
+    pub pointer: Option<String>,
+}
 
 /// Where a policy is applied. The paths have no links in them.
 #[derive(Clone, Default)]

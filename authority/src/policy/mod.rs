@@ -17,7 +17,7 @@ mod workspace;
 mod written;
 
 pub use self::advice::warnings;
-pub use self::context::Context;
+pub use self::context::{Context, Repository};
 pub use self::effective::{
     Api, Effective, Environment, Inference, Provider, Secret, Server, Services, Wasm, hostcalls,
 };
@@ -26,6 +26,5 @@ pub use self::finder::Finder;
 pub use self::json::MAX_BYTES;
 pub use self::links::{Files, Found};
 pub use self::profiles::PROFILES;
-pub use self::repository::Repository;
 pub use self::workspace::{WORKSPACE_NAME, workspace};
 pub use self::written::{List, MAX_RULES, Policy, Written};

@@ -4,18 +4,6 @@ use super::context::Context;
 use super::links::follow;
 use super::written::{List, Policy, Written};
 
-/// The repository whose work tree holds the current directory.
-#[derive(Clone)]
-pub struct Repository {
-    /// The top of the work tree.
-    pub work_tree: String,
-    /// `.git`, or the directory to which that file leads.
-    pub own: String,
-    pub common: String,
-    /// The `.git` file of a linked work tree or a submodule.
-    pub pointer: Option<String>,
-}
-
 impl Context<'_> {
     /// The top of the work tree, or else the current directory.
     pub fn project(&self) -> &str {

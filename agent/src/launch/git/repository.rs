@@ -40,8 +40,15 @@ fn of_submodule(own: &Path, top: &Path) -> Option<PathBuf> {
     (named == top && holds_objects(own)).then(|| own.into())
 }
 
+/// Not a home or a folder of many programs. Nor one such as `/tmp`, which any run can make look
+/// like a repository.
+fn may_open(folder: &Path, home: Option<&str>) -> bool {
+    folder.to_str().is_some_and(|name| !is_shared(name, home) && !is_credential_store(name))
+        && folder.metadata().is_ok_and(|about| about.mode() & 0o002 == 0)
+}
+
 /// A `.git` file counts only if the repository that it leads to names this work tree too.
-fn at(top: &Path) -> Option<Repository> {
+fn at(top: &Path, home: Option<&str>) -> Option<Repository> {
     let (dot_git, text) = (top.join(".git"), |path: &Path| path.to_str().map(String::from));
     let (about, work_tree) = (fs::symlink_metadata(&dot_git).ok()?, text(top)?);
     if about.is_dir() {
@@ -50,7 +57,8 @@ fn at(top: &Path) -> Option<Repository> {
     }
     let line = about.is_file().then(|| first_line(&dot_git))??;
     let own = top.join(line.strip_prefix("gitdir: ")?).canonicalize().ok()?;
-    let common = of_linked_tree(&own, &dot_git).or_else(|| of_submodule(&own, top))?;
+    let common = of_linked_tree(&own, &dot_git).or_else(|| of_submodule(&own, top));
+    let common = common.filter(|common| may_open(common, home))?;
     Some(Repository {
         work_tree,
         own: text(&own)?,
@@ -59,18 +67,14 @@ fn at(top: &Path) -> Option<Repository> {
     })
 }
 
-/// Looks upward as git does. A work tree above `cwd` counts only if it can be a project: not a
-/// home or a folder of many programs, and not one in which anybody could have made `.git`.
+/// Looks upward as git does, within one file system.
 pub fn find_repository(cwd: &str, home: Option<&str>) -> Option<Repository> {
     let start = Path::new(cwd);
     let top = start.ancestors().find(|above| above.join(".git").symlink_metadata().is_ok())?;
     if top == start {
-        return at(top);
+        return at(top, home);
     }
-    let (about, name) = (top.metadata().ok()?, top.to_str()?);
-    let is_project = !is_shared(name, home)
-        && !is_credential_store(name)
-        && about.mode() & 0o002 == 0
-        && about.dev() == start.metadata().ok()?.dev();
-    is_project.then(|| at(top))?.filter(|found| holds_objects(Path::new(&found.common)))
+    let is_project =
+        may_open(top, home) && top.metadata().ok()?.dev() == start.metadata().ok()?.dev();
+    is_project.then(|| at(top, home))?.filter(|found| holds_objects(Path::new(&found.common)))
 }

@@ -226,7 +226,7 @@ pub fn apply_settings(policy: &mut Effective, context: &Context) -> Result<()> {
         (in_own("attributes"), Named::File),
     ];
     for (file, named) in usual {
-        if let Some(file) = file.filter(|file| Path::new(file).is_file()) {
+        if let Some(file) = file {
             survey.visit(&file, named, true, 0)?;
         }
     }
