@@ -4,7 +4,7 @@ use std::process::Command;
 
 use crate::support::{Background, Lab, eventually};
 
-const INSIDE: &str = r#"cd /home/project; grep Seccomp: /proc/self/status
+const INSIDE: &str = r#"cd /work; grep Seccomp: /proc/self/status
 beadle run --enforcer landlock -- python3 -c "
 import socket
 server = socket.create_server(('127.0.0.1', 0))
@@ -20,8 +20,8 @@ cat made; echo; beadle --enforcer landlock why | grep -c /etc/closed"#;
 fn a_run_is_confined_in_docker_and_podman_as_root_and_as_a_user() {
     let lab = Lab::new();
     lab.file("image/inside", INSIDE);
-    lab.sh("cd image; mkdir -p usr etc home/project; mkdir -m 1777 tmp; touch etc/closed
-        chmod 777 home home/project; for name in bin lib lib64 sbin; do ln -s usr/$name $name; done");
+    lab.sh("cd image; mkdir -p usr etc home work; mkdir -m 1777 tmp; touch etc/closed
+        chmod 777 home work; for name in bin lib lib64 sbin; do ln -s usr/$name $name; done");
     let options = "--iptables=false --bridge=none --storage-driver=vfs --log-level=fatal";
     let _engine = Background(
         Command::new("dockerd")

@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use crate::host;
 
-const CLIENTS: [(&str, &str); 21] = [
+const CLIENTS: [(&str, &str); 23] = [
     ("acl", "/usr/bin/setfacl"),
     ("attr", "/usr/bin/setfattr"),
     ("bind9-dnsutils", "/usr/bin/dig"),
