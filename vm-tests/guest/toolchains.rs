@@ -9,19 +9,19 @@ use crate::files::workspace;
 use crate::support::{Lab, Output, hosts};
 
 /// A project in `work`, whose user's `home` is beside it.
-struct Project(Lab);
+pub struct Project(pub Lab);
 
 impl Project {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let lab = Lab::new();
         hosts::start();
         // This machine's own settings may point at a mirror.
-        lab.sh(&format!("mkdir home work; ln -s $BEADLE_TEST_RUST home/.rustup; cp {}/cert.pem work/; rm -rf /etc/pip.conf /etc/npmrc /usr/etc/npmrc /etc/uv /etc/gitconfig", hosts::DIR));
+        lab.sh(&format!("mkdir -p home/.local/state work; ln -s $BEADLE_TEST_RUST home/.rustup; cp {}/cert.pem work/; rm -rf /etc/pip.conf /etc/npmrc /usr/etc/npmrc /etc/uv /etc/gitconfig", hosts::DIR));
         Self(lab)
     }
 
     /// Under the built-in policy, or else under `profiles`.
-    fn attempt(&self, profiles: &[&str], script: &str) -> Output {
+    pub fn attempt(&self, profiles: &[&str], script: &str) -> Output {
         let (lab, mut policy) = (&self.0, workspace());
         policy["profiles"] = json!(profiles);
         let trust = [
@@ -37,24 +37,37 @@ impl Project {
             &trust.each_ref().map(String::as_str),
             &["sh", "-ec", script],
         );
-        let path =
-            format!("{}/bin:{}", env::var("BEADLE_TEST_RUST").unwrap(), env::var("PATH").unwrap());
+        let path = format!(
+            "{}/bin:{}:{}",
+            env::var("BEADLE_TEST_RUST").unwrap(),
+            lab.path("home/bin"),
+            env::var("PATH").unwrap()
+        );
         Output::of(
             run.current_dir(lab.path("work")).env("HOME", lab.path("home")).env("PATH", path),
         )
     }
 
-    /// It must succeed, with no denial worth a word, and leave the home directory as it was.
+    /// It must succeed, and leave the home directory as it was, but for `${STATE}`.
     #[track_caller]
-    fn run(&self, profiles: &[&str], script: &str) -> String {
-        let home = || self.0.sh("find home -printf '%p %s %T@\n'");
+    pub fn succeed(&self, profiles: &[&str], script: &str) -> Output {
+        let home =
+            || self.0.sh("find home -path home/.local/state -prune -o -printf '%p %s %T@\n'");
         let (before, output) = (home(), self.attempt(profiles, script));
-        assert!(!output.stderr.contains("beadle:") && home() == before, "{output:#?}");
-        output.ok()
+        assert!(output.status == 0 && home() == before, "{output:#?}");
+        output
+    }
+
+    /// The same, with no denial worth a word.
+    #[track_caller]
+    pub fn run(&self, profiles: &[&str], script: &str) -> String {
+        let output = self.succeed(profiles, script);
+        assert!(!output.stderr.contains("beadle:"), "{output:#?}");
+        output.stdout
     }
 }
 
-fn site(profile: &str, at: usize) -> String {
+pub fn site(profile: &str, at: usize) -> String {
     format!("{}/www/{}", hosts::DIR, hosts::named_in(profile)[at])
 }
 
@@ -117,6 +130,7 @@ cd ..; tar czf {registry}/tiny.tgz package; cp {registry}/tiny.tgz work/; echo '
     assert_eq!(project.run(&[], local), "tiny");
     let download = "rm -r node_modules package*; echo {} > package.json; npm install --silent --no-audit tiny; node -e 'require(\"tiny\")'";
     assert_eq!(project.run(&["base", "node", "npm"], download), "tiny");
+    assert_eq!(project.run(&[], "npm ci --silent --offline; node node_modules/tiny"), "tiny");
 }
 
 #[test]

@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use crate::host;
 
-const CLIENTS: [(&str, &str); 23] = [
+const CLIENTS: &[(&str, &str)] = &[
     ("acl", "/usr/bin/setfacl"),
     ("attr", "/usr/bin/setfattr"),
     ("bind9-dnsutils", "/usr/bin/dig"),
@@ -18,6 +18,7 @@ const CLIENTS: [(&str, &str); 23] = [
     ("e2fsprogs", "/sbin/mkfs.ext4"),
     ("gcc", "/usr/bin/cc"),
     ("git", "/usr/bin/git"),
+    ("gnupg", "/usr/bin/gpg-agent"),
     ("libnss-systemd", "/usr/share/doc/libnss-systemd"),
     ("libwrap0", "/usr/share/doc/libwrap0"),
     ("musl-tools", "/usr/bin/musl-gcc"),
@@ -42,6 +43,23 @@ const MCP_SERVERS: [&str; 2] = [
 const UV: [&str; 1] = ["uv==0.13.15"];
 const AGENTS: [&str; 2] = ["@anthropic-ai/claude-code@2.1.353", "@openai/codex@0.177.3"];
 
+const TOOLCHAINS: [(&str, &str); 7] = [
+    ("chromium", "/usr/bin/chromium"),
+    ("default-jdk-headless", "/usr/bin/javac"),
+    ("golang-go", "/usr/bin/go"),
+    ("gradle", "/usr/bin/gradle"),
+    ("maven", "/usr/bin/mvn"),
+    ("ruby", "/usr/bin/ruby"),
+    ("ruby-bundler", "/usr/bin/bundle"),
+];
+/// Bun's baseline build needs no AVX, which an emulated processor may lack.
+const PACKAGE_MANAGERS: [&str; 4] = [
+    "pnpm@10.34.10",
+    "yarn@1.22.22",
+    "@yarnpkg/cli-dist@4.19.0",
+    "@oven/bun-linux-x64-baseline@1.4.5",
+];
+
 fn download(folder: &Path, python: &[&str], node: &[&str]) -> Result<()> {
     eprintln!("xtask: installing {} into {}", [python, node].concat().join(" "), folder.display());
     let pip = [
@@ -54,6 +72,10 @@ fn download(folder: &Path, python: &[&str], node: &[&str]) -> Result<()> {
         "--target",
     ];
     host::run(Command::new("/usr/bin/python3").args(pip).arg(folder.join("python")).args(python))?;
+    download_from_npm(folder, node)
+}
+
+fn download_from_npm(folder: &Path, node: &[&str]) -> Result<()> {
     host::run(
         Command::new("npm")
             .args(["install", "--silent", "--ignore-scripts", "--no-audit", "--prefix"])
@@ -64,7 +86,7 @@ fn download(folder: &Path, python: &[&str], node: &[&str]) -> Result<()> {
 
 /// Installs them, and gives the variables that say where. `slow` adds those of the slow tests.
 pub fn provide(programs: &mut Vec<PathBuf>, slow: bool) -> Result<Vec<(&'static str, String)>> {
-    host::install(&CLIENTS)?;
+    host::install(CLIENTS)?;
     let mut folders = vec![
         (
             "BEADLE_TEST_SERVERS",
@@ -84,6 +106,10 @@ pub fn provide(programs: &mut Vec<PathBuf>, slow: bool) -> Result<Vec<(&'static 
             ("python3-venv", "/usr/share/doc/python3-venv"),
             ("libacl1-dev", "/usr/include/sys/acl.h"),
         ])?;
+        host::install(&TOOLCHAINS)?;
+        let managers =
+            host::cached("managers-1", |folder| download_from_npm(folder, &PACKAGE_MANAGERS))?;
+        folders.push(("BEADLE_TEST_MANAGERS", managers));
         let agents = host::cached("agents-1", |folder| download(folder, &UV, &AGENTS))?;
         programs.push(agents.join("python/bin/uv"));
         programs.push(

@@ -17,12 +17,23 @@ use crate::store::rows::Filter;
 use crate::sys::text;
 
 /// Each toolchain's profile, the files of a project that needs it, and its registry's profile.
-const PROJECTS: [(&str, &[&str], Option<&str>); 5] = [
+const PROJECTS: [(&str, &[&str], Option<&str>); 12] = [
     ("git", &[".git"], None),
     ("python", &["pyproject.toml", "requirements.txt", "setup.py", "Pipfile"], Some("pypi")),
     ("node", &["package.json"], Some("npm")),
     ("rust", &["Cargo.toml"], Some("crates")),
     ("c", &["Makefile", "CMakeLists.txt", "meson.build", "configure"], None),
+    ("go", &["go.mod", "go.work"], Some("goproxy")),
+    ("java", &["pom.xml"], Some("maven")),
+    (
+        "java",
+        &["build.gradle", "build.gradle.kts", "settings.gradle", "settings.gradle.kts"],
+        Some("gradle"),
+    ),
+    ("ruby", &["Gemfile"], Some("rubygems")),
+    ("pnpm", &["pnpm-lock.yaml", "pnpm-workspace.yaml"], None),
+    ("yarn", &["yarn.lock"], None),
+    ("bun", &["bun.lock", "bun.lockb"], None),
 ];
 
 /// What follows `.env.` in the names of files that hold secrets. Not `example` or `sample`.
@@ -64,7 +75,7 @@ pub fn run(state: &Path, enforcer: Option<Kind>, options: Options) -> Result<u8>
     let destination = Destination::new(&output, force)?;
     let (options, mut place) =
         (launch::Options { user, env, command, enforcer, ..Default::default() }, None);
-    let ran = launch::run_under(state, &options, |setting| {
+    let ran = launch::run_under(state, &options, |setting, _| {
         learn::permissive(&place.insert(setting.clone()).context())
     })?;
     let setting: Setting = place.context("the run had no policy")?;
@@ -127,6 +138,7 @@ pub fn init(file: &Path, force: bool) -> Result<()> {
         profiles: ["base"].into_iter().chain(found.iter().map(|project| project.0)).collect(),
         ..LearnedPolicy::default()
     };
+    policy.profiles.dedup();
     for rule in workspace.rules {
         let list = policy.fs.entry(rule.list.key().trim_start_matches("fs.")).or_default();
         let kin = rule.text.ends_with("/.env").then(|| format!("{}.{ENV_KIN}", rule.text));

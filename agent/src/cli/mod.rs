@@ -12,6 +12,7 @@ mod policy;
 mod report;
 mod runs;
 mod secret;
+mod state;
 mod verify;
 
 use crate::events::enforcer::{Choice, Kind};
@@ -83,6 +84,9 @@ enum Command {
     },
     /// Keep secrets that runs can use but never see
     Secret(secret::Options),
+    /// List and remove what runs keep in ${STATE}, such as caches
+    #[command(subcommand)]
+    State(state::Command),
     /// Inside a run: the standard input and output of a server in tools.servers
     Mcp { server: String },
     /// Print completions for a shell
@@ -178,6 +182,7 @@ fn execute(state: &Path, enforcer: Option<Kind>, command: Command) -> Result<u8>
         }
         Command::Mcp { server } => mcp(&server)?,
         Command::Secret(options) => secret::run(state, options)?,
+        Command::State(command) => state::run(command)?,
         Command::Daemon(options) => daemon::run(state, enforcer, &options)?,
         #[cfg(feature = "bench")]
         Command::Bench { entries: None } => crate::daemon::bench::run(state)?,

@@ -14,7 +14,7 @@ use serde_json::json;
 
 use super::output::{self, Format, say};
 use crate::enforce::guards;
-use crate::launch::{Account, Setting};
+use crate::launch::{self, Account, Setting};
 use crate::sys::places::TMPDIR_PREFIX;
 
 #[derive(clap::Subcommand)]
@@ -52,16 +52,15 @@ pub enum Command {
 /// The policy as a run started here would get it.
 fn load(state: &Path, file: &Path) -> Result<(Effective, Setting)> {
     let is_builtin = file == Path::new("workspace") && !file.is_file();
-    let setting = Setting::new(
-        &Account::choose(None)?,
-        &format!("{TMPDIR_PREFIX}0"),
-        Some(file).filter(|_| !is_builtin),
-    )?;
-    let mut policy = setting.policy()?;
+    let account = Account::choose(None)?;
+    let setting =
+        Setting::new(&account, &format!("{TMPDIR_PREFIX}0"), Some(file).filter(|_| !is_builtin))?;
+    let mut policy = launch::preview(&setting, &account)?;
     policy.restrictions.extend(guards::restrictions(
         &std::path::absolute(state)?,
         setting.surroundings.home.as_deref(),
         &setting.surroundings.tmpdir,
+        policy.state.as_ref(),
         std::process::id(),
     )?);
     Ok((policy, setting))

@@ -8,12 +8,16 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use beadle_authority::capability::{Restriction, Rule};
 use beadle_authority::pattern::{Pattern, path};
+use beadle_authority::policy::State;
 use beadle_common::guard::{IN_RUNTIME, IN_TMPDIR, MAX_STEPS, Node, OWN_PROC_FILES, Step};
 use beadle_common::rights::{CONTENT, LINK, Rights, WRITE};
 use sha2::{Digest, Sha256};
 
 use crate::sys::mounts::Mounts;
-use crate::sys::places::{BPFFS, DEFAULT_STATE_DIR, RUNTIME, TMPDIR_PREFIX, USER_STATE_DIR};
+use crate::sys::places::{
+    BPFFS, DEFAULT_STATE_DIR, PROJECTS_DIR, PROJECTS_NAME, RUNTIME, TMPDIR_PREFIX, USER_STATE_DIR,
+    resolve_existing,
+};
 
 /// Character devices that take a disk's own commands.
 const DISKS: [&str; 5] =
@@ -47,20 +51,18 @@ fn listings(launcher: u32) -> Result<(String, Option<String>)> {
     ))
 }
 
-/// The guards of a run whose outermost ancestor has `tmpdir`. They cover bind mounts too.
+/// The guards of a run whose outermost ancestor has `tmpdir` and `lasting`. They cover bind mounts too.
 pub fn restrictions(
     state: &Path,
     home: Option<&str>,
     tmpdir: &str,
+    lasting: Option<&State>,
     launcher: u32,
 ) -> Result<Vec<Restriction>> {
     let (ours, theirs) = listings(launcher)?;
     let (ours, theirs) = (Mounts::parse(&ours), theirs.as_deref().map(Mounts::parse));
     let below = |root: &Path, rest: &str| {
-        let aliases = ours.aliases(
-            &root.canonicalize().unwrap_or_else(|_| root.into()),
-            theirs.as_ref().unwrap_or(&ours),
-        );
+        let aliases = ours.aliases(&resolve_existing(root), theirs.as_ref().unwrap_or(&ours));
         // A byte that is not UTF-8 cannot be written in a glob, so it matches like any other.
         let glob = |alias: &PathBuf| {
             path::escape(&alias.to_string_lossy()).replace(char::REPLACEMENT_CHARACTER, "*") + rest
@@ -80,6 +82,15 @@ pub fn restrictions(
     let mut tmpdirs = below(Path::new("/tmp"), &format!("{}*/**", &TMPDIR_PREFIX["/tmp".len()..]));
     tmpdirs.push(glob(&format!("{TMPDIR_PREFIX}*/**")));
     tmpdirs.dedup();
+    // The usual homes too: the run may be root's, or have been given another `HOME`.
+    let mut projects =
+        Vec::from(["/home/*", "/root"].map(|home| glob(&format!("{home}/{PROJECTS_DIR}/**"))));
+    // `XDG_STATE_HOME` moves them. The launcher knows where, and a user's own broker lies beside them.
+    let mut roots = Vec::from_iter(home.map(|home| Path::new(home).join(PROJECTS_DIR)));
+    roots.extend(lasting.and_then(|own| Path::new(&own.folder).parent()).map(Path::to_owned));
+    roots.push(state.with_file_name(PROJECTS_NAME));
+    roots.dedup();
+    projects.extend(roots.iter().flat_map(|root| below(root, "/**")));
     Ok(vec![
         guard(
             "Beadle's own state",
@@ -103,6 +114,12 @@ pub fn restrictions(
             Some(glob(&format!("/proc/self/**/{{{}}}", OWN_PROC_FILES.join(",")))),
         ),
         guard("the host's message queues", CONTENT | LINK, vec![glob("/dev/mqueue/**")], None),
+        guard(
+            "the STATE of another project or profile",
+            CONTENT | LINK,
+            projects,
+            lasting.and_then(State::pattern),
+        ),
         guard(
             "another run's TMPDIR",
             CONTENT | LINK,
@@ -233,7 +250,8 @@ mod tests {
 
     #[test]
     fn there_are_no_guards_without_the_launchers_mounts() {
-        let guards = |launcher| restrictions(Path::new("/state"), None, "/tmp/t", launcher).is_ok();
+        let guards =
+            |launcher| restrictions(Path::new("/state"), None, "/tmp/t", None, launcher).is_ok();
         assert_eq!([std::process::id(), u32::MAX].map(guards), [true, false]);
     }
 }

@@ -9,6 +9,7 @@
 //!    Landlock, threads of it answer the run's calls.
 //! 6. When the command ends, the broker kills what is left of the run and commits the last records.
 
+mod agents;
 mod broker;
 mod child;
 mod directory_user;
@@ -17,10 +18,12 @@ mod git;
 mod proxy;
 pub mod servers;
 mod signals;
+pub mod state;
 mod supervise;
 mod surroundings;
 mod trust;
 mod user;
+mod wrappers;
 
 use crate::enforce::landlock::Monitor;
 use crate::events::enforcer::Kind;
@@ -28,17 +31,19 @@ use std::ffi::OsString;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use beadle_authority::budget::Budget;
 use beadle_authority::id::Id;
-use beadle_authority::policy::Effective;
+use beadle_authority::policy::{self, Effective};
 
+use self::agents::Agents;
 pub use self::broker::{
     ENFORCER_VARIABLE, connect_to_broker, may_start_broker, own_socket, stands_in_for_system,
     usual_state,
 };
 use self::child::Child;
 use self::signals::Signals;
+use self::state::Project;
 use self::supervise::BrokerLink;
 pub use self::surroundings::Setting;
 use self::surroundings::Tmpdir;
@@ -56,6 +61,9 @@ pub struct Options {
     /// The policy [default: the current directory, the usual toolchains, no network]
     #[arg(long, value_name = "FILE")]
     pub policy: Option<PathBuf>,
+    /// Add a built-in profile to the policy, such as npm or ssh-agent. It can be repeated
+    #[arg(long, value_name = "NAME")]
+    pub profile: Vec<String>,
     /// A name by which other commands can refer to the run
     #[arg(long)]
     pub name: Option<String>,
@@ -127,6 +135,13 @@ impl Job {
         }
         let signals = Signals::block()?;
         let _tmpdir = self.tmpdir.create(&self.account)?;
+        agents::furnish(&self.start.policy, self.tmpdir.path(), &self.account)?;
+        wrappers::install(
+            &self.start.policy,
+            self.tmpdir.path(),
+            &self.account,
+            &mut self.environment,
+        )?;
         let mut waiting = (line.kind == Kind::Landlock || !self.can_start_inside())
             .then(|| Child::fork(&self, line.kind, &signals))
             .transpose()?;
@@ -162,20 +177,56 @@ impl Job {
     }
 }
 
+/// The policy as a run would get it. This makes and starts nothing.
+pub fn preview(setting: &Setting, account: &Account) -> Result<Effective> {
+    let (written, around) = (setting.written()?, &setting.surroundings);
+    let Agents { ssh_agent, gpg_agent } = Agents::find(&written, account);
+    let state = Project::at(&around.cwd, account).ok().map(|project| project.folder);
+    Ok(written.resolve(&policy::Context { state, ssh_agent, gpg_agent, ..setting.context() })?)
+}
+
+/// The policy with `profiles` added, and with the folders that it names in `${STATE}` made.
+fn prepare(setting: &Setting, account: &Account, profiles: &[String]) -> Result<Effective> {
+    let mut written = setting.written()?;
+    for name in profiles {
+        written.add_profile(name).map_err(|cause| anyhow!("--profile: {cause}"))?;
+    }
+    let agents = Agents::find(&written, account);
+    agents.warn_of_missing(&written);
+    let Agents { ssh_agent, gpg_agent } = agents;
+    let context = policy::Context { ssh_agent, gpg_agent, ..setting.context() };
+    // What a sub-run left there, its parent would later execute with more rights.
+    if own_socket().is_some() {
+        return Ok(written.resolve(&context)?);
+    }
+    let lasting = Project::at(&context.cwd, account).and_then(|project| {
+        let state = Some(project.folder.clone());
+        let policy = written.resolve(&policy::Context { state, ..context.clone() })?;
+        policy.state.iter().try_for_each(|state| project.create(&state.parts, account))?;
+        Ok(policy)
+    });
+    match lasting {
+        // Profiles keep only caches there, which can do with the run's TMPDIR.
+        Err(_) if !written.names_state() => Ok(written.resolve(&context)?),
+        outcome => outcome,
+    }
+}
+
 /// Gives the exit status.
 pub fn run(state: &Path, options: &Options) -> Result<u8> {
-    run_under(state, options, Setting::policy).map(|ran| ran.status)
+    run_under(state, options, |setting, account| prepare(setting, account, &options.profile))
+        .map(|ran| ran.status)
 }
 
 pub fn run_under(
     state: &Path,
     options: &Options,
-    policy: impl FnOnce(&Setting) -> Result<Effective>,
+    policy: impl FnOnce(&Setting, &Account) -> Result<Effective>,
 ) -> Result<RunResult> {
     let account = Account::choose(options.user.as_deref())?;
     let tmpdir = Tmpdir::choose()?;
     let setting = Setting::new(&account, tmpdir.path(), options.policy.as_deref())?;
-    let mut policy = policy(&setting)?;
+    let mut policy = policy(&setting, &account)?;
     directory_user::allow_look_up(&mut policy, &account, &setting)?;
     // A sub-run has its parent's servers.
     if own_socket().is_none() {

@@ -60,6 +60,7 @@ impl Setting {
             cwd,
             home,
             tmpdir,
+            ..Context::default()
         }
     }
 
@@ -135,7 +136,7 @@ impl Tmpdir {
 }
 
 /// Some tools make their caches read-only.
-fn unlock(directory: &Path) -> io::Result<()> {
+pub(super) fn unlock(directory: &Path) -> io::Result<()> {
     fs::set_permissions(directory, fs::Permissions::from_mode(0o700))?;
     fs::read_dir(directory)?
         .flatten()

@@ -38,6 +38,15 @@ impl Account {
         })
     }
 
+    /// Does `work` with this user's access to files, so that root follows none of their links.
+    pub(super) fn acting<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+        if self.groups.is_none() {
+            return work();
+        }
+        crate::sys::credentials::as_user(&self.user()?, || Ok(work()))
+            .with_context(|| format!("cannot act as {}", self.name))?
+    }
+
     /// `asked` is a name, a uid, or `UID:GID`.
     pub fn choose(asked: Option<&str>) -> Result<Self> {
         let (uid, gid) = match asked.map(|asked| {

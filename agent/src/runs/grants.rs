@@ -66,6 +66,7 @@ fn grant_of(
 ) -> impl FnOnce() -> Result<Grant, Refusal> + Send + use<> {
     let (around, files) = (run.spec.surroundings.clone(), TrustedLinks(run.scope()));
     let (text, exec_listed) = (text.to_owned(), run.spec.policy.exec_listed);
+    let state = run.spec.policy.state.as_ref().map(|state| state.folder.clone());
     move || {
         let files = follow.then_some(&files as &dyn Files);
         let context = Context {
@@ -73,6 +74,7 @@ fn grant_of(
             home: around.home,
             tmpdir: around.tmpdir,
             files,
+            state,
             ..Context::default()
         };
         let list =

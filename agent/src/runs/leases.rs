@@ -43,12 +43,14 @@ impl Leases {
             || parent.into_iter().filter(|_| spec.serves.is_none()).flat_map(Run::delegators);
         let inherited = above().flat_map(|run| run.scope().held.clone()).collect();
         // No run can change its mounts, so those of the outermost launcher hold for all.
-        let RunSpec { surroundings, launcher, .. } = above().last().map_or(spec, |run| &run.spec);
+        let RunSpec { surroundings, launcher, policy, .. } =
+            above().last().map_or(spec, |run| &run.spec);
         let tmpdir = &surroundings.tmpdir;
         let mut restrictions = guards::restrictions(
             &self.places.state,
             surroundings.home.as_deref(),
             tmpdir,
+            policy.state.as_ref(),
             launcher.pid,
         )
         .map_err(failed)?;

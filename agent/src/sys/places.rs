@@ -19,6 +19,19 @@ pub const BPFFS: &str = "/sys/fs/bpf";
 /// Below a user's home, unless `XDG_STATE_HOME` says otherwise.
 pub const USER_STATE_DIR: &str = ".local/state/beadle";
 
+/// Has a folder for each project, which holds its `${STATE}`. It lies in `XDG_STATE_HOME`.
+pub const PROJECTS_NAME: &str = "beadle-projects";
+/// The same below a user's home, if that is not set.
+pub const PROJECTS_DIR: &str = ".local/state/beadle-projects";
+
+/// `path` with no link in as much of it as exists.
+pub fn resolve_existing(path: &Path) -> PathBuf {
+    let resolved = |above: &Path| {
+        Some(above.canonicalize().ok()?.iter().chain(path.strip_prefix(above).ok()?).collect())
+    };
+    path.ancestors().find_map(resolved).unwrap_or_else(|| path.into())
+}
+
 /// Holds the sockets of a user's brokers. No run reaches a name that starts as a `TMPDIR`'s does.
 pub fn runtime_of(uid: u32) -> Result<PathBuf> {
     if uid == 0 {

@@ -1,6 +1,7 @@
 //! Where a policy is applied, and so what its variables mean.
 
 use super::links::{Files, follow};
+use super::profiles;
 use crate::operation::advise;
 
 /// The repository whose work tree holds the current directory.
@@ -27,13 +28,21 @@ pub struct Context<'a> {
     pub policy_file: Option<String>,
     pub repository: Option<Repository>,
     pub files: Option<&'a dyn Files>,
+    /// The project's folder, which holds each `${STATE}`. Without one, that means `${TMPDIR}`.
+    pub state: Option<String>,
+    /// The sockets of the user's key agents.
+    pub ssh_agent: Option<String>,
+    pub gpg_agent: Option<String>,
 }
 
-pub(super) const VARIABLES: [&str; 8] = [
+pub(super) const VARIABLES: [&str; 11] = [
     "CWD",
     "HOME",
     "TMPDIR",
+    "STATE",
     "BEADLE",
+    "SSH_AUTH_SOCK",
+    "GPG_AGENT_SOCK",
     "GIT_DIR",
     "GIT_COMMON_DIR",
     "GIT_POINTER",
@@ -55,6 +64,8 @@ impl Context<'_> {
             home: Some(path()),
             tmpdir: path(),
             binary: Some(path()),
+            ssh_agent: Some(path()),
+            gpg_agent: Some(path()),
             repository,
             ..Self::default()
         }
@@ -77,7 +88,11 @@ impl Context<'_> {
         let mut expanded = pieces.next().unwrap_or_default().to_owned();
         for piece in pieces {
             let (name, rest) = piece.split_once('}').ok_or("\"${\" has no closing brace")?;
+            let state = profiles::part_named(name).map(|part| self.state_of(part));
             let value = match name {
+                _ if state.is_some() => state.as_ref(),
+                "SSH_AUTH_SOCK" => self.ssh_agent.as_ref(),
+                "GPG_AGENT_SOCK" => self.gpg_agent.as_ref(),
                 "CWD" => Some(&self.cwd),
                 "HOME" => self.home.as_ref(),
                 "TMPDIR" => Some(&self.tmpdir),
@@ -99,6 +114,16 @@ impl Context<'_> {
             expanded = expanded + &quote(value) + rest;
         }
         Ok(Some(expanded))
+    }
+
+    fn state_of(&self, part: &str) -> String {
+        self.state.as_ref().map_or(self.tmpdir.clone(), |folder| format!("{folder}/{part}"))
+    }
+
+    /// A run under any policy could have made such a name.
+    pub(super) fn is_in_state(&self, path: &str) -> bool {
+        let rest = self.state.as_ref().and_then(|folder| path.strip_prefix(folder));
+        rest.is_some_and(|rest| rest.starts_with('/'))
     }
 
     /// The resolved form of a path that a person gave.

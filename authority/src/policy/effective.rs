@@ -1,7 +1,7 @@
 //! A policy as it applies to one run, with the sections that the broker serves itself: tools, WASM,
 //! models and secrets.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use beadle_common::rights;
 use serde::{Deserialize, Serialize};
@@ -29,12 +29,20 @@ pub struct Effective {
     /// `net.proxy`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub proxy: Option<Proxy>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub state: Option<State>,
 }
 
 impl Effective {
     /// Does a file rule need the broker before the call returns?
     pub fn is_mediated(&self) -> bool {
         self.grants.iter().any(Grant::is_mediated)
+    }
+
+    pub fn has_profile(&self, name: &str) -> bool {
+        self.grants.iter().any(|grant| {
+            grant.is_profile() && grant.resource.strip_prefix("profile:") == Some(name)
+        })
     }
 
     /// `run --strict`.
@@ -44,6 +52,13 @@ impl Effective {
             .filter(|grant| !grant.base)
             .for_each(|grant| grant.limits.mediate = true);
     }
+}
+
+/// The `${STATE}` parts of its project's folder that a run can reach.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct State {
+    pub folder: String,
+    pub parts: BTreeSet<String>,
 }
 
 impl Grant {

@@ -13,13 +13,15 @@ pub mod proxy;
 mod repository;
 mod resolve;
 mod rules;
+mod state;
 mod workspace;
 mod written;
 
 pub use self::advice::warnings;
 pub use self::context::{Context, Repository};
 pub use self::effective::{
-    Api, Effective, Environment, Inference, Provider, Secret, Server, Services, Wasm, hostcalls,
+    Api, Effective, Environment, Inference, Provider, Secret, Server, Services, State, Wasm,
+    hostcalls,
 };
 pub use self::fault::Fault;
 pub use self::finder::Finder;

@@ -84,7 +84,20 @@ impl Policy {
     }
 
     pub(super) fn of_profile(name: &str) -> Result<Self, Fault> {
-        Self::read(&format!("{}{name}", profiles::PREFIX), profiles::text(name).as_bytes(), true)
+        let text = profiles::qualify(profiles::text(name), name);
+        Self::read(&format!("{}{name}", profiles::PREFIX), text.as_bytes(), true)
+    }
+
+    /// Adding one twice changes nothing.
+    pub fn add_profile(&mut self, name: &str) -> Result<(), String> {
+        let profile = profiles::canonical_name(name).ok_or_else(|| {
+            let known = profiles::PROFILES.map(|(name, _)| name);
+            format!("unknown profile {name:.80?}; {}", advise(name, known))
+        })?;
+        if !self.profiles.contains(&profile) {
+            self.profiles.push(profile);
+        }
+        Ok(())
     }
 
     fn read(file: &str, bytes: &[u8], is_profile: bool) -> Result<Self, Fault> {
@@ -127,17 +140,7 @@ impl Policy {
     fn read_profiles(&mut self, node: &Node) -> Result<(), Fault> {
         self.profiles.clear();
         for item in node.items()? {
-            let name = item.text()?;
-            let unknown = || {
-                item.fault(format!(
-                    "unknown profile {name:.80?}; {}",
-                    advise(name, profiles::PROFILES.map(|(name, _)| name))
-                ))
-            };
-            let profile = profiles::canonical_name(name).ok_or_else(unknown)?;
-            if !self.profiles.contains(&profile) {
-                self.profiles.push(profile);
-            }
+            self.add_profile(item.text()?).map_err(|cause| item.fault(cause))?;
         }
         Ok(())
     }

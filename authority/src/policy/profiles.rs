@@ -6,8 +6,31 @@ macro_rules! profiles {
     };
 }
 
-pub const PROFILES: [(&str, &str); 11] = profiles!(
-    "base", "git", "python", "node", "rust", "c", "github", "pypi", "npm", "crates", "users"
+pub const PROFILES: [(&str, &str); 24] = profiles!(
+    "base",
+    "git",
+    "python",
+    "node",
+    "rust",
+    "c",
+    "github",
+    "pypi",
+    "npm",
+    "crates",
+    "go",
+    "java",
+    "ruby",
+    "pnpm",
+    "yarn",
+    "bun",
+    "chromium",
+    "goproxy",
+    "maven",
+    "gradle",
+    "rubygems",
+    "ssh-agent",
+    "gpg-agent",
+    "users"
 );
 /// Starts what stands for a profile's file in messages.
 pub(super) const PREFIX: &str = "profile ";
@@ -19,4 +42,20 @@ pub(super) fn canonical_name(name: &str) -> Option<&'static str> {
 
 pub(super) fn text(name: &str) -> &'static str {
     PROFILES.iter().find(|(known, _)| *known == name).map_or("", |(_, text)| text)
+}
+
+/// The part that a policy's own `${STATE}` means. No profile has this name.
+const OF_POLICY: &str = "policy";
+
+/// The part that the variable `STATE` or `STATE:PROFILE` stands for.
+pub(super) fn part_named(variable: &str) -> Option<&'static str> {
+    match variable.strip_prefix("STATE")? {
+        "" => Some(OF_POLICY),
+        rest => canonical_name(rest.strip_prefix(':')?),
+    }
+}
+
+/// Makes `${STATE}` in a profile's text mean that profile's part.
+pub(super) fn qualify(text: &str, profile: &str) -> String {
+    text.replace("${STATE}", &format!("${{STATE:{profile}}}"))
 }

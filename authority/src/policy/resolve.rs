@@ -3,7 +3,7 @@
 use beadle_common::rights::{self, Rights};
 
 use super::context::Context;
-use super::effective::Effective;
+use super::effective::{Effective, State};
 use super::fault::Fault;
 use super::links::{Remembered, follow};
 use super::written::{List, Policy, Written};
@@ -46,8 +46,11 @@ impl Resolver<'_> {
         }
         let (fixed, rest) = path::split_fixed(glob);
         let followed = follow(self.context.files, &fixed);
-        let plantable =
-            |link: &str| self.claims && self.context.is_claimable(link) || self.is_writable(link);
+        let plantable = |link: &str| {
+            self.claims && self.context.is_claimable(link)
+                || self.context.is_in_state(link)
+                || self.is_writable(link)
+        };
         if every_step {
             return followed
                 .links
@@ -173,6 +176,7 @@ impl Policy {
             budgets: self.budgets.clone(),
             needs_ebpf: self.needs_ebpf,
             proxy: self.proxy.clone(),
+            state: State::named_by(profiles.iter().chain([self]), context),
             ..Effective::default()
         };
         for (source, name) in

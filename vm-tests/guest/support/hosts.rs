@@ -157,7 +157,7 @@ pub fn start() {
     START.call_once(|| {
         let servers = std::env::var("BEADLE_TEST_SERVERS").unwrap() + "/usr/sbin";
         fs::create_dir_all(DIR).unwrap();
-        let registries = ["pypi", "npm", "crates", "github"].map(named_in).concat();
+        let registries = ["pypi", "npm", "crates", "github", "goproxy", "maven", "rubygems"].map(named_in).concat();
         fs::write(format!("{DIR}/zone"), format!("{ZONE}host-record={},{PEER}\n", registries.join(","))).unwrap();
         fs::write(format!("{DIR}/many"), (0..300).map(|n| format!("203.0.{}.{} many.test\n", 113 + n / 250, n % 250)).collect::<String>()).unwrap();
         fs::write(format!("{DIR}/nginx.conf"), WEB.replace("REGISTRIES", &registries.join(" "))).unwrap();
