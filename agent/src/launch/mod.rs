@@ -46,7 +46,7 @@ use self::signals::Signals;
 use self::state::Project;
 use self::supervise::BrokerLink;
 pub use self::surroundings::Setting;
-use self::surroundings::Tmpdir;
+use self::surroundings::{Tmpdir, resolve};
 pub use self::user::Account;
 use crate::events::requests::{Finished, Start, Started};
 use crate::sys::{os, text};
@@ -182,7 +182,7 @@ pub fn preview(setting: &Setting, account: &Account) -> Result<Effective> {
     let (written, around) = (setting.written()?, &setting.surroundings);
     let Agents { ssh_agent, gpg_agent } = Agents::find(&written, account);
     let state = Project::at(&around.cwd, account).ok().map(|project| project.folder);
-    Ok(written.resolve(&policy::Context { state, ssh_agent, gpg_agent, ..setting.context() })?)
+    resolve(&written, &policy::Context { state, ssh_agent, gpg_agent, ..setting.context() })
 }
 
 /// The policy with `profiles` added, and with the folders that it names in `${STATE}` made.
@@ -197,17 +197,17 @@ fn prepare(setting: &Setting, account: &Account, profiles: &[String]) -> Result<
     let context = policy::Context { ssh_agent, gpg_agent, ..setting.context() };
     // What a sub-run left there, its parent would later execute with more rights.
     if own_socket().is_some() {
-        return Ok(written.resolve(&context)?);
+        return resolve(&written, &context);
     }
     let lasting = Project::at(&context.cwd, account).and_then(|project| {
         let state = Some(project.folder.clone());
-        let policy = written.resolve(&policy::Context { state, ..context.clone() })?;
+        let policy = resolve(&written, &policy::Context { state, ..context.clone() })?;
         policy.state.iter().try_for_each(|state| project.create(&state.parts, account))?;
         Ok(policy)
     });
     match lasting {
         // Profiles keep only caches there, which can do with the run's TMPDIR.
-        Err(_) if !written.names_state() => Ok(written.resolve(&context)?),
+        Err(_) if !written.names_state() => resolve(&written, &context),
         outcome => outcome,
     }
 }

@@ -89,11 +89,15 @@ impl Setting {
     }
 
     pub fn policy(&self) -> Result<Effective> {
-        let context = self.context();
-        let mut policy = self.written()?.resolve(&context)?;
-        git::apply_settings(&mut policy, &context)?;
-        Ok(policy)
+        resolve(&self.written()?, &self.context())
     }
+}
+
+/// The policy, with what git's settings add to it.
+pub(super) fn resolve(written: &Policy, context: &Context) -> Result<Effective> {
+    let mut policy = written.resolve(context)?;
+    git::apply_settings(&mut policy, context)?;
+    Ok(policy)
 }
 
 /// The run's private `TMPDIR`. A sub-run's lies within its parent's.
