@@ -76,6 +76,24 @@ fn explain_gives_the_verdict_and_the_rule() {
 }
 
 #[test]
+fn explain_judges_a_request_and_its_connection() {
+    let desk = Desk::new();
+    let policy = json!({"profiles": ["github-read"], "net": {"connect": ["dns:a.example:443"]}});
+    desk.file("p.json", policy.to_string());
+    for (request, status, words) in [
+        ("api.github.com/user", 0, "of profile github-read"),
+        ("GET https://github.com/a/b/info/refs?service=git-upload-pack", 0, "info/refs"),
+        ("POST https://api.github.com/graphql", 1, r#""paths": ["/graphql"]} to net.http"#),
+        ("GET https://api.github.com/a/../b", 1, "E_MALFORMED"),
+        ("GET http://api.github.com/user", 1, "net.connect"),
+        ("PUT https://a.example", 0, "no rule in net.http"),
+        ("GET a b", 2, "write it like"),
+    ] {
+        desk.beadle(&["policy", "explain", "p.json", "net.http", request]).is(status, &[words]);
+    }
+}
+
+#[test]
 fn bad_input_gets_file_line_cause_and_the_nearest_spelling() {
     for (third_line, words) in [
         (r#""fss": {}"#, &["unknown key \"fss\"", "did you mean \"fs\""][..]),
@@ -98,6 +116,11 @@ fn bad_input_gets_file_line_cause_and_the_nearest_spelling() {
         (r#""net": {"connect": ["https://a.example/x"]}"#, &["did you mean \"dns:a.example:443\""]),
         (r#""net": {"connect": ["dns:a*.example:443"]}"#, &["whole first label"]),
         (r#""fs": {"deny": ["/a/{1..3}"]}"#, &["no ranges"]),
+        (r#""net": {"http": [{"paths": []}]}"#, &["net.http", "no \"host\""]),
+        (r#""net": {"http": [{"host": "10.0.0.1"}]}"#, &["the host's name"]),
+        (r#""net": {"http": [{"host": "a", "methods": ["GET,PUT"]}]}"#, &["no method"]),
+        (r#""net": {"http": [{"host": "a", "paths": ["/a?b=c"]}]}"#, &["use \"query\""]),
+        (r#""net": {"http": [{"host": "a", "paths": ["/a/../b"]}]}"#, &["dot segment"]),
         (r#""profiles": ["pyhton"]"#, &["did you mean \"python\""]),
         (r#""budgets": {"walltime_ms": 1}"#, &["did you mean \"wall_time_ms\""]),
         (r#""budgets": {"tokens": -1}"#, &["budgets.tokens", "whole number"]),
@@ -117,6 +140,8 @@ fn policies_past_a_limit_are_refused() {
     check("[".repeat(100_000)).is(1, &["nests deeper"]);
     check(vec![b' '; 3 << 20]).is(1, &["larger than 2 MiB"]);
     check(format!(r#"{{"fs": {{"read": ["/{}"]}}}}"#, "{a,b}".repeat(30))).is(1, &["alternatives"]);
+    let paths = vec![format!("/{}", "{a,b}".repeat(8)); 9];
+    check(json!({"net": {"http": [{"host": "a", "paths": paths}]}}).to_string()).is(1, &["2048"]);
     check("").is(1, &["empty"]);
     let many = Vec::from_iter((0..25_001).map(|n| format!("/{n}")));
     check(json!({"fs": {"read": many}}).to_string()).is(1, &["more than 25000 rules"]);
@@ -168,6 +193,8 @@ fn check_points_out_what_is_probably_not_meant() {
         .is(0, &["\"/a/**\" still covers it"]);
     check(r#"{"net": {"connect": ["ip:*:443"], "deny": ["dns:a.example:*"]}}"#)
         .is(0, &["does not bind connections by address"]);
+    check(r#"{"net": {"connect": ["ip:*:443"], "http": [{"host": "a.example"}]}}"#)
+        .is(0, &["net.http opens no connection", "past its rules"]);
     check(r#"{"net": {"unix": ["/run/*.sock"]}}"#).is(0, &["way out", "container engine"]);
     check(r#"{"fs": {"read": ["/etc/**"], "write": ["/etc/cron.d/**"]}}"#)
         .is(0, &["way out", "cron"]);
@@ -187,7 +214,11 @@ fn the_shipped_policies_have_no_warning() {
 #[test]
 fn every_profile_resolves() {
     for (name, _) in beadle_authority::policy::PROFILES {
-        let output = check(json!({"profiles": [name]}).to_string());
+        let desk = Desk::new();
+        fs::create_dir(desk.0.path().join(".git")).unwrap();
+        desk.file(".git/config", "[remote \"origin\"]\nurl = git@github.com:team/ours.git");
+        desk.file("p.json", json!({"profiles": [name]}).to_string());
+        let output = desk.beadle(&["policy", "check", "p.json"]);
         assert!(output.status == 0 && !output.text.contains("warning"), "{name}: {output:?}");
     }
 }
@@ -230,6 +261,8 @@ fn compare(schema: &Value, root: &Value, wrap: &dyn Fn(Value) -> Value) -> usize
             .sum::<usize>();
     } else if let Some(names) = schema["items"]["enum"].as_array() {
         assert!(known(json!([unknown])).iter().all(|name| names.contains(&json!(name))));
+        // That one needs a repository.
+        let names = Vec::from_iter(names.iter().filter(|name| *name != "github-repo"));
         check(wrap(json!(names)).to_string()).is(0, &[]);
     } else if schema["items"].is_object() {
         compared += compare(&schema["items"], root, &|value| wrap(json!([value])));

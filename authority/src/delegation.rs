@@ -162,6 +162,7 @@ impl Effective {
     /// parent still holds.
     pub fn inherit(&mut self, parent: &Self, live: &[&Grant]) -> Result<(), String> {
         self.services = self.services.under(&parent.services)?;
+        self.http.bind_by(&parent.http, "a run above this one");
         if parent.exec_listed && !self.exec_listed {
             self.exec_listed = true;
             self.grants

@@ -18,6 +18,8 @@ pub mod capability;
 #[doc(hidden)]
 pub mod delegation;
 #[doc(hidden)]
+pub mod http;
+#[doc(hidden)]
 pub mod id;
 #[doc(hidden)]
 pub mod lease;

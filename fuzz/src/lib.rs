@@ -25,6 +25,8 @@ use std::os::unix::fs::FileExt;
 
 use beadle_authority::audit::Verifier;
 use beadle_authority::canonical;
+use beadle_authority::http::head;
+use beadle_authority::http::target::{self, PathPattern, Target};
 use beadle_authority::nonce::SignedNonce;
 use beadle_authority::pattern::{Pattern, host};
 use beadle_authority::policy::{self, Context, Effective, Policy};
@@ -146,6 +148,25 @@ fn proxy_request(bytes: &[u8]) {
     }
 }
 
+/// The first line is a target, and the others are headers. A target that passes has one reading,
+/// and the rule that a refusal would name allows it.
+fn http_request(text: &str) {
+    let (line, headers) = text.split_once('\n').unwrap_or((text, ""));
+    let headers = headers.lines().filter_map(|line| line.split_once(": "));
+    if head::check(headers.clone().map(|(name, value)| (name, value.as_bytes()))).is_ok() {
+        let is_length = |name| ["content-length", "transfer-encoding"].contains(&name);
+        assert!(headers.filter(|(name, _)| is_length(*name)).count() < 2);
+    }
+    assert!(head::host_of(line).is_none_or(|host| !host.contains(['@', '/', ':'])));
+    let Ok(parsed) = Target::parse(line) else { return };
+    let path = line.split('?').next().unwrap();
+    assert!(!["//", "/../", "/./", "\\", ";"].iter().any(|bad| path.contains(bad)));
+    assert!(parsed.value_of("a").ok().flatten().is_none() || line.contains('?'));
+    if !path.contains('#') {
+        assert!(PathPattern::parse(&target::escape(path)).unwrap().matches(&parsed));
+    }
+}
+
 fn executable(bytes: &[u8]) {
     let file =
         File::from(rustix::fs::memfd_create("program", rustix::fs::MemfdFlags::CLOEXEC).unwrap());
@@ -166,6 +187,7 @@ pub fn feed(parser: &str, bytes: &[u8]) {
             )
         }
         "proxy-request" => proxy_request(bytes),
+        "http-request" => http_request(&words),
         "model-request" => model_request(bytes),
         "model-response" => model_response(bytes),
         "program" => executable(bytes),

@@ -28,6 +28,7 @@ mod everyday;
 mod files;
 mod git;
 mod host_objects;
+mod http_rules;
 mod inspection;
 mod key_agents;
 mod landlock;

@@ -237,6 +237,29 @@ fn a_request_to_a_granted_proxy_is_judged_by_its_target() {
 }
 
 #[test]
+fn http_rules_hold_through_any_proxy() {
+    let lab = lab();
+    let mut policy = allowing(&[&format!("ip:{ADDRESS}"), "dns:*.outside.test:*"]);
+    policy["net"]["http"] = json!([{"host": "a.outside.test", "paths": ["/open"]}]);
+    let steps = |ways: &str, schemes: &str| {
+        format!(
+            "for way in {ways}; do for scheme in {schemes}; do for path in open shut; do
+                 curl -s -o /dev/null -w '%{{http_code}} ' -x \"$way\" $scheme://a.outside.test/$path
+             done; done; done"
+        )
+    };
+    // Dialled by the broker, and then by the run.
+    let output = script(&lab, &policy, &steps(&format!("'' {ADDRESS}"), "https http"));
+    assert_eq!(output.ok(), ["200 403"; 4].join(" "));
+    assert!(!asked().iter().any(|request| request.contains("shut")));
+    // A proxy that the broker knows nothing of.
+    let (login, steps) = (format!("--env=PROXY={}", url()), steps("$PROXY", "https"));
+    let mut run = behind(&lab, &policy, &[&login], &["sh", "-c", &steps]);
+    assert_eq!(Output::of(run.env_remove("https_proxy")).ok(), "200 403");
+    lab.log("last").has("net.http", "GET a.outside.test/shut", "E_CAP_MISSING");
+}
+
+#[test]
 fn the_password_is_nowhere_that_the_run_or_a_reader_of_the_log_can_look() {
     let lab = lab();
     let mut policy = allowing(&["dns:*.outside.test:*"]);

@@ -96,6 +96,10 @@ fn pip_installs_into_a_venv() {
     let download = "v/bin/pip -q install --retries 0 --force-reinstall tiny; v/bin/python -m tiny";
     project.attempt(&[], download).fails(1, &["net.connect"]);
     assert_eq!(project.run(&["base", "python", "pypi"], download), "tiny");
+    assert_eq!(project.run(&["base", "python", "pypi-read"], download), "tiny");
+    project.0.log("last").has("net.http", "GET pypi.org/simple/tiny/", "allow");
+    let upload = "curl -sf -d x https://pypi.org/legacy/";
+    project.attempt(&["base", "pypi-read"], upload).fails(22, &["POST pypi.org/legacy/"]);
 }
 
 #[test]
@@ -131,6 +135,15 @@ cd ..; tar czf {registry}/tiny.tgz package; cp {registry}/tiny.tgz work/; echo '
     let download = "rm -r node_modules package*; echo {} > package.json; npm install --silent --no-audit tiny; node -e 'require(\"tiny\")'";
     assert_eq!(project.run(&["base", "node", "npm"], download), "tiny");
     assert_eq!(project.run(&[], "npm ci --silent --offline; node node_modules/tiny"), "tiny");
+
+    let (profiles, listing) = (["base", "node", "npm-read"], listing.to_string());
+    let scoped = listing.replace(r#""name":"tiny""#, r#""name":"@scope/tiny""#);
+    project.0.sh(&format!("mkdir {registry}/@scope; echo '{scoped}' > {registry}/@scope/tiny"));
+    let download = "npm install --silent @scope/tiny; node node_modules/@scope/tiny";
+    assert_eq!(project.run(&profiles, download), "tiny");
+    project.0.log("last").has("net.http", "GET registry.npmjs.org/@scope%2ftiny", "allow");
+    let publish = "npm publish --//registry.npmjs.org/:_authToken=x ./tiny.tgz";
+    project.attempt(&profiles, publish).fails(1, &["E403", "PUT registry.npmjs.org/tiny"]);
 }
 
 #[test]
@@ -159,6 +172,13 @@ hosts::named_in("crates")[1]
         ),
         "tiny"
     );
+
+    let profiles = ["base", "rust", "crates-read"];
+    project.0.sh(&format!(r#"sed -i 's|}}|, "api": "https://crates.io"}}|' {index}/config.json"#));
+    assert_eq!(project.run(&profiles, "rm -r $CARGO_HOME/registry; cargo run -q"), "tiny");
+    project.0.log("last").has("net.http", "GET static.crates.io/tiny/1.0.0/download", "allow");
+    let publish = "CARGO_REGISTRY_TOKEN=x cargo publish -q --no-verify --allow-dirty";
+    project.attempt(&profiles, publish).fails(101, &["403", "PUT crates.io/api/v1/crates/new"]);
 }
 
 #[test]

@@ -53,6 +53,9 @@ pub struct Options {
     /// Pass a variable on, or set it. The policy gets its name only
     #[arg(long, value_name = "NAME[=VALUE]")]
     env: Vec<OsString>,
+    /// Also learn the methods and paths of the requests to this host. It can be repeated
+    #[arg(long, value_name = "HOST")]
+    http: Vec<String>,
     /// A command that you trust: it may use all that its user can
     #[arg(required = true, trailing_var_arg = true, value_name = "CMD")]
     command: Vec<OsString>,
@@ -71,12 +74,12 @@ pub fn run(state: &Path, enforcer: Option<Kind>, options: Options) -> Result<u8>
         own_socket().is_none(),
         "`beadle learn` cannot be used inside a run; use it from outside"
     );
-    let Options { output, force, user, env, command } = options;
+    let Options { output, force, user, env, http, command } = options;
     let destination = Destination::new(&output, force)?;
     let (options, mut place) =
         (launch::Options { user, env, command, enforcer, ..Default::default() }, None);
     let ran = launch::run_under(state, &options, |setting, _| {
-        learn::permissive(&place.insert(setting.clone()).context())
+        learn::permissive(&place.insert(setting.clone()).context(), &http)
     })?;
     let setting: Setting = place.context("the run had no policy")?;
 
@@ -98,7 +101,7 @@ pub fn run(state: &Path, enforcer: Option<Kind>, options: Options) -> Result<u8>
     policy.env = if names.is_empty() { json!(null) } else { json!({"pass": names}) };
     let text = save(&policy, &destination)?;
 
-    let rules = policy.fs.values().chain(policy.net.values()).flatten();
+    let rules = policy.fs.values().chain(policy.net.lists.values()).flatten();
     let mut warnings =
         policy::warnings(&Policy::parse("", text.as_bytes())?.resolve(&context)?, &context)?;
     // A directory that was only listed is meant as it stands.
@@ -120,7 +123,7 @@ pub fn run(state: &Path, enforcer: Option<Kind>, options: Options) -> Result<u8>
     eprintln!(
         "beadle: wrote {}, with {} rules; read it before you rely on it",
         output.display(),
-        rules.count()
+        rules.count() + policy.net.http.len()
     );
     Ok(ran.status)
 }

@@ -5,6 +5,7 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow};
+use beadle_authority::http;
 use beadle_authority::operation::{self, Reason};
 use beadle_authority::pattern::{Subject, host};
 use beadle_authority::policy::{self, Context, Effective, List};
@@ -15,6 +16,7 @@ use serde_json::json;
 use super::output::{self, Format, say};
 use crate::enforce::guards;
 use crate::launch::{self, Account, Setting};
+use crate::services::net::http::endpoint;
 use crate::sys::places::TMPDIR_PREFIX;
 
 #[derive(clap::Subcommand)]
@@ -42,7 +44,7 @@ pub enum Command {
         file: PathBuf,
         /// Such as fs.read or net.connect
         op: String,
-        /// A path, HOST:PORT, ADDRESS:PORT, SERVER/TOOL, a model or a secret
+        /// A path, HOST:PORT, ADDRESS:PORT, "METHOD URL", SERVER/TOOL, a model or a secret
         target: String,
         #[command(flatten)]
         format: Format,
@@ -202,6 +204,43 @@ fn judge(
     }
 }
 
+/// The target as the rules see it, and what they say of it.
+fn judge_target(
+    policy: &Effective,
+    right: Rights,
+    target: &str,
+    context: &Context,
+) -> Result<(String, (Option<Reason>, String))> {
+    let (subject, target) = subject(right, target, context)?;
+    let found =
+        policy.rehearse(|scope, now| judge(scope, now, &subject, right, Path::new(&target)))?;
+    Ok((target, found))
+}
+
+/// A request needs its connection too.
+fn judge_request(
+    policy: &Effective,
+    request: &str,
+    context: &Context,
+) -> Result<(Option<Reason>, String)> {
+    let (method, url) = request.split_once(' ').unwrap_or(("GET", request));
+    let whole = if url.contains("://") { url.into() } else { format!("https://{url}") };
+    let url: hyper::Uri = whole.parse().with_context(|| {
+        format!("bad request {request:.200?}; write it like \"GET https://example.com/path\"")
+    })?;
+    let ((host, port), path) = (endpoint(&url), url.path_and_query().map_or("/", |it| it.as_str()));
+    let server = policy::proxy::join_port(&host, port);
+    let (_, connection) = judge_target(policy, rights::CONNECT, &server, context)?;
+    Ok(match policy.http.judge(&host, &method.to_ascii_uppercase(), path) {
+        _ if connection.0.is_some() => connection,
+        Err(refusal) => (Some(refusal.reason), refusal.detail),
+        Ok(rules) => match rules.last() {
+            Some(rule) => (None, format!("{} {rule} of {}", http::OP, rule.source)),
+            None => (None, format!("{}, and no rule in {} is for it", connection.1, http::OP)),
+        },
+    })
+}
+
 pub fn run(state: &Path, command: Command) -> Result<u8> {
     let (file, op, target, format) = match command {
         Command::Init { file, force } => return super::learn::init(&file, force).map(|()| 0),
@@ -215,10 +254,16 @@ pub fn run(state: &Path, command: Command) -> Result<u8> {
         Command::Explain { file, op, target, format } => (file, op, target, format),
     };
     let (policy, setting) = load(state, &file)?;
-    let right = operation::right(&op).map_err(anyhow::Error::msg)?;
-    let (subject, target) = subject(right, &target, &setting.context())?;
-    let (reason, rule) = policy
-        .rehearse(|scope, context| judge(scope, context, &subject, right, Path::new(&target)))?;
+    let (target, (reason, rule)) = if [http::OP, "http"].contains(&&*op) {
+        judge_request(&policy, &target, &setting.context()).map(|found| (target, found))?
+    } else {
+        judge_target(
+            &policy,
+            operation::right(&op).map_err(anyhow::Error::msg)?,
+            &target,
+            &setting.context(),
+        )?
+    };
     let verdict = if reason.is_some() { "deny" } else { "allow" };
     if format.json {
         output::json(

@@ -22,8 +22,9 @@ use crate::services::files::{FileOpener, Mediator};
 use crate::services::heap::Heap;
 use crate::services::models::Models;
 use crate::services::net::company::Companies;
+use crate::services::net::intercept::Authorities;
 use crate::services::net::{Network, NetworkParts};
-use crate::services::secrets::{Authorities, SecretProxy, Secrets};
+use crate::services::secrets::Secrets;
 use crate::services::tools::{Nonces, Tools};
 use crate::store::keys::Keys;
 use crate::store::{Log, reader};
@@ -65,8 +66,13 @@ pub fn assemble(
     let secrets = Rc::new(Secrets::new(&decisions, places.clone()));
     let authorities = Rc::new(Authorities::new(places.clone()));
     let models = Rc::new(Models::new(&decisions, &parts, secrets.clone(), enforcer.gateway_port()));
-    let proxy = Rc::new(SecretProxy::new(&decisions, &parts, secrets.clone(), authorities.clone()));
-    let network = Rc::new(Network::new(&decisions, &parts, models.clone(), proxy));
+    let network = Rc::new(Network::new(
+        &decisions,
+        &parts,
+        models.clone(),
+        secrets.clone(),
+        authorities.clone(),
+    ));
     let nonces = Rc::new(Nonces::new(&decisions));
     let tools = Rc::new(Tools::new(&decisions, nonces.clone(), places.clone()));
     let lifecycle = Lifecycle::new(&decisions, &enforcer, &places, &parts.names, &database);

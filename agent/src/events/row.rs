@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use beadle_authority::http;
 use beadle_authority::id::Id;
 use beadle_authority::operation::{DENY_RULE, IP_RULE, Reason};
 use serde::de::DeserializeOwned;
@@ -26,6 +27,8 @@ pub enum Cause<'a> {
     DenyRule,
     /// The name is allowed, but not the address.
     NoAddressRule,
+    /// The words name the HTTP rule to add.
+    HttpRule,
     Other(&'a str),
 }
 
@@ -121,6 +124,7 @@ impl Row {
         match self.detail() {
             "" => Cause::Unstated,
             DENY_RULE => Cause::DenyRule,
+            words if words.starts_with(http::ADVICE) => Cause::HttpRule,
             words if words.contains(IP_RULE) => Cause::NoAddressRule,
             words => Cause::Other(words),
         }

@@ -110,6 +110,8 @@ impl Fix {
             (_, action, _) if row.op() == "sys" && action != "unrecorded" => {
                 "no policy can allow this"
             }
+            // Only the broker had the request, and it has named the rule.
+            (.., Cause::HttpRule) => row.detail(),
             (Some(Reason::Missing), ..) => return Self::of_missing(row, advisor),
             (Some(Reason::Denied), "bind", _) => {
                 "a program outside the run has this port, and a run may not share it; use another"

@@ -95,6 +95,8 @@ impl Setting {
 
 /// The policy, with what git's settings add to it.
 pub(super) fn resolve(written: &Policy, context: &Context) -> Result<Effective> {
+    let repository = context.repository.as_ref().filter(|_| written.names_origin());
+    let context = &Context { origin: repository.and_then(git::find_origin), ..context.clone() };
     let mut policy = written.resolve(context)?;
     git::apply_settings(&mut policy, context)?;
     Ok(policy)

@@ -100,7 +100,7 @@ pub fn install(certificate: &str, tmpdir: &str, environment: &mut Variables) -> 
     bundle.extend([b"\n", certificate.as_bytes()].concat());
     let file = format!("{tmpdir}/.beadle-certificates.pem");
     fs::write(&file, bundle).with_context(|| {
-        format!("cannot write {file}; secrets with hosts need the `base` profile")
+        format!("cannot write {file}; HTTP rules and secrets with hosts need the `base` profile")
     })?;
     environment.extend(VARIABLES.map(|name| (name.into(), file.as_str().into())));
     Ok(())

@@ -65,6 +65,13 @@ pub fn require_sound(policy: &Effective) -> Result<(), Refusal> {
     if policy.grants.len() > 2 * MAX_RULES {
         return Err(Reason::Limit.because(format!("a policy may have {MAX_RULES} rules")));
     }
+    let of_secrets = policy.services.secrets.values().flat_map(|secret| &secret.http);
+    if policy.http.0.len() > 1 {
+        return Err(Reason::Malformed.because("a policy has one set of HTTP rules"));
+    }
+    for set in policy.http.0.iter().chain(of_secrets) {
+        set.check_size().map_err(|cause| Reason::Limit.because(format!("HTTP rules: {cause}")))?;
+    }
     policy
         .grants
         .iter()

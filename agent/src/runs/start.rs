@@ -39,7 +39,7 @@ use crate::sys::process::Process;
 #[derive(Default)]
 pub struct RunEnvironment {
     pub environment: BTreeMap<String, String>,
-    /// Of the authority that the run must trust for its secrets' hosts, in PEM.
+    /// Of the authority that the run must trust for its HTTP rules and secrets, in PEM.
     pub certificate: Option<String>,
 }
 

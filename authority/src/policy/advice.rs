@@ -10,6 +10,7 @@ use super::effective::Effective;
 use crate::capability::{Capability, Grant, Keyring, Limits, Token};
 use crate::id::Id;
 use crate::operation::Refusal;
+use crate::pattern::host::Hosts;
 use crate::pattern::{Pattern, Subject, path};
 use crate::scope::{CheckContext, Scope};
 
@@ -101,6 +102,33 @@ fn written(effective: &Effective) -> impl Iterator<Item = (&str, &Pattern)> {
         .flat_map(|(key, rule)| rule.patterns.iter().map(move |pattern| (key, pattern)))
 }
 
+fn http_rules(effective: &Effective, scope: &Scope, warnings: &mut Vec<String>) {
+    let rules = effective.grants.iter().flat_map(|grant| &grant.rules);
+    let connecting = rules.filter(|rule| rule.rights.intersects(rights::CONNECT));
+    let patterns = Vec::from_iter(connecting.flat_map(|rule| &rule.patterns));
+    for rule in effective.http.all() {
+        let host = &rule.host;
+        let resolves = scope.reach(&Subject::host(&host.replace('*', "any"), None));
+        let is_below = |pattern: &&Pattern| matches!(pattern, Pattern::Host(hosts, _) if rule.is_for(&hosts.to_string()));
+        if !resolves.intersects(rights::DNS) && !patterns.iter().any(is_below) {
+            warnings.push(format!(
+                "net.http opens no connection; add \"dns:{host}:443\" to net.connect"
+            ));
+        }
+    }
+    let leads_anywhere = |pattern: &&&Pattern| match pattern {
+        Pattern::Host(hosts, _) => *hosts == Hosts::Any,
+        other => other.is_broad(),
+    };
+    let wide = patterns.iter().filter(|_| !effective.http.is_empty()).filter(leads_anywhere);
+    warnings.extend(wide.map(|pattern| {
+        format!(
+            "net.connect \"{pattern}\" can lead to an address of a host in net.http that Beadle \
+             has not seen, and so past its rules; list the hosts that the run needs"
+        )
+    }));
+}
+
 pub fn warnings(effective: &Effective, context: &Context) -> Result<Vec<String>, Refusal> {
     let mut warnings = Vec::new();
     let by_address = written(effective)
@@ -151,11 +179,12 @@ pub fn warnings(effective: &Effective, context: &Context) -> Result<Vec<String>,
                     .reach(&Subject::host(&host.replace('*', "any"), Some(443)))
                     .intersects(rights::CONNECT)
             };
-            let closed = secret.hosts.iter().filter(|host| !is_open(host));
+            let closed = secret.all_hosts().filter(|host| !is_open(host));
             warnings.extend(closed.map(|host| {
                 format!("secrets.{name} opens no connection; add \"dns:{host}:443\" to net.connect")
             }));
         }
+        http_rules(effective, scope, &mut warnings);
         for (path, right, what) in WAYS_OUT {
             let path = context.locate(path);
             if let Ok(allowed) = scope.check(now, &Subject::path(path.as_bytes()), right, false) {

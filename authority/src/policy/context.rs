@@ -33,6 +33,8 @@ pub struct Context<'a> {
     /// The sockets of the user's key agents.
     pub ssh_agent: Option<String>,
     pub gpg_agent: Option<String>,
+    /// `OWNER/NAME` of the repository on GitHub that is the project's origin.
+    pub origin: Option<String>,
 }
 
 pub(super) const VARIABLES: [&str; 11] = [

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::proxy::Proxy;
 use crate::budget::Budgets;
 use crate::capability::{Grant, Restriction};
+use crate::http::{RuleSet, Rules};
 use crate::pattern::matches_name;
 
 /// A policy with its profiles, variables and links resolved: what the broker mints from and logs.
@@ -31,6 +32,9 @@ pub struct Effective {
     pub proxy: Option<Proxy>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub state: Option<State>,
+    /// `net.http`.
+    #[serde(skip_serializing_if = "Rules::is_empty")]
+    pub http: Rules,
 }
 
 impl Effective {
@@ -156,12 +160,25 @@ pub struct Provider {
 pub struct Secret {
     pub env: Option<String>,
     pub hosts: Vec<String>,
+    /// More hosts, and the only requests to them that get the value.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub http: Option<RuleSet>,
 }
 
 impl Secret {
+    /// The patterns of the hosts that get its value.
+    pub fn all_hosts(&self) -> impl Iterator<Item = &String> {
+        let rules = self.http.iter().flat_map(|set| &set.rules);
+        self.hosts.iter().chain(rules.map(|rule| &rule.host))
+    }
+
+    pub fn has_hosts(&self) -> bool {
+        self.all_hosts().next().is_some()
+    }
+
     /// `host` must be normalised.
     pub fn goes_to(&self, host: &str) -> bool {
-        self.hosts.iter().any(|pattern| matches_name(pattern, host))
+        self.all_hosts().any(|pattern| matches_name(pattern, host))
     }
 }
 

@@ -35,7 +35,9 @@ impl Finder {
     pub fn of_profiles(context: &Context, is_wanted: impl Fn(&str) -> bool) -> Self {
         let rules_of = |name: &'static str| {
             let resolved = Policy { profiles: vec![name], ..Policy::default() }.resolve(context);
-            let rules = resolved.ok()?.grants.into_iter().flat_map(|grant| grant.rules);
+            // One with HTTP rules could close what the run already uses.
+            let resolved = resolved.ok().filter(|resolved| resolved.http.is_empty())?;
+            let rules = resolved.grants.into_iter().flat_map(|grant| grant.rules);
             Some((name, Vec::from_iter(rules.filter(|rule| !rule.own))))
         };
         let names = PROFILES.iter().map(|(name, _)| *name).filter(|name| is_wanted(name));

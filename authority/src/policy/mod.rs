@@ -5,6 +5,7 @@ mod context;
 mod effective;
 mod fault;
 mod finder;
+mod http;
 mod json;
 mod links;
 mod parse;

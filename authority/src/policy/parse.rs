@@ -6,8 +6,8 @@ use super::context::Context;
 use super::effective::{Api, HOSTCALLS, Provider, Secret, Server};
 use super::fault::Fault;
 use super::json::{Node, Source};
-use super::profiles;
 use super::written::{List, MAX_RULES, Policy, Written};
+use super::{http, profiles};
 use crate::budget::Budget;
 use crate::capability::Limits;
 use crate::operation::advise;
@@ -118,7 +118,7 @@ impl Policy {
                 "fs" => {
                     policy.read_lists(&node, &FS[..FS.len() - usize::from(!is_profile)], &[])?
                 }
-                "net" => policy.read_lists(&node, &NET, &["proxy"])?,
+                "net" => policy.read_lists(&node, &NET, &["proxy", "http"])?,
                 "env" => policy.read_environment(&node)?,
                 "tools" => policy.read_tools(&node)?,
                 "wasm" => policy.read_wasm(&node)?,
@@ -156,6 +156,9 @@ impl Policy {
             if key == "proxy" {
                 self.proxy =
                     Some(rules.text()?.parse().map_err(|cause: String| rules.fault(cause))?);
+            }
+            if key == "http" {
+                self.http = http::read(&rules, &self.file)?.map_or(Vec::new(), |set| set.rules);
             }
             for (_, list) in lists.iter().filter(|(known, _)| *known == key) {
                 self.exec_listed |= *list == List::Exec;
@@ -291,7 +294,11 @@ impl Policy {
     fn read_secrets(&mut self, node: &Node) -> Result<(), Fault> {
         for (name, entry) in node.named()? {
             let mut secret = Secret::default();
-            for (key, value) in entry.members(&["env", "hosts"])? {
+            for (key, value) in entry.members(&["env", "hosts", "http"])? {
+                if key == "http" {
+                    secret.http = http::read(&value, "")?;
+                    continue;
+                }
                 if key == "env" {
                     let variable = value.text()?;
                     if variable.is_empty() || variable.contains('=') {

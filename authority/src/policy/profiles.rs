@@ -6,7 +6,7 @@ macro_rules! profiles {
     };
 }
 
-pub const PROFILES: [(&str, &str); 24] = profiles!(
+pub const PROFILES: [(&str, &str); 30] = profiles!(
     "base",
     "git",
     "python",
@@ -30,7 +30,13 @@ pub const PROFILES: [(&str, &str); 24] = profiles!(
     "rubygems",
     "ssh-agent",
     "gpg-agent",
-    "users"
+    "users",
+    "github-read",
+    "github-repo",
+    "pypi-read",
+    "npm-read",
+    "crates-read",
+    "rubygems-read"
 );
 /// Starts what stands for a profile's file in messages.
 pub(super) const PREFIX: &str = "profile ";

@@ -235,6 +235,7 @@ impl Policy {
             }
         }
 
+        effective.resolve_http(profiles.iter().chain([self]), context)?;
         if let Some(file) = &context.policy_file {
             effective.protect("the run's own policy", file, false, context);
             if self.proxy.as_ref().is_some_and(|proxy| proxy.login.is_some()) {

@@ -6,6 +6,7 @@ use super::effective::{Environment, Services};
 use super::proxy::Proxy;
 use crate::budget::Budgets;
 use crate::capability::Limits;
+use crate::http;
 
 /// Rules in one policy.
 pub const MAX_RULES: usize = 25_000;
@@ -110,4 +111,6 @@ pub struct Policy {
     pub budgets: Budgets,
     pub needs_ebpf: bool,
     pub proxy: Option<Proxy>,
+    /// `net.http`.
+    pub http: Vec<http::Rule>,
 }

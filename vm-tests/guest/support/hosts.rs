@@ -60,7 +60,10 @@ http {
         listen 80; listen [::]:80; listen 443 ssl; listen [::]:443 ssl;
         location / { return 200 'site $host'; }
     }
-    server { listen 443 ssl; server_name REGISTRIES; root /run/hosts/www/$host; types { text/html html; } }
+    server {
+        listen 443 ssl; server_name REGISTRIES; root /run/hosts/www/$host; types { text/html html; }
+        location ~ ^/(team|other)/ { proxy_pass http://127.0.0.1:8080; }
+    }
 }";
 
 const CREDENTIALS: &str = "
@@ -158,6 +161,7 @@ pub fn start() {
         let servers = std::env::var("BEADLE_TEST_SERVERS").unwrap() + "/usr/sbin";
         fs::create_dir_all(DIR).unwrap();
         let registries = ["pypi", "npm", "crates", "github", "goproxy", "maven", "rubygems"].map(named_in).concat();
+        let registries = [registries, vec!["api.github.com".into(), "crates.io".into()]].concat();
         fs::write(format!("{DIR}/zone"), format!("{ZONE}host-record={},{PEER}\n", registries.join(","))).unwrap();
         fs::write(format!("{DIR}/many"), (0..300).map(|n| format!("203.0.{}.{} many.test\n", 113 + n / 250, n % 250)).collect::<String>()).unwrap();
         fs::write(format!("{DIR}/nginx.conf"), WEB.replace("REGISTRIES", &registries.join(" "))).unwrap();

@@ -1,5 +1,6 @@
 //! `beadle learn`: from what a trusted run did, to a policy under which it can do the same again.
 
+mod http;
 mod network;
 mod paths;
 
@@ -13,6 +14,7 @@ use beadle_common::rights::{self, Rights};
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use self::http::Requests;
 use self::network::Network;
 use crate::events::decision::Verdict;
 use crate::events::row::Row;
@@ -27,8 +29,9 @@ const TOOLCHAINS: [(&str, &[&str]); 5] = [
     ("c", &["cc1*", "clang*"]),
 ];
 
-/// Allows all that a policy can, with the environment that the toolchains' profiles give.
-pub fn permissive(context: &Context) -> Result<Effective> {
+/// Allows all that a policy can, with the environment that the toolchains' profiles give. Each
+/// request to the `watched` hosts is read and logged.
+pub fn permissive(context: &Context, watched: &[String]) -> Result<Effective> {
     let local = [
         "127.0.0.0/8",
         "[::1]",
@@ -45,10 +48,11 @@ pub fn permissive(context: &Context) -> Result<Effective> {
             .map(|addresses| format!("ip:{addresses}:*"))
             .chain(["dns:*:*".into()]),
     );
+    let http = Vec::from_iter(watched.iter().map(|host| json!({"host": host})));
     let written = json!({
     "profiles": Vec::from_iter(["base"].into_iter().chain(TOOLCHAINS.map(|(name, _)| name))),
     "fs": {"read": ["/**", "/dev/**"], "write": ["/**", "/dev/**"]},
-    "net": {"connect": connect, "listen": ["ip:*:*"], "unix": ["/**", "@*"]},
+    "net": {"connect": connect, "listen": ["ip:*:*"], "unix": ["/**", "@*"], "http": http},
     });
     let policy = Policy::parse("the policy of `beadle learn`", written.to_string().as_bytes())?;
     Ok(Effective { restrictions: Vec::new(), ..policy.resolve(context)? })
@@ -61,6 +65,7 @@ pub struct Observations {
     created: BTreeSet<String>,
     directories: BTreeSet<String>,
     network: Network,
+    requests: Requests,
 }
 
 /// A policy, with its keys in the order in which people read them.
@@ -71,10 +76,24 @@ pub struct LearnedPolicy {
     pub profiles: Vec<&'static str>,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub fs: BTreeMap<&'static str, Vec<String>>,
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub net: BTreeMap<&'static str, Vec<String>>,
+    #[serde(skip_serializing_if = "LearnedNet::is_empty")]
+    pub net: LearnedNet,
     #[serde(skip_serializing_if = "Value::is_null")]
     pub env: Value,
+}
+
+#[derive(Default, Serialize)]
+pub struct LearnedNet {
+    #[serde(flatten)]
+    pub lists: BTreeMap<&'static str, Vec<String>>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub http: Vec<beadle_authority::http::Rule>,
+}
+
+impl LearnedNet {
+    fn is_empty(&self) -> bool {
+        self.lists.is_empty() && self.http.is_empty()
+    }
 }
 
 fn filled<const N: usize>(
@@ -88,6 +107,8 @@ impl Observations {
         let right = operation::right(row.op()).unwrap_or_default();
         if row.verdict() != Some(Verdict::Allow) {
             return;
+        } else if row.op() == beadle_authority::http::OP {
+            return self.requests.note(row);
         } else if !right.intersects(rights::CONTENT) {
             return self.network.note(row);
         }
@@ -190,7 +211,8 @@ impl Observations {
         let deny = Vec::from_iter(hides_secrets.then(|| "${CWD}/.env".into()));
         policy.fs = filled([("read", read), ("write", write), ("deny", deny)]);
         let (dns, connect, listen) = self.network.rules();
-        policy.net = filled([
+        policy.net.http = self.requests.rules();
+        policy.net.lists = filled([
             ("dns", dns),
             ("connect", connect),
             ("listen", listen),

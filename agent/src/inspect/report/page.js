@@ -193,6 +193,7 @@ showHeader();
 showDenials();
 showBudgets();
 showTotals("hosts", ["Host", "Allowed", "Denied", "Bytes out", "Bytes in"], /^net\.(dns|connect|listen|unix|close)$/, /dns|connect|listen|unix/, ["bytes_out", "bytes_in"]);
+showTotals("requests", ["Request", "Allowed", "Denied"], /^net\.http$/, /http/, []);
 showTotals("calls", ["Tool or model", "Allowed", "Denied", "Tokens in", "Tokens out"], /^(tool\.call|infer|infer\.result)$/, /^(tool\.call|infer)$/, ["tokens_in", "tokens_out"]);
 showFiles();
 showTimeline();

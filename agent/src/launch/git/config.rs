@@ -20,10 +20,12 @@ pub fn read(path: impl AsRef<Path>) -> Option<String> {
     Some(String::from_utf8_lossy(&bytes).into_owned())
 }
 
-/// One setting. `section` and `name` are in lower case, and the subsection is left out.
+/// One setting. `section` and `name` are in lower case.
 #[derive(Debug, PartialEq)]
 pub struct Entry {
     pub section: String,
+    /// What is in quotes after the section.
+    pub subsection: String,
     pub name: String,
     pub value: String,
 }
@@ -40,14 +42,15 @@ fn skip_line(text: &mut Text) {
 }
 
 /// What follows a `[`.
-fn section(text: &mut Text) -> Option<String> {
-    let (name, mut is_quoted) = (word(text), false);
+fn section(text: &mut Text) -> Option<(String, String)> {
+    let (name, mut subsection, mut is_quoted) = (word(text), String::new(), false);
     loop {
         match text.next()? {
             '\n' => return None,
-            '\\' if is_quoted => drop(text.next()),
+            '\\' if is_quoted => subsection.extend(text.next()),
             '"' => is_quoted = !is_quoted,
-            ']' if !is_quoted => return Some(name),
+            ']' if !is_quoted => return Some((name, subsection)),
+            c if is_quoted => subsection.push(c),
             _ => {}
         }
     }
@@ -87,14 +90,15 @@ fn value(text: &mut Text) -> Option<String> {
 pub fn parse(text: &str) -> Vec<Entry> {
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
     let (text, mut current, mut entries) =
-        (&mut text.chars().peekable(), String::new(), Vec::new());
+        (&mut text.chars().peekable(), <(String, String)>::default(), Vec::new());
     while let Some(&c) = text.peek() {
         if c.is_ascii_alphabetic() {
             let name = word(text);
             while text.next_if(|c| matches!(c, ' ' | '\t')).is_some() {}
             if text.next_if_eq(&'=').is_some() {
                 let Some(value) = value(text) else { break };
-                entries.push(Entry { section: current.clone(), name, value });
+                let (section, subsection) = current.clone();
+                entries.push(Entry { section, subsection, name, value });
             }
             continue;
         }

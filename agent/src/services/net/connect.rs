@@ -9,37 +9,14 @@ use beadle_authority::policy::proxy::Proxy;
 
 use super::dial::{Dialler, Way};
 use super::granted_proxy::{self, GrantedProxy};
+use super::intercept::{Claim, FarEnd, Interception};
 use super::judge::Judge;
 use super::names::KnownNames;
 use super::peek::{Ends, wanted_host};
 use super::relay::{Flow, Interruption, Relay, log_close, reset};
 use super::routes::Routes;
 use crate::decide::{Actor, Destination, Permission, Pipeline, Run};
-use crate::enforce::Pending;
 use crate::enforce::network::HeldConnection;
-
-/// A service that reads and changes the requests on some connections, in place of the relay.
-pub trait Interceptor {
-    /// If it wants this connection: the host that the client asks for, and whether over TLS. It
-    /// takes nothing from the streams.
-    fn claim<'a>(
-        &'a self,
-        run: &'a Run,
-        to: SocketAddr,
-        ends: &'a Ends,
-    ) -> Pending<'a, Option<(String, bool)>>;
-
-    /// Serves the connection once `allowed` has passed the host's name, and logs its close.
-    fn intercept<'a>(
-        &'a self,
-        run: &'a Rc<Run>,
-        actor: &'a Actor,
-        permission: &'a Permission,
-        ends: Ends,
-        host: (&'a str, bool),
-        allowed: Pending<'a, Result<(), Refusal>>,
-    ) -> Pending<'a, ()>;
-}
 
 /// An allowed connection that has both of its ends.
 struct Joined {
@@ -50,6 +27,8 @@ struct Joined {
     upstream_proxy: Option<Proxy>,
     /// It leads through a proxy of the run's own choice, which could send it anywhere.
     is_untrusted: bool,
+    /// The client sends plain requests to a proxy, with whole URLs.
+    takes_urls: bool,
 }
 
 pub struct Outbound {
@@ -60,7 +39,7 @@ pub struct Outbound {
     pub(super) dialler: Rc<Dialler>,
     pub(super) granted_proxy: GrantedProxy,
     pub(super) relay: Rc<Relay>,
-    pub(super) interceptor: Rc<dyn Interceptor>,
+    pub(super) interception: Interception,
 }
 
 impl Outbound {
@@ -92,7 +71,14 @@ impl Outbound {
         };
         let outside = self.dialler.follow(run, permission, to, &way).await?;
         let ends = (held.accept().await?, outside);
-        Ok(Joined { ends, destination, way, upstream_proxy, is_untrusted: false })
+        Ok(Joined {
+            ends,
+            destination,
+            way,
+            upstream_proxy,
+            is_untrusted: false,
+            takes_urls: false,
+        })
     }
 
     /// A proxy is asked for a name, and the address alone did not say which of several. So dials
@@ -143,6 +129,7 @@ impl Outbound {
             return self.follow_name(run, actor, permission, joined).await;
         };
         let host = request.host.clone();
+        joined.takes_urls = request.tunnel_head.is_none();
         joined.destination = self
             .granted_proxy
             .serve(run, actor, permission, &mut joined.ends, request, proxy.as_ref())
@@ -163,6 +150,23 @@ impl Outbound {
         }
     }
 
+    /// Steers the connection, and says whether its requests are to be read.
+    async fn prepare(
+        &self,
+        run: &Rc<Run>,
+        actor: &Actor,
+        permission: &Permission,
+        joined: &mut Joined,
+    ) -> Result<Option<Claim>, Interruption> {
+        self.steer(run, actor, permission, joined).await?;
+        let far = FarEnd {
+            destination: &joined.destination,
+            takes_urls: joined.takes_urls,
+            surely_is: &|host| self.surely_reaches(run, joined, host),
+        };
+        self.interception.claim(run, actor, permission, &joined.ends, far).await
+    }
+
     pub async fn connect(
         &self,
         run: &Rc<Run>,
@@ -178,34 +182,32 @@ impl Outbound {
         // `held` moves in, so that the client is refused as soon as the server has refused.
         let joining = self.join(run, &permission, destination, held);
         let Some(mut joined) = self.relay.join(run, &permission, joining).await else { return };
-        let steered = tokio::select! {
+        let prepared = tokio::select! {
             biased;
-            steered = Box::pin(self.steer(run, actor, &permission, &mut joined)) => steered,
+            prepared = Box::pin(self.prepare(run, actor, &permission, &mut joined)) => prepared,
             refusal = self.routes.lapse(run, &permission) => Err(refusal.into()),
             () = run.closing() => Err(io::Error::other("the run ended").into()),
         };
-        if let Err(cut) = steered {
-            if matches!(cut, Interruption::Refused(_)) {
-                reset(&joined.ends);
+        let claim = match prepared {
+            Ok(claim) => claim,
+            Err(cut) => {
+                if matches!(cut, Interruption::Refused(_)) {
+                    reset(&joined.ends);
+                }
+                drop(joined);
+                return log_close(&self.pipeline, run, &permission, (0, 0), Some(cut)).await;
             }
-            drop(joined);
-            return log_close(&self.pipeline, run, &permission, (0, 0), Some(cut)).await;
-        }
+        };
 
-        let to = joined.destination.address;
-        let claim = self.interceptor.claim(run, to, &joined.ends).await;
-        let claim =
-            claim.filter(|(host, is_tls)| *is_tls || self.surely_reaches(run, &joined, host));
-        let Joined { ends, destination: Destination { name: rests_on, .. }, .. } = joined;
-        if let Some((host, is_tls)) = claim {
+        let Joined { ends, destination: Destination { address: to, name: rests_on }, .. } = joined;
+        if let Some(claim) = claim {
+            let host = claim.host.clone();
             let allowed = async {
                 let Some(decided) = &rests_on else { return Ok(()) };
                 self.judge.allow_name(run, actor, (to, &permission), decided, "tls", &host).await
             };
-            return self
-                .interceptor
-                .intercept(run, actor, &permission, ends, (&host, is_tls), Box::pin(allowed))
-                .await;
+            let serving = self.interception.serve(run, actor, &permission, ends, claim, allowed);
+            return Box::pin(serving).await;
         }
         let open = async |flow: &Flow<'_>| match &rests_on {
             Some(name) => {

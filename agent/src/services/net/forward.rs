@@ -5,26 +5,19 @@ use std::convert::Infallible;
 use std::io;
 use std::net::Ipv4Addr;
 
-use http_body_util::{Either, Full};
-use hyper::body::{Bytes, Incoming};
+use http_body_util::Either;
+use hyper::body::Incoming;
 use hyper::client::conn::http1::{self as client, SendRequest};
 use hyper::header::{HeaderValue, MAX_FORWARDS, PROXY_AUTHORIZATION, WWW_AUTHENTICATE};
 use hyper::server::conn::http1 as server;
 use hyper::service::service_fn;
-use hyper::{Request, Response, StatusCode};
+use hyper::{Request, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{JoinSet, spawn_local};
 
+use super::http::{Reply, reply};
 use super::tunnel::Authorization;
-
-type Reply = Response<Either<Incoming, Full<Bytes>>>;
-
-fn reply(status: StatusCode, words: &str) -> Reply {
-    let mut response = Response::new(Either::Right(Full::from(format!("Beadle: {words}\n"))));
-    *response.status_mut() = status;
-    response
-}
 
 async fn forward(
     mut request: Request<Incoming>,
@@ -56,7 +49,7 @@ async fn forward(
             bare
         }
         Ok(response) => response.map(Either::Left),
-        Err(error) => reply(StatusCode::BAD_GATEWAY, &format!("the proxy did not answer: {error}")),
+        Err(error) => reply(StatusCode::BAD_GATEWAY, format!("the proxy did not answer: {error}")),
     }
 }
 

@@ -8,10 +8,14 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use beadle_authority::operation::Refusal;
-use hyper::Uri;
+use http_body_util::{Either, Full};
+use hyper::body::{Bytes, Incoming};
+use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::{Response, StatusCode, Uri};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 use tokio_rustls::rustls::crypto::CryptoProvider;
 use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
@@ -24,6 +28,17 @@ use crate::decide::{PerRun, Permission, Run};
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
+
+/// A server's answer, or the broker's own.
+pub type Reply = Response<Either<Incoming, Full<Bytes>>>;
+
+pub fn reply(status: StatusCode, words: impl std::fmt::Display) -> Reply {
+    let mut response = Response::new(Either::Right(Full::from(format!("Beadle: {words}\n"))));
+    *response.status_mut() = status;
+    // git shows the words only with this.
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
+    response
+}
 
 #[expect(
     deprecated,
@@ -160,30 +175,22 @@ impl HttpClient {
         self.roots_by_run.of(run).get_or_init(with_company).clone()
     }
 
-    /// Starts TLS if asked to, and checks the server's certificate for `host`.
+    /// Starts TLS with an offer of `protocols`, and checks the server's certificate for `host`.
     pub async fn secure(
         &self,
         run: &Run,
         stream: Metered,
         host: &str,
-        is_tls: bool,
-    ) -> io::Result<Box<dyn Stream>> {
-        if !is_tls {
-            return Ok(Box::new(stream));
-        }
-        let config = ClientConfig::builder_with_provider(cryptography())
-            .with_safe_default_protocol_versions();
-        let connector = TlsConnector::from(Arc::new(
-            config
-                .map_err(io::Error::other)?
-                .with_root_certificates(self.roots(run))
-                .with_no_client_auth(),
-        ));
-        Ok(Box::new(
-            connector
-                .connect(host.to_owned().try_into().map_err(io::Error::other)?, stream)
-                .await?,
-        ))
+        protocols: Vec<Vec<u8>>,
+    ) -> io::Result<TlsStream<Metered>> {
+        let mut config = ClientConfig::builder_with_provider(cryptography())
+            .with_safe_default_protocol_versions()
+            .map_err(io::Error::other)?
+            .with_root_certificates(self.roots(run))
+            .with_no_client_auth();
+        config.alpn_protocols = protocols;
+        let name = host.to_owned().try_into().map_err(io::Error::other)?;
+        TlsConnector::from(Arc::new(config)).connect(name, stream).await
     }
 
     /// Connects to a URL's server, on the run's account.
@@ -194,7 +201,10 @@ impl HttpClient {
         url: &Uri,
     ) -> io::Result<Box<dyn Stream>> {
         let (host, port) = endpoint(url);
-        let stream = self.dialler.reach(run, permission, (&host, port)).await?;
-        self.secure(run, Metered::new(run, stream), &host, url.scheme_str() == Some("https")).await
+        let stream = Metered::new(run, self.dialler.reach(run, permission, (&host, port)).await?);
+        if url.scheme_str() != Some("https") {
+            return Ok(Box::new(stream));
+        }
+        Ok(Box::new(self.secure(run, stream, &host, Vec::new()).await?))
     }
 }

@@ -236,6 +236,14 @@ impl Judge {
                     flow.send(&seen[std::mem::replace(&mut sent, seen.len())..]).await?
                 }
                 Opening::Other => return flow.send(&seen[sent..]).await,
+                // One that came in time is not relayed, but read.
+                Opening::Names(_, names)
+                    if names.iter().any(|it| run.spec.policy.http.binds(it)) =>
+                {
+                    return Err(Reason::Malformed
+                        .because("its request line came in pieces")
+                        .into());
+                }
                 Opening::Names(protocol, names) => {
                     for name in names {
                         self.allow_name(run, actor, to, decided, protocol, &name).await?;

@@ -7,12 +7,13 @@ mod dns;
 mod forward;
 mod granted_proxy;
 pub mod http;
+pub mod intercept;
 mod judge;
 mod limit;
 mod listen;
 pub mod names;
 mod opening;
-pub mod peek;
+mod peek;
 mod proxy_request;
 pub mod relay;
 mod resolver;
@@ -27,18 +28,17 @@ use beadle_common::net::DNS_PORT;
 use tokio::task::spawn_local;
 
 use self::company::Companies;
-pub use self::connect::Interceptor;
 use self::connect::Outbound;
 use self::dial::Dialler;
 use self::dns::Dns;
 use self::granted_proxy::GrantedProxy;
 use self::http::HttpClient;
+use self::intercept::{Authorities, Interception, Interceptor, RuledAddresses};
 pub use self::judge::Gateway;
 use self::judge::Judge;
 pub use self::limit::MAX_PER_RUN;
 use self::limit::{MAX_WITH_REFUSALS, is_past_limit, too_many};
 use self::names::KnownNames;
-pub use self::peek::Ends;
 use self::relay::Relay;
 use self::resolver::Upstream;
 use self::routes::Routes;
@@ -87,6 +87,7 @@ impl Network {
         parts: &NetworkParts,
         gateway: Rc<dyn Gateway>,
         interceptor: Rc<dyn Interceptor>,
+        authorities: Rc<Authorities>,
     ) -> Self {
         let (upstream, names, routes) =
             (|| parts.upstream.clone(), || parts.names.clone(), || parts.routes.clone());
@@ -105,10 +106,16 @@ impl Network {
             names: names(),
             routes: routes(),
             granted_proxy: GrantedProxy { judge: judge.clone(), dns: dns.clone() },
+            interception: Interception {
+                judge: judge.clone(),
+                addresses: RuledAddresses::default(),
+                authorities,
+                http: parts.http.clone(),
+                interceptor,
+            },
             judge,
             dialler: parts.dialler.clone(),
             relay: relay.clone(),
-            interceptor,
         };
         Self {
             pipeline: decisions.pipeline.clone(),

@@ -11,8 +11,8 @@ use tokio::time::{Instant, sleep};
 use super::opening::{self, Opening};
 use crate::decide::Run;
 
-/// For the rest of an opening that has begun. After that the connection is relayed as it is.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// For the rest of an opening that has begun.
+pub const PATIENCE: Duration = Duration::from_secs(2);
 
 /// The run's end of an allowed connection, and the server's.
 pub type Ends = (TcpStream, TcpStream);

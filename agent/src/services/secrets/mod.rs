@@ -1,7 +1,6 @@
 //! Secrets that a run can use but never sees.
 
-mod authority;
-mod intercept;
+mod swap;
 
 use std::rc::Rc;
 
@@ -14,8 +13,6 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-pub use self::authority::Authorities;
-pub use self::intercept::SecretProxy;
 use crate::decide::{Actor, Caller, Decisions, Pipeline, Request, Run};
 use crate::events::decision::Details;
 use crate::events::error::{failed, spawn_blocking};
@@ -122,10 +119,10 @@ impl Secrets {
         run: &Rc<Run>,
         actor: &Actor,
         name: &str,
-        action: &str,
-        to: &str,
+        (action, to): (&str, &str),
+        veto: Option<Refusal>,
     ) -> Result<Zeroizing<String>, Refusal> {
-        let value = self.value_of(run, name);
+        let value = veto.map_or_else(|| self.value_of(run, name), Err);
         let request = Request::new(SECRET, Subject::secret(name), action, name.as_bytes(), actor)
             .with(Details::Secret { to: to.into() });
         self.pipeline
@@ -139,8 +136,8 @@ impl Secrets {
         let (mut variables, actor) = (Vec::new(), Actor::command_of(run));
         for (name, secret) in &run.spec.policy.services.secrets {
             let value = match &secret.env {
-                Some(variable) if run.spec.serves.is_some() && secret.hosts.is_empty() => {
-                    self.use_secret(run, &actor, name, "env", variable).await?.to_string()
+                Some(variable) if run.spec.serves.is_some() && !secret.has_hosts() => {
+                    self.use_secret(run, &actor, name, ("env", variable), None).await?.to_string()
                 }
                 _ => self.value_of(run, name).map(|_| placeholder(run, name))?,
             };

@@ -1,4 +1,5 @@
-//! A certificate authority that only one run trusts, for ending TLS to its secrets' hosts.
+//! A certificate authority that only one run trusts, for ending TLS to the hosts of its HTTP rules and
+//! secrets.
 
 use std::cell::OnceCell;
 use std::fs;
@@ -7,11 +8,11 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use beadle_authority::operation::Refusal;
+use beadle_authority::policy::Secret;
 use rcgen::KeyUsagePurpose::{CrlSign, DigitalSignature, KeyCertSign};
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
 };
-use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::pki_types::PrivatePkcs8KeyDer;
 
@@ -37,7 +38,7 @@ impl Authority {
     }
 
     /// Answers as `host`. The extensions are those that strict verifiers require.
-    pub fn acceptor(&self, host: &str) -> Result<TlsAcceptor> {
+    pub fn server_for(&self, host: &str, protocol: &[u8]) -> Result<Arc<ServerConfig>> {
         let (mut params, key) = (CertificateParams::new([host.to_owned()])?, KeyPair::generate()?);
         params.distinguished_name.push(DnType::CommonName, "Beadle");
         (params.is_ca, params.use_authority_key_identifier_extension) = (IsCa::ExplicitNoCa, true);
@@ -48,8 +49,8 @@ impl Authority {
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
             .with_single_cert(chain, PrivatePkcs8KeyDer::from(key.serialize_der()).into())?;
-        config.alpn_protocols = vec![b"http/1.1".to_vec()];
-        Ok(Arc::new(config).into())
+        config.alpn_protocols = vec![protocol.to_vec()];
+        Ok(config.into())
     }
 }
 
@@ -63,12 +64,13 @@ impl Authorities {
         Self { places, by_run: PerRun::default() }
     }
 
-    /// `None` for a run none of whose secrets names a host. Sub-runs share their parent's.
+    /// `None` for a run with no HTTP rule, and no secret that names a host. Sub-runs share one.
     pub fn of(&self, run: &Run) -> Result<Option<Rc<Authority>>, Refusal> {
-        let run = run.outermost();
-        if run.spec.policy.services.secrets.values().all(|secret| secret.hosts.is_empty()) {
+        let policy = &run.spec.policy;
+        if policy.http.is_empty() && !policy.services.secrets.values().any(Secret::has_hosts) {
             return Ok(None);
         }
+        let run = run.outermost();
         let (kept, file) = (self.by_run.of(run), self.places.authority_key(run.id));
         let load = || -> Result<Authority> {
             if !file.exists() {
