@@ -94,6 +94,19 @@ fn explain_judges_a_request_and_its_connection() {
 }
 
 #[test]
+fn the_origin_is_the_only_repository_and_a_run_cannot_change_it() {
+    let desk = Desk::new();
+    desk.file("p.json", r#"{"profiles": ["github-repo"], "fs": {"write": ["${CWD}/**"]}}"#);
+    let explain = |op, target| desk.beadle(&["policy", "explain", "p.json", op, target]);
+    explain("fs.write", "a").is(2, &["profile github-repo", "`origin`"]);
+    fs::create_dir(desk.0.path().join(".git")).unwrap();
+    desk.file(".git/config", "[remote \"origin\"]\nurl = git@github.com:team/ours.git");
+    explain("net.http", "POST api.github.com/repos/team/ours/pulls").is(0, &[]);
+    explain("net.http", "api.github.com/repos/team/ours-too").is(1, &[]);
+    explain("fs.write", ".git/config").is(1, &["the project's origin"]);
+}
+
+#[test]
 fn bad_input_gets_file_line_cause_and_the_nearest_spelling() {
     for (third_line, words) in [
         (r#""fss": {}"#, &["unknown key \"fss\"", "did you mean \"fs\""][..]),

@@ -141,6 +141,20 @@ fn the_rules_hold_whichever_rule_opened_the_connection() {
     assert_eq!(served(), ["GET /open/a", "POST /theirs"]);
 }
 
+#[test]
+fn other_addresses_and_runs_without_rules_keep_their_own_tls() {
+    let (lab, cert) = (lab(), format!("{DIR}/cert.pem"));
+    let mut policy = policy(&["dns:web.test:443", "dns:six.test:443"]);
+    policy["fs"] = json!({"read": [cert]});
+    let script = format!(
+        "code --cacert {cert} https://six.test/shut; code --cacert {cert} https://web.test/shut; ls -A $TMPDIR"
+    );
+    assert_eq!(bash(&lab, &policy, &script).ok(), "200 000 .beadle-certificates.pem");
+    policy["net"]["http"] = json!([]);
+    assert_eq!(bash(&lab, &policy, &script).ok(), "200 200");
+    assert!(lab.log("last").find("net.http", "").is_empty());
+}
+
 const STREAMS: &str = r#"
 const http2 = require("http2"), https = require("https"), { once } = require("events");
 const upgrade = (path, to) => new Promise((done) => https
@@ -215,6 +229,15 @@ fn a_sub_run_is_bound_by_its_parents_rules_and_may_narrow_them() {
     parent["net"]["http"] = json!([]);
     let script = script.replace("narrow silent", "narrow");
     assert_eq!(bash(&lab, &parent, &script).ok(), "200 403 200");
+}
+
+#[test]
+fn a_network_budget_counts_http_2_too() {
+    let (lab, mut policy) = (lab(), policy(&["dns:web.test:8443"]));
+    policy["budgets"] = json!({"network_bytes": 100_000});
+    let got = bash(&lab, &policy, "curl -s --http2 https://web.test:8443/open/big | wc -c").ok();
+    assert!(got.parse::<u32>().unwrap() < 100_000, "{got}");
+    lab.log("last").has("net.close", "web.test:8443", "E_BUDGET_EXCEEDED");
 }
 
 #[test]

@@ -106,6 +106,10 @@ cp -r {registry} {}",
     ));
     let script = "bundle install --quiet; bundle exec ruby -e 'require \"tiny\"'";
     assert_eq!(project.run(&["base", "ruby", "rubygems"], script), "tiny");
+    let again =
+        format!("bundle install --quiet --redownload; gem fetch -q tiny > /dev/null; {script}");
+    assert_eq!(project.run(&["base", "ruby", "rubygems-read"], &again), "tiny");
+    project.0.log("last").has("net.http", "/gems/tiny-1.0.gem", "allow");
     assert_eq!(project.run(&[], script), "tiny");
 }
 

@@ -256,6 +256,9 @@ fn http_rules_hold_through_any_proxy() {
     let (login, steps) = (format!("--env=PROXY={}", url()), steps("$PROXY", "https"));
     let mut run = behind(&lab, &policy, &[&login], &["sh", "-c", &steps]);
     assert_eq!(Output::of(run.env_remove("https_proxy")).ok(), "200 403");
+    let plain = steps.replace("https", "http");
+    let mut run = behind(&lab, &policy, &[&login], &["sh", "-c", &plain]);
+    assert_eq!(Output::of(run.env_remove("https_proxy")).ok(), "200 403");
     lab.log("last").has("net.http", "GET a.outside.test/shut", "E_CAP_MISSING");
 }
 

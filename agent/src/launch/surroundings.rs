@@ -98,6 +98,12 @@ pub(super) fn resolve(written: &Policy, context: &Context) -> Result<Effective> 
     let repository = context.repository.as_ref().filter(|_| written.names_origin());
     let context = &Context { origin: repository.and_then(git::find_origin), ..context.clone() };
     let mut policy = written.resolve(context)?;
+    // The `git` profile guards these itself. Without it, a run could choose the next one's origin.
+    if let Some(found) = repository.filter(|_| !policy.has_profile("git")) {
+        for file in [format!("{}/config", found.common)].iter().chain(&found.pointer) {
+            policy.protect("the project's origin", file, false, context);
+        }
+    }
     git::apply_settings(&mut policy, context)?;
     Ok(policy)
 }

@@ -14,7 +14,7 @@ function git(request, response) {
     PATH: process.env.PATH, GIT_PROJECT_ROOT: `${dir}/git`, GIT_HTTP_EXPORT_ALL: "1", REMOTE_USER: "me", PATH_INFO, QUERY_STRING,
     REQUEST_METHOD: request.method, CONTENT_TYPE: request.headers["content-type"] ?? "", GIT_PROTOCOL: request.headers["git-protocol"] ?? "",
   };
-  const [backend, parts] = [spawn("git", ["http-backend"], { env }), []];
+  const [backend, parts] = [spawn("git", ["http-backend"], { env, uid: fs.statSync(env.GIT_PROJECT_ROOT).uid }), []];
   request.pipe(backend.stdin).on("error", () => {});
   backend.stdout.on("data", (part) => parts.push(part)).on("end", () => {
     const whole = Buffer.concat(parts);

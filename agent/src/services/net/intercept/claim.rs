@@ -162,7 +162,9 @@ impl Interception {
         let is_safe =
             protocol == Protocol::Tls || !TLS_PORTS.contains(&to.port()) && (far.surely_is)(&host);
         let is_rewritten = is_safe && wanted.contains(&host);
-        let (judged_as, takes_urls) = (ruled_as.unwrap_or(host.clone()), far.takes_urls);
+        // A server that is not at the host's address may be a proxy of the run's own choice.
+        let (judged_as, takes_urls) =
+            (ruled_as.unwrap_or(host.clone()), far.takes_urls || usual.is_none());
         let claim = Claim { host, judged_as, protocol, is_guarded, is_rewritten, takes_urls };
         Ok((is_guarded || is_rewritten).then_some(claim))
     }
