@@ -142,8 +142,9 @@ cd ..; tar czf {registry}/tiny.tgz package; cp {registry}/tiny.tgz work/; echo '
     let download = "npm install --silent @scope/tiny; node node_modules/@scope/tiny";
     assert_eq!(project.run(&profiles, download), "tiny");
     project.0.log("last").has("net.http", "GET registry.npmjs.org/@scope%2ftiny", "allow");
-    let publish = "npm publish --//registry.npmjs.org/:_authToken=x ./tiny.tgz";
-    project.attempt(&profiles, publish).fails(1, &["E403", "PUT registry.npmjs.org/tiny"]);
+    let publish = r#"echo '{"name": "new", "version": "1.0.0", "files": []}' > package.json
+        npm publish --//registry.npmjs.org/:_authToken=x"#;
+    project.attempt(&profiles, publish).fails(1, &["E403", "PUT registry.npmjs.org/new"]);
 }
 
 #[test]

@@ -61,7 +61,7 @@ http {
         location / { return 200 'site $host'; }
     }
     server {
-        listen 443 ssl; server_name REGISTRIES; root /run/hosts/www/$host; types { text/html html; }
+        listen 443 ssl; server_name REGISTRIES; root /run/hosts/www/$host; types { text/html html; } log_not_found off;
         location ~ ^/(team|other)/ { proxy_pass http://127.0.0.1:8080; }
     }
 }";
