@@ -133,9 +133,10 @@ fn the_rules_hold_whichever_rule_opened_the_connection() {
 
     // Another name of the address keeps its own requests and ports, and leads no further.
     let script = r#"code -d x https://other.test:8443/theirs; code -H Host:web.test https://other.test:8443/shut
+        code -H X-Forwarded-Host:web.test https://other.test:8443/shut
         code https://web.test/shut; (exec 3<>/dev/tcp/db.corp.test/25; head -c 9 <&3)"#;
     let connect = ["dns:*.test:8443", "dns:*.test:443", "dns:db.corp.test:25"];
-    assert_eq!(bash(&lab, &policy(&connect), script).ok(), "200 403 403 220 hello");
+    assert_eq!(bash(&lab, &policy(&connect), script).ok(), "200 403 403 403 220 hello");
 
     assert_eq!(bash(&lab, &policy(&[]), "code http://web.test:8080/open/a").ok(), "000");
     assert_eq!(served(), ["GET /open/a", "POST /theirs"]);

@@ -80,7 +80,6 @@ impl Exchange {
         {
             return Err(http::unclear("its target is a whole URL"));
         }
-        check_headers(head)?;
         let rules = &self.run.spec.policy.http;
         rules.judge(&self.claim.judged_as, head.method.as_str(), target_of(head)).map(drop)
     }
@@ -101,6 +100,8 @@ impl Exchange {
     pub async fn admit(&self, head: &mut Parts) -> Result<(), Refusal> {
         let is_ruled = self.run.spec.policy.http.binds(&self.claim.judged_as);
         let veto = self.check_direction(head).err();
+        // A neighbour's request could hide one for the host with rules.
+        let veto = veto.or_else(|| self.claim.is_guarded.then(|| check_headers(head).err())?);
         let veto = veto.or_else(|| is_ruled.then(|| self.check_rules(head).err())?);
         if is_ruled || veto.is_some() {
             self.pipeline.decide(&self.run, Request { veto, ..self.request(head) }).await?;
