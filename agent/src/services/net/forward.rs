@@ -16,7 +16,7 @@ use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{JoinSet, spawn_local};
 
-use super::http::{Reply, reply};
+use super::reply::{Reply, reply};
 use super::tunnel::Authorization;
 
 async fn forward(

@@ -8,10 +8,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use beadle_authority::operation::Refusal;
-use http_body_util::{Either, Full};
-use hyper::body::{Bytes, Incoming};
-use hyper::header::{CONTENT_TYPE, HeaderValue};
-use hyper::{Response, StatusCode, Uri};
+use hyper::Uri;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
@@ -28,17 +25,6 @@ use crate::decide::{PerRun, Permission, Run};
 
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
-
-/// A server's answer, or the broker's own.
-pub type Reply = Response<Either<Incoming, Full<Bytes>>>;
-
-pub fn reply(status: StatusCode, words: impl std::fmt::Display) -> Reply {
-    let mut response = Response::new(Either::Right(Full::from(format!("Beadle: {words}\n"))));
-    *response.status_mut() = status;
-    // git shows the words only with this.
-    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("text/plain"));
-    response
-}
 
 #[expect(
     deprecated,

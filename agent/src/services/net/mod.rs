@@ -16,6 +16,7 @@ mod opening;
 mod peek;
 mod proxy_request;
 pub mod relay;
+mod reply;
 mod resolver;
 pub mod routes;
 mod stand_in;

@@ -23,7 +23,8 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::exchange::{Exchange, is_websocket};
-use crate::services::net::http::{Reply, Stream, reply};
+use crate::services::net::http::Stream;
+use crate::services::net::reply::{Reply, reply};
 
 /// For the body of a refused request to end.
 const PATIENCE: Duration = Duration::from_secs(2);
