@@ -70,6 +70,15 @@ pub struct Rule {
     pub own: bool,
 }
 
+/// Where a rule was written.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Origin {
+    /// Which of the policy's files and flags. 0 is the first file.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub source: usize,
+    pub line: usize,
+}
+
 /// One allow rule or one profile: the content of a capability.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Grant {
@@ -85,6 +94,9 @@ pub struct Grant {
     /// See [`Pattern::is_broad`]. A delegated grant has it if its parent does.
     #[serde(default, skip_serializing_if = "is_default")]
     pub broad: bool,
+    /// Only for `policy show` and `explain`.
+    #[serde(skip)]
+    pub origin: Option<Origin>,
 }
 
 impl Grant {
@@ -106,6 +118,9 @@ pub struct Restriction {
     pub rule: Rule,
     #[serde(default, skip_serializing_if = "is_default")]
     pub except: Option<Pattern>,
+    /// `None` for a profile's, and for a guard.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub origin: Option<Origin>,
 }
 
 /// Rights as a list of names, so that the log can be read without a table of bits.

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use beadle_common::lease::{Bounds, CLASS_CELL, Class, NAME_CELL, SUBTREE_CELL, Subtree, Term};
 use beadle_common::rights::{self, Rights};
 
+use crate::headroom::{Headroom, with_claim};
 use crate::scope::{CheckContext, Clause, Scope};
 
 /// What the rules of one match set come to.
@@ -63,35 +64,62 @@ fn classify(scope: &Scope, context: &CheckContext, set: &[u32]) -> (Class, Vec<T
     class.devices =
         (class.devices | named_for_now & !broadly) & (rights::READ | rights::WRITE).byte();
     class.terms = terms.len() as u16;
+    if !scope.ceilings.is_empty() {
+        narrow(&mut class, &mut terms, scope.headroom_in(set));
+    }
     (class, terms)
 }
 
-/// A right with a lifetime, a rate or a permit is less than the same right without.
-fn bounds(class: Class, terms: &[Term], whole_directory: bool) -> Subtree {
+/// Leaves what the ceilings allow too.
+fn narrow(class: &mut Class, terms: &mut [Term], headroom: Headroom) {
+    // The broker decides every connection, and only it knows the name that a ceiling may allow.
+    let open = (headroom.open | rights::CONNECT).byte();
+    let only_if_own = Rights::from_byte(class.open & !open);
+    class.owned = (class.owned | with_claim(only_if_own).byte()) & headroom.owned.byte();
+    class.open &= open;
+    class.revoked &= open;
+    class.devices &= headroom.named.byte();
+    terms.iter_mut().for_each(|term| term.grants &= open);
+}
+
+/// Can the run put a file where it cannot read it, but where the ceilings let another run?
+fn hands_on(scope: &Scope, context: &CheckContext) -> bool {
+    let is_such = |set: &Vec<u32>| {
+        let (class, terms) = classify(scope, context, set);
+        let (name, open) = (bounds(class, &terms, false, [true; 2]), scope.headroom_in(set).open);
+        let mut rights = [false, true].into_iter().map(|is_own| name.bounds(is_own).most);
+        rights.any(|most| most.intersects(rights::WRITE) && (open - most).intersects(rights::READ))
+    };
+    !scope.ceilings.is_empty() && scope.automaton.sets().iter().any(is_such)
+}
+
+/// A right with a lifetime, a rate or a permit is less than the same right without. `may_leave`
+/// says whether others' files, and the run's own, may be moved away at all.
+fn bounds(class: Class, terms: &[Term], whole_directory: bool, may_leave: [bool; 2]) -> Subtree {
     let timed = terms.iter().fold(0, |all, term| all | term.grants);
     let hindered = terms.iter().fold(class.mediated, |all, term| all | term.metered);
-    let for_owner = |owned: u8| {
+    let for_owner = |owned: u8, may_leave: bool| {
         let most = Rights::from_byte((class.open | owned | timed) & !class.denied);
         // Writing under a permit is decided name by name, so a directory cannot bring it along.
         let everywhere =
             most & !Rights::from_byte(if whole_directory { class.mediated } else { 0 });
-        Bounds {
-            most,
-            least: Rights::from_byte((class.open | owned) & !class.denied & !hindered),
-            everywhere,
-        }
+        let least = if may_leave { (class.open | owned) & !class.denied & !hindered } else { 0 };
+        Bounds { most, least: Rights::from_byte(least), everywhere }
     };
-    Subtree::new(for_owner(0), for_owner(class.owned))
+    Subtree::new(for_owner(0, may_leave[0]), for_owner(class.owned, may_leave[1]))
 }
 
 pub fn encode(scope: &Scope, context: &CheckContext) -> Vec<u32> {
     let automaton = &scope.automaton;
     let mut cells = automaton.cells().to_vec();
     let mut places: HashMap<(Class, Vec<Term>), u32> = HashMap::new();
-    let mut by_set = Vec::new();
+    let (mut by_set, hands_on) = (Vec::new(), hands_on(scope, context));
     for set in automaton.sets() {
         let (class, terms) = classify(scope, context, set);
-        let (as_name, as_content) = (bounds(class, &terms, false), bounds(class, &terms, true));
+        let Headroom { open, owned, .. } = scope.headroom_in(set);
+        let may_leave = [open, owned].map(|rights| !hands_on || rights.intersects(rights::READ));
+        let [as_name, as_content] =
+            [false, true].map(|whole| bounds(class, &terms, whole, may_leave));
         let place = *places.entry((class, terms)).or_insert_with_key(|(class, terms)| {
             let place = cells.len() as u32;
             cells.extend(

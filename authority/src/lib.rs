@@ -18,6 +18,8 @@ pub mod capability;
 #[doc(hidden)]
 pub mod delegation;
 #[doc(hidden)]
+pub mod headroom;
+#[doc(hidden)]
 pub mod http;
 #[doc(hidden)]
 pub mod id;
@@ -35,6 +37,7 @@ pub mod scope;
 pub mod template;
 
 mod check;
+mod narrowing;
 mod spelled;
 
 #[cfg(test)]

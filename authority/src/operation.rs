@@ -53,11 +53,13 @@ pub fn advise<'a>(wrong: &str, valid: impl IntoIterator<Item = &'a str>) -> Stri
     }
 }
 
-// Readers of the log tell two causes by these words, in the logs of earlier releases too.
+// Readers of the log tell these causes by these words, in the logs of earlier releases too.
 /// The whole detail of a refusal by a deny rule.
 pub const DENY_RULE: &str = "a deny rule covers it";
 /// Part of the detail of a refusal that a rule for the address would lift.
 pub const IP_RULE: &str = "ip: rule";
+/// Part of the detail of a refusal that no policy could lift.
+pub const CEILING: &str = "the host's ceiling";
 
 macro_rules! reasons {
     ($($variant:ident = $code:literal,)*) => {

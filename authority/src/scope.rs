@@ -8,6 +8,7 @@ use beadle_common::rights::{self, Rights};
 use crate::automaton::{Automaton, Group};
 use crate::capability::{Capability, Restriction, Rule};
 pub use crate::check::CheckContext;
+use crate::headroom::{CeilingRules, Headroom};
 use crate::id::Id;
 use crate::operation::{Reason, Refusal};
 use crate::pattern::{Pattern, Subject, expressions, path};
@@ -27,6 +28,8 @@ pub(crate) enum Clause {
         unless: Option<u32>,
     },
     Lift,
+    /// Rules of the ceiling at this place in the list.
+    Ceiling(usize, Headroom),
     /// The way to the broker, which is no effect and so needs no capability.
     BrokerSocket,
 }
@@ -56,6 +59,7 @@ pub struct Scope {
     pub held: Vec<Arc<Capability>>,
     pub inherited: Vec<Arc<Capability>>,
     pub restrictions: Vec<Restriction>,
+    pub ceilings: Vec<CeilingRules>,
     pub(crate) clauses: Vec<Clause>,
     pub(crate) automaton: Automaton,
 }
@@ -87,7 +91,7 @@ impl Scope {
         restrictions: Vec<Restriction>,
         socket: Option<Pattern>,
     ) -> Result<Self, Refusal> {
-        Self::with_compiler(run, held, inherited, restrictions, socket, Automaton::of)
+        Self::with_compiler(run, held, inherited, restrictions, Vec::new(), socket, Automaton::of)
     }
 
     pub fn with_compiler(
@@ -95,6 +99,7 @@ impl Scope {
         held: Vec<Arc<Capability>>,
         inherited: Vec<Arc<Capability>>,
         restrictions: Vec<Restriction>,
+        ceilings: Vec<CeilingRules>,
         socket: Option<Pattern>,
         compile: impl FnOnce(&[Group]) -> Result<Automaton, Refusal>,
     ) -> Result<Self, Refusal> {
@@ -128,10 +133,19 @@ impl Scope {
             ));
         }
 
+        for (at, ceiling) in ceilings.iter().enumerate() {
+            for (group, headroom) in ceiling.groups() {
+                groups.push(group);
+                clauses.push(Clause::Ceiling(at, headroom));
+            }
+        }
+
         // Denies with the same effect share a group, which keeps the automaton small.
         let mut denies: BTreeMap<(Rights, Option<u32>), Vec<Pattern>> = BTreeMap::new();
         let mut above_protected = Vec::new();
-        for Restriction { rule, except, .. } in &restrictions {
+        for Restriction { rule, except, .. } in
+            restrictions.iter().chain(ceilings.iter().flat_map(|one| &one.restrictions))
+        {
             let unless = except.as_ref().map(|_| groups.len() as u32);
             if let Some(except) = except {
                 let spelled_out = match except {
@@ -165,7 +179,15 @@ impl Scope {
             groups.push((rights, group));
             clauses.push(Clause::Deny { rights, unless });
         }
-        Ok(Self { run, held, inherited, restrictions, clauses, automaton: compile(&groups)? })
+        Ok(Self {
+            run,
+            held,
+            inherited,
+            restrictions,
+            ceilings,
+            clauses,
+            automaton: compile(&groups)?,
+        })
     }
 
     pub(crate) fn denied_in(&self, set: &[u32]) -> Rights {
@@ -227,9 +249,12 @@ impl Scope {
         is_own: bool,
     ) -> Result<Authorised, Refusal> {
         let set = self.automaton.matches(&subject.0);
+        let within_ceilings = self.headroom(subject).require(need, is_own);
         if self.denied_in(set).intersects(need) {
-            return Err(Reason::Denied.because(crate::operation::DENY_RULE));
+            let of_ceiling = within_ceilings.err().filter(|it| it.reason == Reason::Denied);
+            return Err(of_ceiling.unwrap_or(Reason::Denied.because(crate::operation::DENY_RULE)));
         }
+        within_ceilings?;
         let (mut granted, mut best, mut failures) =
             (Rights::empty(), None::<&Arc<Capability>>, Vec::new());
         let (mut metered, mut approve) = (Vec::<Arc<Capability>>::new(), false);

@@ -9,9 +9,10 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 
+use crate::automaton::Automaton;
 use crate::capability::{Capability, Keyring, Token};
 use crate::id::Id;
-use crate::policy::{Context, Effective, Policy};
+use crate::policy::{Ceiling, Context, Effective, Policy};
 use crate::scope::{CheckContext, Scope};
 
 pub fn seeded(cases: u32) -> ProptestConfig {
@@ -52,6 +53,10 @@ pub fn resolved(json: &str) -> Effective {
     let mut policy = Policy::parse("test.json", json.as_bytes()).unwrap();
     policy.profiles.clear();
     policy.resolve(&context()).unwrap()
+}
+
+pub fn ceiling(json: &str) -> Ceiling {
+    Ceiling(Policy::parse("ceiling.json", json.as_bytes()).unwrap().resolve(&context()).unwrap())
 }
 
 /// A broker's state, in small.
@@ -96,6 +101,12 @@ impl World {
     }
 
     pub fn scope(&mut self, json: &str) -> Scope {
-        Scope::new(RUN, self.mint(json), Vec::new(), resolved(json).restrictions, None).unwrap()
+        self.scope_under(json, &[])
+    }
+
+    pub fn scope_under(&mut self, json: &str, ceilings: &[&str]) -> Scope {
+        let (held, denies) = (self.mint(json), resolved(json).restrictions);
+        let ceilings = ceilings.iter().map(|text| ceiling(text).rules()).collect();
+        Scope::with_compiler(RUN, held, Vec::new(), denies, ceilings, None, Automaton::of).unwrap()
     }
 }

@@ -69,6 +69,8 @@ fn policy(bytes: &[u8]) {
     };
     // But for a proxy's login, which goes by another way.
     effective.proxy.iter_mut().for_each(|proxy| proxy.login = None);
+    // Nor does the broker need to know where an allow was written.
+    effective.grants.iter_mut().for_each(|grant| grant.origin = None);
     assert_eq!(
         serde_json::from_str::<Effective>(&canonical::to_string(&effective).unwrap()).unwrap(),
         effective

@@ -76,8 +76,9 @@ pub fn run(state: &Path, enforcer: Option<Kind>, options: Options) -> Result<u8>
     );
     let Options { output, force, user, env, http, command } = options;
     let destination = Destination::new(&output, force)?;
+    let flags = launch::PolicyFlags { user, env, ..Default::default() };
     let (options, mut place) =
-        (launch::Options { user, env, command, enforcer, ..Default::default() }, None);
+        (launch::Options { flags, command, enforcer, ..Default::default() }, None);
     let ran = launch::run_under(state, &options, |setting, _| {
         learn::permissive(&place.insert(setting.clone()).context(), &http)
     })?;
@@ -96,8 +97,9 @@ pub fn run(state: &Path, enforcer: Option<Kind>, options: Options) -> Result<u8>
         &setting.surroundings,
         &context,
     )?;
-    let names =
-        Vec::from_iter(options.env.iter().filter_map(|option| option.to_str()?.split('=').next()));
+    let names = Vec::from_iter(
+        options.flags.env.iter().filter_map(|option| option.to_str()?.split('=').next()),
+    );
     policy.env = if names.is_empty() { json!(null) } else { json!({"pass": names}) };
     let text = save(&policy, &destination)?;
 

@@ -12,6 +12,7 @@ mod policy;
 mod report;
 mod runs;
 mod secret;
+mod show;
 mod state;
 mod verify;
 

@@ -5,19 +5,22 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow};
+use beadle_authority::capability::Origin;
 use beadle_authority::http;
-use beadle_authority::operation::{self, Reason};
+use beadle_authority::operation::{self, CEILING, Reason};
 use beadle_authority::pattern::{Subject, host};
-use beadle_authority::policy::{self, Context, Effective, List};
+use beadle_authority::policy::{self, Context, Effective, List, Policy};
 use beadle_authority::scope::{CheckContext, Scope};
 use beadle_common::rights::{self, Rights};
 use serde_json::json;
 
 use super::output::{self, Format, say};
 use crate::enforce::guards;
-use crate::launch::{self, Account, Setting};
+use crate::launch::{self, Account, PolicyFlags, Setting};
+use crate::runs::ceiling;
 use crate::services::net::http::endpoint;
-use crate::sys::places::TMPDIR_PREFIX;
+use crate::sys::places::{CEILING_FILE, TMPDIR_PREFIX};
+use crate::sys::{policy_file, users};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -35,6 +38,19 @@ pub enum Command {
     /// Check a policy, and point out what is probably not meant
     Check {
         file: PathBuf,
+        /// Check it as a draft of /etc/beadle/ceiling.json
+        #[arg(long)]
+        ceiling: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Print the policy that `run` would apply with these flags, each rule with where it came from
+    Show {
+        /// The same as --policy
+        #[arg(conflicts_with = "policy")]
+        file: Option<PathBuf>,
+        #[command(flatten)]
+        flags: PolicyFlags,
         #[command(flatten)]
         format: Format,
     },
@@ -52,33 +68,90 @@ pub enum Command {
 }
 
 /// The policy as a run started here would get it.
-fn load(state: &Path, file: &Path) -> Result<(Effective, Setting)> {
-    let is_builtin = file == Path::new("workspace") && !file.is_file();
-    let account = Account::choose(None)?;
-    let setting =
-        Setting::new(&account, &format!("{TMPDIR_PREFIX}0"), Some(file).filter(|_| !is_builtin))?;
-    let mut policy = launch::preview(&setting, &account)?;
-    policy.restrictions.extend(guards::restrictions(
-        &std::path::absolute(state)?,
-        setting.surroundings.home.as_deref(),
-        &setting.surroundings.tmpdir,
-        policy.state.as_ref(),
-        std::process::id(),
-    )?);
-    Ok((policy, setting))
+struct Loaded {
+    written: Policy,
+    policy: Effective,
+    setting: Setting,
+    account: Account,
 }
 
-fn check(state: &Path, file: &Path, format: Format) -> Result<u8> {
-    let (mut policy, setting) = load(state, file)?;
+impl Loaded {
+    fn new(state: &Path, flags: &PolicyFlags) -> Result<Self> {
+        let file = flags
+            .policy
+            .as_deref()
+            .filter(|file| *file != Path::new("workspace") || file.is_file());
+        let account = Account::choose(flags.user.as_deref())?;
+        let setting = Setting::new(&account, &format!("{TMPDIR_PREFIX}0"), file)?;
+        let (written, mut policy) = launch::preview(&setting, &account, flags)?;
+        policy.restrictions.extend(guards::restrictions(
+            &std::path::absolute(state)?,
+            setting.surroundings.home.as_deref(),
+            &setting.surroundings.tmpdir,
+            policy.state.as_ref(),
+            std::process::id(),
+        )?);
+        Ok(Self { written, policy, setting, account })
+    }
+
+    fn of_file(state: &Path, file: &Path) -> Result<Self> {
+        Self::new(state, &PolicyFlags { policy: Some(file.into()), ..PolicyFlags::default() })
+    }
+
+    /// Does as the broker would. Gives the ceiling as written.
+    fn put_under_ceiling(&mut self) -> Result<Option<Policy>> {
+        if let Some(warning) = unseen_ceiling() {
+            eprintln!("beadle: warning: {warning}");
+            return Ok(None);
+        }
+        let Some(written) = ceiling::read()? else { return Ok(None) };
+        let (home, tmpdir) =
+            (users::home_now(self.account.uid.as_raw()), &self.setting.surroundings.tmpdir);
+        let resolved = ceiling::resolve(written.clone(), home, tmpdir, self.policy.state.as_ref())?;
+        self.policy.put_under(vec![resolved], &[]);
+        Ok(Some(written))
+    }
+}
+
+/// Inside a run, or where only root's broker may read the ceiling.
+fn unseen_ceiling() -> Option<String> {
+    let error =
+        ceiling::exists().then(|| policy_file::read_regular(Path::new(CEILING_FILE)))?.err()?;
+    (error.kind() == std::io::ErrorKind::PermissionDenied)
+        .then(|| format!("{CEILING} may narrow this, but {CEILING_FILE} cannot be read from here"))
+}
+
+fn show(state: &Path, flags: &PolicyFlags, format: Format) -> Result<()> {
+    let mut loaded = Loaded::new(state, flags)?;
+    loaded.setting.resolve_servers(&mut loaded.policy)?;
+    let above = loaded.put_under_ceiling()?;
+    let Loaded { mut written, mut policy, .. } = loaded;
+    for option in &flags.env {
+        written.list_variable_flag(&option.to_string_lossy(), &mut policy);
+    }
+    super::show::print(&policy.listing(&written, above.as_slice())?, format)
+}
+
+fn check(state: &Path, file: &Path, as_ceiling: bool, format: Format) -> Result<u8> {
+    let mut loaded = Loaded::of_file(state, file)?;
+    let mut refusals = Vec::new();
+    if file
+        .canonicalize()
+        .is_ok_and(|real| Path::new(CEILING_FILE).canonicalize().is_ok_and(|it| it == real))
+    {
+        ceiling::read()?;
+    } else if as_ceiling {
+        loaded.written.require_fit_for_ceiling()?;
+    } else {
+        refusals.extend(loaded.put_under_ceiling().err());
+    }
+    let Loaded { mut policy, setting, .. } = loaded;
     let warnings = policy::warnings(&policy, &setting.context());
     let mut warnings =
         warnings.map_err(|refusal| anyhow!("{}: {}", file.display(), refusal.detail))?;
-    warnings.extend(
-        setting
-            .resolve_servers(&mut policy)
-            .err()
-            .map(|error| format!("`beadle run` will refuse this: {error:#}")),
-    );
+    refusals.extend(setting.resolve_servers(&mut policy).err());
+    warnings
+        .extend(refusals.iter().map(|error| format!("`beadle run` will refuse this: {error:#}")));
     if format.json {
         return output::json(
             &json!({"file": file.to_string_lossy(), "valid": true, "warnings": warnings}),
@@ -138,8 +211,15 @@ fn subject(right: Rights, target: &str, context: &Context) -> Result<(Subject, S
     })
 }
 
+/// Where a rule stands, if that is not in the file that was named.
+fn extended(policy: &Effective, origin: Option<Origin>) -> String {
+    let origin = origin.filter(|origin| origin.source > 0);
+    origin.map_or(String::new(), |it| format!(", from {}:{}", policy.source(it.source), it.line))
+}
+
 /// The reason if it is denied, and the rule that decides.
 fn judge(
+    policy: &Effective,
     scope: &Scope,
     context: &CheckContext,
     subject: &Subject,
@@ -147,7 +227,10 @@ fn judge(
     path: &Path,
 ) -> (Option<Reason>, String) {
     let owned = scope.owned(subject);
-    let would_be_own = owned.intersects(rights::CLAIM) && right == rights::WRITE && !path.exists();
+    let headroom = scope.headroom(subject);
+    // With no such rule of its own, a run may still need to own the file for the ceiling's sake.
+    let claims = if owned.is_empty() { headroom.owned } else { owned };
+    let would_be_own = claims.intersects(rights::CLAIM) && right == rights::WRITE && !path.exists();
     let kind = path
         .metadata()
         .ok()
@@ -160,6 +243,12 @@ fn judge(
         Ok(authorised) if authorised.broad && kind.is_some_and(|kind| kind.is_char_device()) => {
             (Some(Reason::Missing), "a device needs a rule that starts with /dev/".into())
         }
+        Ok(_)
+            if !headroom.named.contains(right)
+                && kind.is_some_and(|kind| kind.is_char_device()) =>
+        {
+            (Some(Reason::Missing), format!("{CEILING} has no rule for it that starts with /dev/"))
+        }
         Ok(authorised) => {
             let grant = &authorised.capability.grant;
             let rule = grant
@@ -168,12 +257,14 @@ fn judge(
                 .filter(|rule| rule.rights.intersects(right))
                 .find_map(|rule| rule.matching(subject).zip(Some(rule.own)));
             let source = if grant.is_profile() { &grant.resource } else { &grant.key };
+            let elsewhere = extended(policy, grant.origin);
             let notes = [
                 (rule.is_some_and(|(_, own)| own), ", as a new file of the run's own"),
                 (authorised.approve, ", after approval"),
                 (scope.mediated(subject).intersects(right), ", mediated"),
                 (!authorised.metered.is_empty(), ", at a limited rate"),
                 (grant.limits.ttl_ms.is_some(), ", until it expires"),
+                (!elsewhere.is_empty(), &elsewhere),
             ];
             let notes: String =
                 notes.iter().filter(|(holds, _)| *holds).map(|(_, note)| *note).collect();
@@ -185,12 +276,21 @@ fn judge(
                 ),
             )
         }
+        Err(refusal) if refusal.detail.contains(CEILING) => {
+            let only_own = if headroom.require(right, true).is_ok() {
+                ", unless the run creates it"
+            } else {
+                ""
+            };
+            (Some(refusal.reason), format!("{}{only_own} ({CEILING_FILE})", refusal.detail))
+        }
         Err(refusal) => {
             let mut denies = scope.restrictions.iter().filter(|one| {
                 one.rule.rights.intersects(right) && refusal.reason == Reason::Denied
             });
             let deny = denies.find_map(|one| {
-                Some(format!("{} \"{}\"", one.key, one.rule.matching(subject)?.written()))
+                let pattern = one.rule.matching(subject)?.written();
+                Some(format!("{} \"{pattern}\"{}", one.key, extended(policy, one.origin)))
             });
             let only_own = if owned.intersects(right) { ", unless the run creates it" } else { "" };
             (
@@ -212,8 +312,8 @@ fn judge_target(
     context: &Context,
 ) -> Result<(String, (Option<Reason>, String))> {
     let (subject, target) = subject(right, target, context)?;
-    let found =
-        policy.rehearse(|scope, now| judge(scope, now, &subject, right, Path::new(&target)))?;
+    let found = policy
+        .rehearse(|scope, now| judge(policy, scope, now, &subject, right, Path::new(&target)))?;
     Ok((target, found))
 }
 
@@ -250,10 +350,16 @@ pub fn run(state: &Path, command: Command) -> Result<u8> {
                 .try_for_each(say)
                 .map(|()| 0);
         }
-        Command::Check { file, format } => return check(state, &file, format),
+        Command::Check { file, ceiling, format } => return check(state, &file, ceiling, format),
+        Command::Show { file, flags, format } => {
+            let flags = PolicyFlags { policy: file.or(flags.policy), ..flags };
+            return show(state, &flags, format).map(|()| 0);
+        }
         Command::Explain { file, op, target, format } => (file, op, target, format),
     };
-    let (policy, setting) = load(state, &file)?;
+    let mut loaded = Loaded::of_file(state, &file)?;
+    loaded.put_under_ceiling()?;
+    let Loaded { policy, setting, .. } = loaded;
     let (target, (reason, rule)) = if [http::OP, "http"].contains(&&*op) {
         judge_request(&policy, &target, &setting.context()).map(|found| (target, found))?
     } else {

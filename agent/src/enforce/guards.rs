@@ -15,8 +15,8 @@ use sha2::{Digest, Sha256};
 
 use crate::sys::mounts::Mounts;
 use crate::sys::places::{
-    BPFFS, DEFAULT_STATE_DIR, PROJECTS_DIR, PROJECTS_NAME, RUNTIME, TMPDIR_PREFIX, USER_STATE_DIR,
-    resolve_existing,
+    BPFFS, DEFAULT_STATE_DIR, PROJECTS_DIR, PROJECTS_NAME, RUNTIME, SETTINGS_DIR, TMPDIR_PREFIX,
+    USER_STATE_DIR, resolve_existing,
 };
 
 /// Character devices that take a disk's own commands.
@@ -24,7 +24,7 @@ const DISKS: [&str; 5] =
     ["/dev/sg[0-9]*", "/dev/ng[0-9]*", "/dev/nvme[0-9]*", "/dev/mtd[0-9]*", "/dev/bsg/*"];
 
 /// An upgrade replaces the file under a running broker, and the new one needs the guard.
-fn binary() -> Option<PathBuf> {
+pub fn binary() -> Option<PathBuf> {
     let path = std::env::current_exe().ok()?;
     Some(
         path.to_str()
@@ -73,6 +73,7 @@ pub fn restrictions(
         key: key.into(),
         rule: Rule { rights, patterns, own: false },
         except,
+        origin: None,
     };
     let glob = |glob: &str| Pattern::Path(glob.into());
     // Its user may have another broker, too.
@@ -104,6 +105,7 @@ pub fn restrictions(
             below(&binary().unwrap_or(state.into()), "/**"),
             None,
         ),
+        guard("Beadle's own settings", WRITE | LINK, below(Path::new(SETTINGS_DIR), "/**"), None),
         guard("a whole disk", CONTENT | LINK, DISKS.map(glob).into(), None),
         // The hooks seal these file systems wherever they are mounted. This is for `policy explain`
         // and `fs.open`.

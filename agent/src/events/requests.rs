@@ -57,6 +57,12 @@ pub struct Started {
     pub environment: BTreeMap<String, String>,
     /// Of the authority that the run must trust for its secrets' hosts, in PEM.
     pub certificate: Option<String>,
+    /// Under a ceiling, the only variables of the caller's that may reach the run.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub may_pass: Option<Vec<String>>,
+    /// The policy's, or the ceiling's if that is less.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub wall_time_ms: Option<u64>,
 }
 
 /// What the broker tells its helper about the tool server to start.

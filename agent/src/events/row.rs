@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use beadle_authority::http;
 use beadle_authority::id::Id;
-use beadle_authority::operation::{DENY_RULE, IP_RULE, Reason};
+use beadle_authority::operation::{CEILING, DENY_RULE, IP_RULE, Reason};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -27,6 +27,7 @@ pub enum Cause<'a> {
     DenyRule,
     /// The name is allowed, but not the address.
     NoAddressRule,
+    Ceiling,
     /// The words name the HTTP rule to add.
     HttpRule,
     Other(&'a str),
@@ -124,6 +125,7 @@ impl Row {
         match self.detail() {
             "" => Cause::Unstated,
             DENY_RULE => Cause::DenyRule,
+            words if words.contains(CEILING) => Cause::Ceiling,
             words if words.starts_with(http::ADVICE) => Cause::HttpRule,
             words if words.contains(IP_RULE) => Cause::NoAddressRule,
             words => Cause::Other(words),

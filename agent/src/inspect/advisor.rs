@@ -9,6 +9,7 @@ use beadle_authority::pattern::{Pattern, Subject, path};
 use beadle_authority::policy::{Context, Finder, PROFILES, WORKSPACE_NAME};
 use beadle_common::rights::{self, Rights};
 
+use super::ceiling::Ceilings;
 use crate::events::row::Row;
 use crate::events::run::{RunSpec, Surroundings};
 use crate::sys::credentials::{User, looking_as};
@@ -37,6 +38,9 @@ pub struct Advisor {
     user: User,
     /// Where the policy came from.
     file: String,
+    /// The files that it extends.
+    sources: Vec<String>,
+    pub ceilings: Ceilings,
     profiles: Vec<String>,
     restrictions: Vec<Restriction>,
     /// Most runs end with no need for either of these.
@@ -71,10 +75,17 @@ impl Advisor {
             around: spec.surroundings.clone(),
             user: spec.user.clone(),
             file: spec.policy.file.clone(),
+            sources: spec.policy.sources.clone(),
+            ceilings: Ceilings::of(&spec.policy),
             profiles: names.map(String::from).collect(),
             restrictions: spec.policy.restrictions.clone(),
             ..Self::default()
         }
+    }
+
+    /// `None` if a policy could allow what `row` asked for.
+    pub fn blame_ceiling(&self, row: &Row) -> Option<String> {
+        self.ceilings.explain(row, request(row))
     }
 
     pub fn has_profile(&self, name: &str) -> bool {
@@ -118,10 +129,15 @@ impl Advisor {
         let (subject, right) = request(row)?;
         let denies = self.denies.get_or_init(|| {
             let mut finder = Finder::default();
-            self.restrictions.iter().for_each(|one| finder.add(&one.key, &one.rule));
+            for (at, one) in self.restrictions.iter().enumerate() {
+                finder.add(&at.to_string(), &one.rule);
+            }
             finder
         });
-        let (key, pattern) = denies.find(&subject, right)?;
+        let (at, pattern) = denies.find(&subject, right)?;
+        let Restriction { key, origin, .. } = self.restrictions.get(at.parse::<usize>().ok()?)?;
+        let file =
+            origin.and_then(|it| self.sources.get(it.source.checked_sub(1)?)).unwrap_or(&self.file);
         let rule = serde_json::json!(match pattern {
             Pattern::Path(glob) if glob.starts_with('/') => {
                 let (fixed, rest) = path::split_fixed(glob);
@@ -148,7 +164,7 @@ impl Advisor {
                 "{key} {rule} of the built-in policy covers it; to drop it, run `beadle policy \
                  init`, remove it from beadle.json, and give `--policy beadle.json`"
             ),
-            None => format!("{key} {rule} in {} covers it; to drop it, remove it there", self.file),
+            None => format!("{key} {rule} in {file} covers it; to drop it, remove it there"),
         })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use beadle_authority::operation::Reason;
+use beadle_authority::operation::{CEILING, Reason};
 
 use super::advisor::Advisor;
 use super::rule::Rule;
@@ -58,6 +58,11 @@ impl Fix {
         if let Some(key) = key {
             return Self::Advice(through_agent(key, advisor));
         }
+        if advisor.ceilings.close_https_for(row) {
+            return Self::Advice(format!(
+                "add \"dns:{target}:PORT\" to net.connect, for a port or an address that {CEILING} allows"
+            ));
+        }
         // A toolchain's profile moves its cache, and so has no rule for the usual place.
         let is_cache = row.op() == "fs.write"
             && around.home.as_ref().is_some_and(|home| target.starts_with(&format!("{home}/.")))
@@ -104,6 +109,9 @@ impl Fix {
     }
 
     pub fn of(row: &Row, advisor: &Advisor) -> Self {
+        if let Some(advice) = advisor.blame_ceiling(row) {
+            return Self::Advice(advice);
+        }
         let advice = match (row.reason(), row.action(), row.cause()) {
             (_, "user-namespace", _) => NO_NAMESPACES,
             (_, "ptrace", _) => "no policy can allow this: a run sees only its own processes",

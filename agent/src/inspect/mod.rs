@@ -2,6 +2,7 @@
 //! reports.
 
 pub mod advisor;
+mod ceiling;
 pub mod explain;
 pub mod fix;
 pub mod folders;

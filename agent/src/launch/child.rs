@@ -134,6 +134,9 @@ fn execute(job: &Job, started: Started, signals: &Signals, dumps_no_core: bool) 
         "cannot set the limit on core dumps to 1; start `beadle run` where `ulimit -Hc` is not 0"
     );
     let (command, mut environment) = (&job.command, job.environment.clone());
+    for name in super::environment::withheld(&job.passed, &started) {
+        environment.remove(name);
+    }
     if let Some(certificate) = &started.certificate {
         trust::install(certificate, job.tmpdir.path(), &mut environment)?;
     }

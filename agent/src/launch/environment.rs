@@ -9,9 +9,49 @@ use beadle_authority::pattern::matches_name;
 use beadle_authority::policy::Environment;
 
 use super::{Account, proxy};
+use crate::events::requests::Started;
 use crate::events::run::Surroundings;
 
 pub type Variables = BTreeMap<OsString, OsString>;
+
+/// Beadle sets these itself.
+const OWN: [&str; 5] = ["USER", "LOGNAME", "PWD", "TMPDIR", "HOME"];
+
+fn is_passed(policy: &Environment, name: &OsStr) -> bool {
+    let Some(name) = name.to_str() else { return false };
+    // The broker dials the proxy. A program that tried to would need a rule for it.
+    let is_proxy = proxy::names_a_proxy(name);
+    policy
+        .pass
+        .iter()
+        .any(|pattern| if is_proxy { pattern == name } else { matches_name(pattern, name) })
+}
+
+/// The variables that [`build`] gives the caller's values.
+pub fn passed(outer: &Variables, policy: &Environment, options: &[OsString]) -> Vec<OsString> {
+    let is_callers = |name: &&OsString| {
+        let rests =
+            options.iter().filter_map(|option| option.as_bytes().strip_prefix(name.as_bytes()));
+        let is_set =
+            || name.to_str().is_some_and(|it| OWN.contains(&it) || policy.set.contains_key(it));
+        match rests.rev().find(|rest| matches!(rest, [] | [b'=', ..])) {
+            Some(rest) => rest.is_empty(),
+            None => is_passed(policy, name) && !is_set(),
+        }
+    };
+    outer.keys().filter(is_callers).cloned().collect()
+}
+
+/// Those of them that the host's ceiling keeps out.
+pub fn withheld<'a>(
+    passed: &'a [OsString],
+    started: &'a Started,
+) -> impl Iterator<Item = &'a OsString> {
+    passed.iter().filter(|name| {
+        let matches = |pattern: &String| matches_name(pattern, &name.to_string_lossy());
+        started.may_pass.as_ref().is_some_and(|patterns| !patterns.iter().any(matches))
+    })
+}
 
 /// Later sources win: what is passed, what Beadle sets, the policy's `env.set`, and `--env`.
 pub fn build(
@@ -21,17 +61,8 @@ pub fn build(
     account: &Account,
     around: &Surroundings,
 ) -> Result<Variables> {
-    let is_passed = |name: &OsStr| {
-        let Some(name) = name.to_str() else { return false };
-        // The broker dials the proxy. A program that tried to would need a rule for it.
-        let is_proxy = proxy::names_a_proxy(name);
-        policy
-            .pass
-            .iter()
-            .any(|pattern| if is_proxy { pattern == name } else { matches_name(pattern, name) })
-    };
     let mut variables: Variables =
-        outer.clone().into_iter().filter(|(name, _)| is_passed(name)).collect();
+        outer.clone().into_iter().filter(|(name, _)| is_passed(policy, name)).collect();
     let own = [
         ("USER", &account.name),
         ("LOGNAME", &account.name),

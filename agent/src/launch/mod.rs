@@ -14,6 +14,7 @@ mod broker;
 mod child;
 mod directory_user;
 mod environment;
+mod flags;
 mod git;
 mod proxy;
 pub mod servers;
@@ -29,12 +30,13 @@ use crate::enforce::landlock::Monitor;
 use crate::events::enforcer::Kind;
 use std::ffi::OsString;
 use std::os::fd::AsFd;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use beadle_authority::budget::Budget;
 use beadle_authority::id::Id;
-use beadle_authority::policy::{self, Effective};
+use beadle_authority::operation::CEILING;
+use beadle_authority::policy::{self, Effective, Policy};
 
 use self::agents::Agents;
 pub use self::broker::{
@@ -42,6 +44,7 @@ pub use self::broker::{
     usual_state,
 };
 use self::child::Child;
+pub use self::flags::PolicyFlags;
 use self::signals::Signals;
 use self::state::Project;
 use self::supervise::BrokerLink;
@@ -49,6 +52,7 @@ pub use self::surroundings::Setting;
 use self::surroundings::{Tmpdir, resolve};
 pub use self::user::Account;
 use crate::events::requests::{Finished, Start, Started};
+use crate::runs::ceiling;
 use crate::sys::{os, text};
 
 /// A time budget ended the command.
@@ -58,24 +62,11 @@ pub const FAILED: u8 = 125;
 
 #[derive(Default, clap::Args)]
 pub struct Options {
-    /// The policy [default: the current directory, the usual toolchains, no network]
-    #[arg(long, value_name = "FILE")]
-    pub policy: Option<PathBuf>,
-    /// Add a built-in profile to the policy, such as npm or ssh-agent. It can be repeated
-    #[arg(long, value_name = "NAME")]
-    pub profile: Vec<String>,
+    #[command(flatten)]
+    pub flags: PolicyFlags,
     /// A name by which other commands can refer to the run
     #[arg(long)]
     pub name: Option<String>,
-    /// Run as this user [default: the one who called, or who called sudo]
-    #[arg(long, value_name = "USER")]
-    pub user: Option<String>,
-    /// Pass a variable on, or set it
-    #[arg(long, value_name = "NAME[=VALUE]")]
-    pub env: Vec<OsString>,
-    /// Have each file access outside `base` on disk before the call returns
-    #[arg(long)]
-    pub strict: bool,
     /// From the global `--enforcer`.
     #[arg(skip)]
     pub enforcer: Option<Kind>,
@@ -105,6 +96,8 @@ struct Job {
     tmpdir: Tmpdir,
     command: Vec<OsString>,
     environment: environment::Variables,
+    /// Those of its variables that have the caller's values.
+    passed: Vec<OsString>,
     /// Without its `pid`, `user_name` and `command`.
     start: Start,
 }
@@ -117,13 +110,17 @@ pub struct RunResult {
 
 impl Job {
     /// Mediation needs the child's listener before the run starts, and a time budget could end a
-    /// run that has no process yet.
+    /// run that has no process yet. A ceiling may bring one.
     fn can_start_inside(&self) -> bool {
         let policy = &self.start.policy;
         let is_timed = [Budget::WallTimeMs, Budget::CpuNs]
             .iter()
             .any(|budget| policy.budgets.contains_key(budget));
-        os::is_root() && own_socket().is_none() && !policy.is_mediated() && !is_timed
+        os::is_root()
+            && own_socket().is_none()
+            && !policy.is_mediated()
+            && !is_timed
+            && !ceiling::exists()
     }
 
     fn launch(mut self, state: &Path, asked: Option<Kind>, quiet: bool) -> Result<RunResult> {
@@ -161,6 +158,15 @@ impl Job {
             .start(&self.start, listener.as_ref().map(AsFd::as_fd))
             .context("cannot start the run")?;
         let id = started.run_id;
+        let withheld = Vec::from_iter(
+            environment::withheld(&self.passed, &started).map(|name| name.to_string_lossy()),
+        );
+        if !withheld.is_empty() && !quiet {
+            eprintln!("beadle: {CEILING} does not pass on {}", text::safe(&withheld.join(", ")));
+        }
+        // A broker of an earlier release does not say.
+        let wall_time_ms =
+            started.wall_time_ms.or(self.start.policy.budgets.get(&Budget::WallTimeMs).copied());
         line.attach(id, None).context("cannot start the run")?;
         let child = match waiting {
             Some(mut child) => child.release(&started).map(|()| child)?,
@@ -170,31 +176,53 @@ impl Job {
             servers::let_go_of_streams()?;
         }
 
-        let wall_time_ms = self.start.policy.budgets.get(&Budget::WallTimeMs).copied();
         let (status, finished) =
             line.supervise(&child, id, listener.as_ref(), &signals, wall_time_ms)?;
         Ok(RunResult { id, status: report(&finished, status, quiet) })
     }
 }
 
-/// The policy as a run would get it. This makes and starts nothing.
-pub fn preview(setting: &Setting, account: &Account) -> Result<Effective> {
-    let (written, around) = (setting.written()?, &setting.surroundings);
+/// The policy as written, and as a run would get it. This makes and starts nothing.
+pub fn preview(
+    setting: &Setting,
+    account: &Account,
+    flags: &PolicyFlags,
+) -> Result<(Policy, Effective)> {
+    let (mut written, context) = (setting.written()?, setting.context());
+    flags.add_to(&mut written, &context)?;
     let Agents { ssh_agent, gpg_agent } = Agents::find(&written, account);
-    let state = Project::at(&around.cwd, account).ok().map(|project| project.folder);
-    resolve(&written, &policy::Context { state, ssh_agent, gpg_agent, ..setting.context() })
+    let state = Project::at(&context.cwd, account).ok().map(|project| project.folder);
+    let mut policy =
+        resolve(&written, &policy::Context { state, ssh_agent, gpg_agent, ..context })?;
+    complete(&mut policy, setting, account, flags)?;
+    Ok((written, policy))
 }
 
-/// The policy with `profiles` added, and with the folders that it names in `${STATE}` made.
-fn prepare(setting: &Setting, account: &Account, profiles: &[String]) -> Result<Effective> {
-    let mut written = setting.written()?;
-    for name in profiles {
-        written.add_profile(name).map_err(|cause| anyhow!("--profile: {cause}"))?;
+/// What follows from the user and the flags, whatever the policy.
+fn complete(
+    policy: &mut Effective,
+    setting: &Setting,
+    account: &Account,
+    flags: &PolicyFlags,
+) -> Result<()> {
+    if !flags.read.is_empty() || !flags.write.is_empty() {
+        flags.require_effect(policy, &setting.context())?;
     }
+    directory_user::allow_look_up(policy, account, setting)?;
+    if flags.strict {
+        policy.mediate_all();
+    }
+    Ok(())
+}
+
+/// The policy with what `flags` add, and with the folders that it names in `${STATE}` made.
+fn prepare(setting: &Setting, account: &Account, flags: &PolicyFlags) -> Result<Effective> {
+    let (mut written, context) = (setting.written()?, setting.context());
+    flags.add_to(&mut written, &context)?;
     let agents = Agents::find(&written, account);
     agents.warn_of_missing(&written);
     let Agents { ssh_agent, gpg_agent } = agents;
-    let context = policy::Context { ssh_agent, gpg_agent, ..setting.context() };
+    let context = policy::Context { ssh_agent, gpg_agent, ..context };
     // What a sub-run left there, its parent would later execute with more rights.
     if own_socket().is_some() {
         return resolve(&written, &context);
@@ -214,7 +242,7 @@ fn prepare(setting: &Setting, account: &Account, profiles: &[String]) -> Result<
 
 /// Gives the exit status.
 pub fn run(state: &Path, options: &Options) -> Result<u8> {
-    run_under(state, options, |setting, account| prepare(setting, account, &options.profile))
+    run_under(state, options, |setting, account| prepare(setting, account, &options.flags))
         .map(|ran| ran.status)
 }
 
@@ -223,35 +251,34 @@ pub fn run_under(
     options: &Options,
     policy: impl FnOnce(&Setting, &Account) -> Result<Effective>,
 ) -> Result<RunResult> {
-    let account = Account::choose(options.user.as_deref())?;
+    let flags = &options.flags;
+    let account = Account::choose(flags.user.as_deref())?;
     let tmpdir = Tmpdir::choose()?;
-    let setting = Setting::new(&account, tmpdir.path(), options.policy.as_deref())?;
+    let setting = Setting::new(&account, tmpdir.path(), flags.policy.as_deref())?;
     let mut policy = policy(&setting, &account)?;
-    directory_user::allow_look_up(&mut policy, &account, &setting)?;
+    complete(&mut policy, &setting, &account, flags)?;
     // A sub-run has its parent's servers.
     if own_socket().is_none() {
         setting.resolve_servers(&mut policy)?;
-    }
-    if options.strict {
-        policy.mediate_all();
     }
     let outer = std::env::vars_os().collect();
     let mut environment = environment::build(
         &outer,
         &policy.environment,
-        &options.env,
+        &flags.env,
         &account,
         &setting.surroundings,
     )?;
+    let passed = environment::passed(&outer, &policy.environment, &flags.env);
     let mut company = proxy::choose(&outer, policy.proxy.as_ref());
     company.authorities = trust::take_authorities(&outer, &mut environment);
     let start = Start {
         company,
         name: options.name.clone(),
-        strict: options.strict,
+        strict: flags.strict,
         ..Start::new(setting.surroundings, policy)
     };
-    Job { account, tmpdir, command: options.command.clone(), environment, start }.launch(
+    Job { account, tmpdir, command: options.command.clone(), environment, passed, start }.launch(
         state,
         options.enforcer,
         options.quiet,

@@ -47,22 +47,6 @@ impl Setting {
         (server.policy.as_ref().map(beside), server.wasm.as_ref().map(beside))
     }
 
-    /// A server acts for the agent, so none may change what any of them is.
-    fn protect_servers<'a>(
-        &self,
-        servers: impl Iterator<Item = &'a Server>,
-        policy: &mut Effective,
-    ) {
-        let context = self.context();
-        for (file, modules) in servers.map(|server| self.files_of(server)) {
-            file.iter()
-                .for_each(|file| policy.protect("a tool server's policy", file, false, &context));
-            modules
-                .iter()
-                .for_each(|modules| policy.protect("WASM tools", modules, true, &context));
-        }
-    }
-
     fn resolve_server(&self, server: &Server, policy: &Effective) -> Result<Server> {
         let (file, modules) = self.files_of(server);
         let own = Self {
@@ -81,11 +65,9 @@ impl Setting {
         );
 
         let context = self.context();
-        self.protect_servers(policy.services.servers.values(), &mut effective);
-        context
-            .policy_file
-            .iter()
-            .for_each(|file| effective.protect("its run's policy", file, false, &context));
+        for path in &policy.paths {
+            effective.protect("its run's policy", path, false, &context);
+        }
         let mut command = server.command.clone();
         if let Some(modules) = modules {
             ensure!(Path::new(&modules).is_dir(), "{modules} is not a directory of WASM modules");
@@ -105,14 +87,24 @@ impl Setting {
 
     /// Reads each server's policy into `policy`, which then cannot change those files.
     pub fn resolve_servers(&self, policy: &mut Effective) -> Result<()> {
-        let servers = policy.services.servers.clone();
-        self.protect_servers(servers.values(), policy);
-        for (name, server) in servers {
-            let resolved = self
-                .resolve_server(&server, policy)
+        let (mut servers, mut guarded) = (policy.services.servers.clone(), Vec::new());
+        for (name, server) in &mut servers {
+            *server = self
+                .resolve_server(server, policy)
                 .with_context(|| format!("{}: tools.servers.{name}", policy.file))?;
-            policy.services.servers.insert(name, resolved);
+            let paths = server.resolved.iter().flat_map(|resolved| resolved.1.paths.clone());
+            guarded.extend(paths.map(|path| ("a tool server's policy", path, false)));
+            guarded.extend(self.files_of(server).1.map(|modules| ("WASM tools", modules, true)));
         }
+        // A server acts for the agent, so none may change what any of them is.
+        let own = servers.values_mut().flat_map(|server| &mut server.resolved);
+        let context = if guarded.is_empty() { Default::default() } else { self.context() };
+        for one in own.map(|resolved| &mut resolved.1).chain([&mut *policy]) {
+            for (key, path, and_below) in &guarded {
+                one.protect(key, path, *and_below, &context);
+            }
+        }
+        policy.services.servers = servers;
         Ok(())
     }
 }
@@ -157,12 +149,14 @@ pub fn run(state: &Path, run: Id, server: String) -> Result<u8> {
     let outer = listed.split(|&byte| byte == 0).filter_map(variable).collect();
     let environment =
         environment::build(&outer, &policy.environment, &[], &account, &surroundings)?;
+    let passed = environment::passed(&outer, &policy.environment, &[]);
     let start = Start { serves: Some((run, server)), ..Start::new(surroundings, policy) };
     Job {
         account,
         tmpdir,
         command: plan.command.into_iter().map(OsString::from).collect(),
         environment,
+        passed,
         start,
     }
     .launch(state, None, false)

@@ -1,8 +1,8 @@
 //! Where a run starts, and its policy resolved there.
 
 use std::env;
-use std::fs::{self, DirBuilder, File};
-use std::io::{self, Read};
+use std::fs::{self, DirBuilder};
+use std::io;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
@@ -15,7 +15,7 @@ use super::git;
 use crate::events::run::Surroundings;
 use crate::sys::host_files::HostFiles;
 use crate::sys::places::TMPDIR_PREFIX;
-use crate::sys::{clock, os};
+use crate::sys::{clock, os, policy_file};
 
 fn as_text(path: PathBuf) -> Result<String> {
     path.into_os_string()
@@ -81,11 +81,16 @@ impl Setting {
             }
             return Ok(workspace);
         };
-        let mut bytes = Vec::new();
-        let read = File::open(file)
-            .and_then(|opened| opened.take(policy::MAX_BYTES as u64 + 1).read_to_end(&mut bytes));
-        read.with_context(|| format!("cannot read the policy {}", file.display()))?;
-        Ok(Policy::parse(&file.to_string_lossy(), &bytes)?)
+        let first = policy_file::read(file)
+            .with_context(|| format!("cannot read the policy {}", file.display()))?;
+        let open = |path: &str| {
+            policy_file::read_regular(Path::new(path)).map_err(|error| {
+                format!(
+                    "cannot read {path:.300}: {error}; a relative path starts at this file's folder"
+                )
+            })
+        };
+        Ok(Policy::load(&file.to_string_lossy(), first, self.surroundings.home.as_deref(), &open)?)
     }
 
     pub fn policy(&self) -> Result<Effective> {

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use beadle_authority::audit::Op;
 use beadle_authority::capability::{Capability, Grant, Limits};
-use beadle_authority::operation::{self, Reason, Refusal};
+use beadle_authority::headroom::Cut;
+use beadle_authority::operation::{self, CEILING, Reason, Refusal};
 use beadle_authority::pattern::Subject;
 use beadle_authority::policy::{Context, Files, Found, List, Written};
 use beadle_authority::scope::Scope;
@@ -79,8 +80,8 @@ fn grant_of(
         };
         let list =
             List::allowing(right).ok_or_else(|| Reason::Malformed.because("name one operation"))?;
-        let grant =
-            Written { list, text: text.clone(), limits, line: 0 }.to_grant(&context, exec_listed);
+        let grant = Written { list, text: text.clone(), limits, source: 0, line: 0 }
+            .to_grant(&context, exec_listed);
         grant.map_err(|cause| {
             Reason::Malformed.because(format!("{} {text:.200?}: {cause}", list.key()))
         })
@@ -135,6 +136,12 @@ impl Grants {
         let capability = self.capabilities.mint(run.id, run.spec.epoch_ms, grant, parent)?;
         let held = [&run.scope().held[..], std::slice::from_ref(&capability)].concat();
         let scope = self.leases.compile(run.id, &run.spec, run.parent.as_deref(), held).await?;
+        if scope.cuts().get(&capability.token.id) == Some(&Cut::Closed) {
+            return Err(Reason::Denied.because(format!(
+                "{CEILING} allows none of {:.200}; only root can widen it, and only for new runs",
+                capability.grant.resource
+            )));
+        }
         let entry = NewGrant { grant: capability.grant.clone(), by: Some(caller.identity().await) };
         self.halt.require_open(run)?;
         self.log

@@ -60,6 +60,7 @@ impl Leases {
                 .chain([spec])
                 .flat_map(|spec| spec.policy.restrictions.clone()),
         );
+        let ceilings = spec.policy.ceiling_rules();
         let socket = self.places.run_socket(id).to_string_lossy().into_owned();
         // A sub-run has more random names than its own two, so no other run would share its
         // template.
@@ -73,9 +74,11 @@ impl Leases {
                 Name { path: socket.trim_end_matches(".sock"), digits: 2 * size_of::<Id>() },
             ];
             let socket = Some(Pattern::Path(path::escape(&socket)));
-            Scope::with_compiler(id, held, inherited, restrictions, socket, |groups| match folder {
-                Some(folder) => templates::compile(&folder, groups, &names),
-                None => Automaton::of(groups),
+            Scope::with_compiler(id, held, inherited, restrictions, ceilings, socket, |groups| {
+                match folder {
+                    Some(folder) => templates::compile(&folder, groups, &names),
+                    None => Automaton::of(groups),
+                }
             })
         })
         .await
@@ -110,7 +113,7 @@ impl Leases {
         Needs {
             counts_bytes: run.ledger.is_limited(&[Budget::FileBytes, Budget::Bytes]),
             rechecks_open_files: run.delegators().any(|run| run.scope().held.iter().any(may_end)),
-            lists_programs: run.spec.policy.exec_listed,
+            lists_programs: run.spec.policy.lists_programs(),
             listens: run
                 .scope()
                 .held

@@ -2,6 +2,7 @@
 
 mod adopt;
 mod batch;
+pub mod ceiling;
 mod end;
 mod grants;
 mod halt;

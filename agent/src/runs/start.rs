@@ -17,6 +17,7 @@ use beadle_common::rights;
 
 use sha2::{Digest, Sha256};
 
+use super::ceiling;
 use super::end::Supervisor;
 use super::leases::Leases;
 use super::requirements::{
@@ -116,7 +117,12 @@ impl Starter {
         let started = async {
             let RunEnvironment { environment, certificate } = services.provide(&run).await?;
             self.confine(&run, process, listener, services).await?;
+            let policy = &run.spec.policy;
+            // What a sub-run passes on has passed the ceiling already.
+            let ceiling = policy.ceilings.first().filter(|_| caller.run.is_none());
             Ok(Started {
+                may_pass: ceiling.map(|ceiling| ceiling.0.environment.pass.clone()),
+                wall_time_ms: policy.budgets.get(&Budget::WallTimeMs).copied(),
                 run_id: run.id,
                 entry_point: run.confinement.entry_point(),
                 environment,
@@ -174,6 +180,7 @@ impl Starter {
             require_usual_tmpdir(&start.surroundings.tmpdir)?;
         }
         let grants = self.grants_of(caller, &mut start.policy).await?;
+        ceiling::apply(&mut start, &user, parent.as_deref(), &*self.enforcer).await?;
         let shares_a_listener = caller
             .run
             .iter()

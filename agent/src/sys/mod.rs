@@ -11,6 +11,7 @@ pub mod isolated;
 pub mod mounts;
 pub mod os;
 pub mod places;
+pub mod policy_file;
 pub mod privileges;
 pub mod process;
 pub mod seccomp;

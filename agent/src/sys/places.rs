@@ -13,6 +13,9 @@ pub use beadle_common::guard::{RUNTIME, TMPDIR_PREFIX};
 use sha2::{Digest, Sha256};
 
 pub const DEFAULT_STATE_DIR: &str = "/var/lib/beadle";
+/// The administrator's settings, which no run may change.
+pub const SETTINGS_DIR: &str = "/etc/beadle";
+pub const CEILING_FILE: &str = "/etc/beadle/ceiling.json";
 /// Where the hooks and their maps are pinned.
 pub const BPFFS: &str = "/sys/fs/bpf";
 

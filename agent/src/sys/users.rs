@@ -21,6 +21,10 @@ fn user_name(uid: u32) -> Option<String> {
     Some(User::from_uid(uid.into()).ok()??.name)
 }
 
+pub fn home_now(uid: u32) -> Option<String> {
+    User::from_uid(uid.into()).ok()??.dir.into_os_string().into_string().ok()
+}
+
 async fn look_up<T: Send + 'static>(
     find: impl FnOnce() -> Option<T> + Send + 'static,
 ) -> Option<T> {
@@ -37,6 +41,10 @@ pub async fn name_of(uid: u32) -> String {
         return ROOT_NAME.clone();
     }
     look_up(move || user_name(uid)).await.unwrap_or(uid.to_string())
+}
+
+pub async fn home_of(uid: u32) -> Option<String> {
+    look_up(move || home_now(uid)).await
 }
 
 pub async fn group_id(name: &'static str) -> Option<u32> {

@@ -179,15 +179,24 @@ impl From<Pattern> for String {
 
 /// One concrete resource, spelled for the automaton.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Subject(pub Vec<u8>);
+pub struct Subject(pub Vec<u8>, Option<Vec<u8>>);
 
 impl Subject {
+    /// A connection has a name and an address. This has the ceilings judge it by the `other` one.
+    pub fn seen_by_ceiling_as(self, other: Self) -> Self {
+        Self(self.0, Some(other.0))
+    }
+
+    pub(crate) fn for_ceiling(&self) -> &[u8] {
+        self.1.as_ref().unwrap_or(&self.0)
+    }
+
     pub fn path(path: &[u8]) -> Self {
-        Self(path.to_vec())
+        Self(path.to_vec(), None)
     }
 
     pub fn address(endpoint: std::net::SocketAddr) -> Self {
-        Self(address::spell(endpoint).into_bytes())
+        Self(address::spell(endpoint).into_bytes(), None)
     }
 
     /// `name` must have been through [`host::normalise`].
@@ -195,18 +204,19 @@ impl Subject {
         Self(
             port.map_or_else(|| format!("N{name}"), |port| format!("N{name}:{port:04x}"))
                 .into_bytes(),
+            None,
         )
     }
 
     pub fn tool(server: &str, tool: &str) -> Self {
-        Self(format!("T{server}/{tool}").into_bytes())
+        Self(format!("T{server}/{tool}").into_bytes(), None)
     }
 
     pub fn model(model: &str) -> Self {
-        Self(format!("M{model}").into_bytes())
+        Self(format!("M{model}").into_bytes(), None)
     }
 
     pub fn secret(name: &str) -> Self {
-        Self(format!("S{name}").into_bytes())
+        Self(format!("S{name}").into_bytes(), None)
     }
 }

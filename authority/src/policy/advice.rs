@@ -7,9 +7,12 @@ use beadle_common::rights::{self, Rights};
 
 use super::context::Context;
 use super::effective::Effective;
+use super::proxy::Proxy;
+use crate::automaton::Automaton;
 use crate::capability::{Capability, Grant, Keyring, Limits, Token};
+use crate::headroom::Cut;
 use crate::id::Id;
-use crate::operation::Refusal;
+use crate::operation::{CEILING, Refusal};
 use crate::pattern::host::Hosts;
 use crate::pattern::{Pattern, Subject, path};
 use crate::scope::{CheckContext, Scope};
@@ -56,7 +59,16 @@ impl Effective {
             Arc::new(Capability { token, grant: grant.clone(), counter: 0 })
         };
         let held = self.grants.iter().enumerate().map(mint).collect();
-        let scope = Scope::new(Id::default(), held, Vec::new(), self.restrictions.clone(), None)?;
+        let (denies, ceilings) = (self.restrictions.clone(), self.ceiling_rules());
+        let scope = Scope::with_compiler(
+            Id::default(),
+            held,
+            Vec::new(),
+            denies,
+            ceilings,
+            None,
+            Automaton::of,
+        )?;
         Ok(examine(
             &scope,
             &CheckContext {
@@ -68,6 +80,53 @@ impl Effective {
             },
         ))
     }
+
+    /// For each grant, what the ceilings do to it.
+    pub(super) fn cuts(&self) -> Result<Vec<Option<Cut>>, Refusal> {
+        self.rehearse(|scope, _| {
+            let cuts = scope.cuts();
+            scope.held.iter().map(|one| cuts.get(&one.token.id).copied()).collect()
+        })
+    }
+}
+
+/// Where the ceilings leave less than the policy says.
+fn ceiling_warnings(policy: &Effective) -> Result<Vec<String>, Refusal> {
+    let (mut warnings, services) = (Vec::new(), &policy.services);
+    for (grant, cut) in policy.grants.iter().zip(policy.cuts()?) {
+        let how_much = cut.map(|cut| if cut == Cut::Closed { "none" } else { "only part" });
+        warnings
+            .extend(how_much.map(|part| format!("{CEILING} allows {part} of {}", label(grant))));
+    }
+    for (budget, limit) in policy.budgets.iter().filter(|(budget, _)| policy.is_capped(**budget)) {
+        warnings.push(format!("{CEILING} holds budgets.{} to {limit}", budget.name()));
+    }
+    let servers =
+        services.servers.iter().map(|(name, one)| policy.require_server_allowed(name, one));
+    let secrets = services.secrets.iter().flat_map(|(name, secret)| {
+        secret.all_hosts().map(|host| policy.require_secret_may_go(name, Some(host)))
+    });
+    warnings.extend(servers.chain(secrets).filter_map(Result::err).map(|refusal| refusal.detail));
+    let (wasm, infer) = (policy.wasm_in_force(), &services.infer);
+    let lacks = |asked: &[String], left: &[String]| asked.iter().any(|one| !left.contains(one));
+    let narrowed = [
+        ("env.pass", policy.environment.pass.iter().any(|name| !policy.ceilings_pass(name))),
+        ("wasm.modules", lacks(&services.wasm.modules, &wasm.modules)),
+        ("wasm.hostcalls", lacks(&services.wasm.hostcalls, &wasm.hostcalls)),
+        ("infer.allow_unbounded", infer.allow_unbounded && !policy.allows_unbounded()),
+    ];
+    let narrowed = narrowed.iter().filter(|(_, is_narrowed)| *is_narrowed);
+    warnings.extend(narrowed.map(|(key, _)| format!("{CEILING} does not allow all of {key}")));
+    for ceiling in &policy.ceilings {
+        let urls = infer.providers.values().map(|provider| &provider.url);
+        let unlisted = urls.filter(|url| !ceiling.has_provider_at(url)).cloned();
+        let is_listed = |own: &&Proxy| ceiling.0.proxy.as_ref().is_some_and(|it| it.is_at(own));
+        let proxy = policy.proxy.iter().filter(|own| !is_listed(own)).map(Proxy::to_string);
+        warnings.extend(unlisted.chain(proxy).map(|server| {
+            format!("{CEILING} does not name {server}, so its net.connect must allow that")
+        }));
+    }
+    Ok(warnings)
 }
 
 fn label(grant: &Grant) -> String {
@@ -106,7 +165,8 @@ fn http_rules(effective: &Effective, scope: &Scope, warnings: &mut Vec<String>) 
     let rules = effective.grants.iter().flat_map(|grant| &grant.rules);
     let connecting = rules.filter(|rule| rule.rights.intersects(rights::CONNECT));
     let patterns = Vec::from_iter(connecting.flat_map(|rule| &rule.patterns));
-    for rule in effective.http.all() {
+    let own = effective.http.0.iter().find(|set| set.key == crate::http::OP);
+    for rule in own.iter().flat_map(|set| &set.rules) {
         let host = &rule.host;
         let resolves = scope.reach(&Subject::host(&host.replace('*', "any"), None));
         let is_below = |pattern: &&Pattern| matches!(pattern, Pattern::Host(hosts, _) if rule.is_for(&hosts.to_string()));
@@ -120,7 +180,7 @@ fn http_rules(effective: &Effective, scope: &Scope, warnings: &mut Vec<String>) 
         Pattern::Host(hosts, _) => *hosts == Hosts::Any,
         other => other.is_broad(),
     };
-    let wide = patterns.iter().filter(|_| !effective.http.is_empty()).filter(leads_anywhere);
+    let wide = patterns.iter().filter(|_| own.is_some()).filter(leads_anywhere);
     warnings.extend(wide.map(|pattern| {
         format!(
             "net.connect \"{pattern}\" can lead to an address of a host in net.http that Beadle \
@@ -195,6 +255,9 @@ pub fn warnings(effective: &Effective, context: &Context) -> Result<Vec<String>,
             }
         }
     })?;
+    if !effective.ceilings.is_empty() {
+        warnings.extend(ceiling_warnings(effective)?);
+    }
     let mut seen = HashSet::new();
     warnings.retain(|warning| seen.insert(warning.clone()));
     Ok(warnings)

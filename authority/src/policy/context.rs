@@ -24,7 +24,7 @@ pub struct Context<'a> {
     pub tmpdir: String,
     /// The `beadle` binary.
     pub binary: Option<String>,
-    /// The policy's own file, which the run may not change.
+    /// The policy's own file.
     pub policy_file: Option<String>,
     pub repository: Option<Repository>,
     pub files: Option<&'a dyn Files>,

@@ -35,9 +35,23 @@ pub struct Effective {
     /// `net.http`.
     #[serde(skip_serializing_if = "Rules::is_empty")]
     pub http: Rules,
+    /// The names of the files and flags after the first, which is `file`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub sources: Vec<String>,
+    /// The ways to the files that it was built from.
+    #[serde(skip)]
+    pub paths: Vec<String>,
+    /// The host's as the run started, and any other that a run above it started under. Only the
+    /// broker's word counts here.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub ceilings: Vec<Ceiling>,
 }
 
 impl Effective {
+    pub fn source(&self, source: usize) -> &str {
+        source.checked_sub(1).and_then(|at| self.sources.get(at)).unwrap_or(&self.file)
+    }
+
     /// Does a file rule need the broker before the call returns?
     pub fn is_mediated(&self) -> bool {
         self.grants.iter().any(Grant::is_mediated)
@@ -57,6 +71,11 @@ impl Effective {
             .for_each(|grant| grant.limits.mediate = true);
     }
 }
+
+/// The host's ceiling, as it applies to one run.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Ceiling(pub Effective);
 
 /// The `${STATE}` parts of its project's folder that a run can reach.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -190,6 +209,16 @@ pub struct Wasm {
     /// For one call; about one for each instruction.
     pub fuel: Option<u64>,
     pub memory_bytes: Option<u64>,
+}
+
+impl Wasm {
+    pub fn fuel(&self) -> u64 {
+        self.fuel.unwrap_or(1_000_000_000)
+    }
+
+    pub fn memory_bytes(&self) -> u64 {
+        self.memory_bytes.unwrap_or(64 << 20)
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

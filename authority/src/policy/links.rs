@@ -49,6 +49,8 @@ impl Files for Remembered<'_> {
 pub(super) struct Followed {
     /// Each link that was met, with the whole path as it read at that point.
     pub links: Vec<(String, String)>,
+    /// Each directory that a `..` led out of.
+    pub left: Vec<String>,
     pub target: String,
 }
 
@@ -57,12 +59,13 @@ pub(super) fn follow(files: Option<&dyn Files>, path: &str) -> Followed {
     let (mut waiting, mut at) = (Cow::from(path), 0);
     let (mut done, mut links) = (String::with_capacity(path.len()), Vec::new());
     // Nothing lies below a name that is not there, so there is no need to ask.
-    let mut is_missing = false;
+    let (mut is_missing, mut left) = (false, Vec::new());
     while let Some(rest) = waiting.get(at..) {
         let (name, parent) =
             (&rest[..rest.bytes().position(|byte| byte == b'/').unwrap_or(rest.len())], done.len());
         at += name.len() + 1;
         if name == ".." {
+            left.push(done.clone());
             done.truncate(done.rfind('/').unwrap_or(0));
             is_missing = false;
         }
@@ -84,7 +87,7 @@ pub(super) fn follow(files: Option<&dyn Files>, path: &str) -> Followed {
             (waiting, at) = ((target + below).into(), 0);
         }
     }
-    Followed { links, target: done }
+    Followed { links, left, target: done }
 }
 
 #[cfg(test)]

@@ -1,13 +1,17 @@
 //! Policies: as written, and as they apply to one run.
 
 mod advice;
+mod ceiling;
 mod context;
 mod effective;
+mod extends;
 mod fault;
 mod finder;
+mod flags;
 mod http;
 mod json;
 mod links;
+mod listing;
 mod parse;
 mod profiles;
 pub mod proxy;
@@ -21,13 +25,15 @@ mod written;
 pub use self::advice::warnings;
 pub use self::context::{Context, Repository};
 pub use self::effective::{
-    Api, Effective, Environment, Inference, Provider, Secret, Server, Services, State, Wasm,
-    hostcalls,
+    Api, Ceiling, Effective, Environment, Inference, Provider, Secret, Server, Services, State,
+    Wasm, hostcalls,
 };
+pub use self::extends::Opened;
 pub use self::fault::Fault;
 pub use self::finder::Finder;
 pub use self::json::MAX_BYTES;
 pub use self::links::{Files, Found};
+pub use self::listing::{Entry, Layer};
 pub use self::profiles::PROFILES;
 pub use self::workspace::{WORKSPACE_NAME, workspace};
 pub use self::written::{List, MAX_RULES, Policy, Written};

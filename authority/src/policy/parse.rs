@@ -16,9 +16,10 @@ use crate::pattern::host::Hosts;
 /// The largest integer that canonical JSON, and so the log, holds exactly.
 const MAX_NUMBER: u64 = (1 << 53) - 1;
 
-const SECTIONS: [&str; 13] = [
+const SECTIONS: [&str; 14] = [
     "version",
     "description",
+    "extends",
     "profiles",
     "fs",
     "net",
@@ -104,9 +105,10 @@ impl Policy {
         let source = Source::new(file, bytes)?;
         let value = source.parse(is_profile)?;
         let mut policy = Self { file: file.into(), profiles: vec!["base"], ..Self::default() };
-        for (section, node) in
-            (Node { source: &source, value: &value, key: String::new() }).members(&SECTIONS)?
-        {
+        let sections =
+            (Node { source: &source, value: &value, key: String::new() }).members(&SECTIONS)?;
+        let has_profiles = sections.iter().any(|(section, _)| *section == "profiles");
+        for (section, node) in sections {
             match section {
                 "version" if !matches!(node.text()?, "1" | "1.0") => {
                     return Err(node.fault(
@@ -114,6 +116,11 @@ impl Policy {
                     ));
                 }
                 "description" => policy.description = node.text()?.into(),
+                "extends" => {
+                    for item in node.items()? {
+                        policy.extends.push((item.text()?.into(), item.line()));
+                    }
+                }
                 "profiles" => policy.read_profiles(&node)?,
                 "fs" => {
                     policy.read_lists(&node, &FS[..FS.len() - usize::from(!is_profile)], &[])?
@@ -133,6 +140,10 @@ impl Policy {
                 "enforcer" => policy.needs_ebpf = node.text()? == "ebpf",
                 _ => drop(node.text()?),
             }
+        }
+        // It then has those of the files that it extends.
+        if !has_profiles && !policy.extends.is_empty() {
+            policy.profiles.clear();
         }
         Ok(policy)
     }
@@ -171,7 +182,7 @@ impl Policy {
     fn read_rules(&mut self, node: &Node, list: List) -> Result<(), Fault> {
         for item in node.items()? {
             let (text, limits) = rule(&item, list)?;
-            let written = Written { list, text: text.into(), limits, line: item.line() };
+            let written = Written { list, text: text.into(), limits, source: 0, line: item.line() };
             // Resolving checks it too, which is soon enough for what is built in.
             if !self.file.starts_with(profiles::PREFIX) {
                 written
@@ -323,6 +334,7 @@ impl Policy {
                 list: List::Secrets,
                 text: name.into(),
                 limits: Limits::default(),
+                source: 0,
                 line: entry.line(),
             });
         }

@@ -7,7 +7,7 @@ use super::effective::{Effective, State};
 use super::fault::Fault;
 use super::links::{Remembered, follow};
 use super::written::{List, Policy, Written};
-use crate::capability::{Grant, Limits, Restriction, Rule};
+use crate::capability::{Grant, Limits, Origin, Restriction, Rule};
 
 use crate::pattern::{Pattern, Subject, path};
 
@@ -109,6 +109,7 @@ fn grant(key: &str, resource: String, written: &Written) -> Grant {
         limits: written.limits,
         base: false,
         broad: false,
+        origin: None,
     }
 }
 
@@ -123,6 +124,15 @@ impl Written {
 
 impl Policy {
     pub fn resolve(&self, context: &Context) -> Result<Effective, Fault> {
+        if let Some((_, line)) = self.extends.first() {
+            let cause = "only a policy that is read from a file can extend others".into();
+            return Err(Fault {
+                file: self.file.clone(),
+                line: *line,
+                key: "extends".into(),
+                cause,
+            });
+        }
         let profiles: Vec<Policy> =
             self.profiles.iter().map(|name| Policy::of_profile(name)).collect::<Result<_, _>>()?;
         let remembered = context.files.map(Remembered::new);
@@ -177,6 +187,8 @@ impl Policy {
             needs_ebpf: self.needs_ebpf,
             proxy: self.proxy.clone(),
             state: State::named_by(profiles.iter().chain([self]), context),
+            sources: self.inputs.iter().skip(1).map(|input| input.name.clone()).collect(),
+            paths: self.inputs.iter().flat_map(|input| input.paths.clone()).collect(),
             ..Effective::default()
         };
         for (source, name) in
@@ -184,12 +196,9 @@ impl Policy {
         {
             let mut of_profile = None;
             for written in source.rules.iter().filter(|rule| name.is_none() || applies(rule)) {
-                let fault = |cause| Fault {
-                    file: source.file.clone(),
-                    line: written.line,
-                    key: written.list.key().into(),
-                    cause,
-                };
+                let fault = |cause| source.fault_in(written, cause);
+                let origin =
+                    name.is_none().then_some(Origin { source: written.source, line: written.line });
                 let Some(rule) = resolver.rule(written).map_err(fault)? else {
                     if name.is_none()
                         && context.home.is_none()
@@ -205,7 +214,7 @@ impl Policy {
                 let key = written.list.key();
                 if written.list.denies() {
                     let key = name.map_or(key.into(), |name| format!("profile {name}: {key}"));
-                    effective.restrictions.push(Restriction { key, rule, except: None });
+                    effective.restrictions.push(Restriction { key, rule, except: None, origin });
                     continue;
                 }
                 let resource =
@@ -216,7 +225,7 @@ impl Policy {
                         base: *name == "base",
                         ..grant("profile", format!("profile:{name}"), written)
                     }),
-                    None => own_grant.insert(grant(key, resource(), written)),
+                    None => own_grant.insert(Grant { origin, ..grant(key, resource(), written) }),
                 };
                 grant.broad |= !grant.base && rule.patterns.iter().any(Pattern::is_broad);
                 grant.add(rule);
@@ -236,10 +245,13 @@ impl Policy {
         }
 
         effective.resolve_http(profiles.iter().chain([self]), context)?;
-        if let Some(file) = &context.policy_file {
-            effective.protect("the run's own policy", file, false, context);
-            if self.proxy.as_ref().is_some_and(|proxy| proxy.login.is_some()) {
-                let file = join(&follow(context.files, file).target, "");
+        effective.paths.dedup();
+        for path in effective.paths.clone() {
+            effective.protect("the run's own policy", &path, false, context);
+        }
+        for input in self.inputs.iter().filter(|input| input.has_password) {
+            if let Some(path) = input.paths.get(1) {
+                let file = join(path, "");
                 effective.restrict("net.proxy holds a password", rights::READ, vec![file]);
             }
         }
@@ -255,11 +267,13 @@ impl Effective {
     pub fn protect(&mut self, key: &str, path: &str, and_below: bool, context: &Context) {
         let followed = follow(context.files, path);
         let paths = followed.links.iter().map(|(_, whole)| whole).chain([&followed.target]);
-        self.restrict(
-            key,
-            rights::WRITE | rights::LINK,
-            paths.map(|path| join(path, if and_below { "/**" } else { "" })).collect(),
-        );
+        let named = paths.map(|path| join(path, if and_below { "/**" } else { "" }));
+        let links = followed.links.iter().map(|(link, _)| join(link, ""));
+        // No file has such a name, but a directory that holds a protected one cannot be swapped.
+        let left = followed.left.iter().map(|directory| join(directory, "/.."));
+        let mut patterns = Vec::from_iter(named.chain(links).chain(left));
+        patterns.dedup();
+        self.restrict(key, rights::WRITE | rights::LINK, patterns);
     }
 
     fn restrict(&mut self, key: &str, rights: Rights, patterns: Vec<Pattern>) {
@@ -267,6 +281,7 @@ impl Effective {
             key: key.into(),
             rule: Rule { rights, patterns, own: false },
             except: None,
+            origin: None,
         });
     }
 

@@ -3,6 +3,7 @@
 use beadle_common::rights::{self, Rights};
 
 use super::effective::{Environment, Services};
+use super::fault::Fault;
 use super::proxy::Proxy;
 use crate::budget::Budgets;
 use crate::capability::Limits;
@@ -94,7 +95,21 @@ pub struct Written {
     pub list: List,
     pub text: String,
     pub limits: Limits,
+    /// Its place in [`Policy::inputs`].
+    pub source: usize,
     pub line: usize,
+}
+
+/// A key that is no list of rules, and its value or one of its values.
+pub type Setting = (String, String);
+
+/// A file or a flag that a policy was built from.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Input {
+    pub name: String,
+    /// The ways to it, none of which a run may change.
+    pub paths: Vec<String>,
+    pub has_password: bool,
 }
 
 /// A policy as written.
@@ -113,4 +128,22 @@ pub struct Policy {
     pub proxy: Option<Proxy>,
     /// `net.http`.
     pub http: Vec<http::Rule>,
+    /// Each with its line. Empty once they are [loaded](Self::load).
+    pub extends: Vec<(String, usize)>,
+    pub inputs: Vec<Input>,
+    /// What each input has set, in the order of merging.
+    pub settings: Vec<(Setting, usize)>,
+    /// The input that named each profile.
+    pub named_by: Vec<(&'static str, usize)>,
+}
+
+impl Policy {
+    pub fn source(&self, source: usize) -> &str {
+        self.inputs.get(source).map_or(&self.file, |input| &input.name)
+    }
+
+    pub(super) fn fault_in(&self, rule: &Written, cause: String) -> Fault {
+        let file = self.source(rule.source).into();
+        Fault { file, line: rule.line, key: rule.list.key().into(), cause }
+    }
 }

@@ -16,6 +16,8 @@ use crate::events::enforcer::Kind;
 use crate::events::status::BrokerStatus;
 use crate::ipc::client::Client;
 use crate::launch::{may_start_broker, stands_in_for_system};
+use crate::runs::ceiling;
+use crate::sys::places::CEILING_FILE;
 use crate::sys::seccomp;
 
 const EBPF_ADDS: &str = "budgets on file bytes, lifetimes for file rules, revocation that does not end \
@@ -115,6 +117,18 @@ fn examine(state: &Path, asked: Option<Kind>) -> Result<(Findings, Vec<Row>)> {
     Ok((Findings::of(Kind::Landlock), rows))
 }
 
+/// `None` on a host that has none.
+fn ceiling_row() -> Option<Row> {
+    Some(match ceiling::read().transpose()? {
+        Ok(_) => (
+            "ceiling",
+            "ok",
+            format!("{CEILING_FILE} bounds every run, so only a denial was tried"),
+        ),
+        Err(error) => ("ceiling", "fail", format!("{error:#}")),
+    })
+}
+
 fn cgroup_row() -> Row {
     match landlock::host::delegated_cgroup() {
         Ok(place) => ("cgroup", "ok", format!("runs can have cgroups in {place}")),
@@ -141,7 +155,7 @@ pub fn run(state: &Path, asked: Option<Kind>, format: Format) -> Result<u8> {
     comparison
         .splice(..0, [memory, pids, if found.kind == Kind::Ebpf { seccomp } else { cgroup_row() }]);
     let leftovers = found.leftovers.map(|error| ("clean-up", "warn", format!("{error:#}")));
-    for (check, status, detail) in rows.chain(comparison).chain(leftovers) {
+    for (check, status, detail) in rows.chain(ceiling_row()).chain(comparison).chain(leftovers) {
         if format.json {
             output::json(&json!({"check": check, "status": status, "detail": detail}))?;
         } else {

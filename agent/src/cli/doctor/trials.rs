@@ -11,11 +11,12 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::probe::Step;
 use super::sandbox::{Folders, Sandbox};
 use crate::enforce::Check;
+use crate::runs::ceiling;
 
 pub const ENFORCEMENT: &str = "enforcement";
 /// The one trial whose failure only makes budgets stricter.
@@ -54,19 +55,22 @@ fn prepare(work: &Path, uid: u32) -> io::Result<UnixListener> {
     Ok(server)
 }
 
+fn policy(enforcer: Kind) -> Value {
+    json!({
+        "fs": {
+            "read": ["${CWD}/{readable,writable,counted,large}", "${CWD}/revoked"],
+            "write": ["${CWD}/{writable,counted}", "${CWD}/revoked"],
+        },
+        "net": {"unix": [format!("${{CWD}}/{SOCKET}")], "listen": ["ip:127.0.0.1:*"]},
+        "budgets": if enforcer == Kind::Ebpf { json!({"file_bytes": BUDGET}) } else { json!({}) },
+    })
+}
+
 impl Trial {
-    fn start(folders: &Folders) -> Result<Self> {
+    fn start(folders: &Folders, policy: fn(Kind) -> Value) -> Result<Self> {
         let server = prepare(&folders.work, folders.uid)
             .with_context(|| format!("cannot make the test files in {}", folders.work.display()))?;
-        let policy = json!({
-            "fs": {
-                "read": ["${CWD}/{readable,writable,counted,large}", "${CWD}/revoked"],
-                "write": ["${CWD}/{writable,counted}", "${CWD}/revoked"],
-            },
-            "net": {"unix": [format!("${{CWD}}/{SOCKET}")], "listen": ["ip:127.0.0.1:*"]},
-            "budgets": if folders.enforcer == Kind::Ebpf { json!({"file_bytes": BUDGET}) } else { json!({}) },
-        });
-        Ok(Self { sandbox: Sandbox::start(folders, &policy)?, server })
+        Ok(Self { sandbox: Sandbox::start(folders, &policy(folders.enforcer))?, server })
     }
 
     fn expect(&mut self, step: Step, name: &str, expected: Result<usize, i32>) -> Result<()> {
@@ -85,8 +89,8 @@ impl Trial {
         Ok(())
     }
 
-    fn denial(&mut self) -> Result<()> {
-        self.expect(Step::OpenToRead, "readable", Ok(0))?;
+    fn denial(&mut self, open: &str) -> Result<()> {
+        self.expect(Step::OpenToRead, open, Ok(0))?;
         self.expect(Step::OpenToRead, "closed", REFUSED)
     }
 
@@ -171,7 +175,14 @@ pub fn enforcement(kind: Kind, outcome: Result<()>) -> Check {
 }
 
 pub fn run(folders: &Folders) -> Vec<Check> {
-    let mut trial = match Trial::start(folders).and_then(|mut trial| trial.denial().map(|()| trial))
+    // No run passes a ceiling, not even this one. So it uses only what `base` allows.
+    if ceiling::exists() {
+        let outcome =
+            Trial::start(folders, |_| json!({})).and_then(|mut trial| trial.denial("/dev/null"));
+        return vec![enforcement(folders.enforcer, outcome)];
+    }
+    let mut trial = match Trial::start(folders, policy)
+        .and_then(|mut trial| trial.denial("readable").map(|()| trial))
     {
         Ok(trial) => trial,
         Err(error) => return vec![enforcement(folders.enforcer, Err(error))],

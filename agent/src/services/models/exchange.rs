@@ -30,6 +30,8 @@ use crate::decide::{Actor, MemoryShare, Permission, Request, Run};
 use crate::events::decision::{Details, ModelBound, ModelEnd, Outcome};
 use crate::events::error::{failed, spawn_blocking};
 use crate::services::net::MAX_PER_RUN;
+use crate::services::net::ceiling::Server;
+use crate::services::net::http;
 use crate::services::secrets::scrub;
 
 /// For a request, a whole response, or one event: the providers' own limit.
@@ -168,6 +170,9 @@ impl Models {
         let provider = settings.provider(api).ok_or_else(|| {
             Reason::Missing.because(format!("infer.providers has no \"{}\"", api.name()))
         })?;
+        let (host, port) = http::endpoint(&url_of(&provider, path, None)?);
+        Server::provider(run, (&host, port)).screen(run, true)?;
+        run.spec.policy.require_key_may_go(&provider, &host)?;
         let input =
             if endpoint == Endpoint::CountTokens { Input::default() } else { Input::of(&body) };
         if let Some(what) = input.unbounded.filter(|_| must_bound(run)) {

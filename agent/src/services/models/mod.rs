@@ -57,7 +57,7 @@ impl Endpoint {
 /// Is the run under a token budget whose policy wants every cost bounded?
 fn must_bound(run: &Run) -> bool {
     run.lineage().map(|run| &run.spec.policy).any(|policy| {
-        !policy.services.infer.allow_unbounded
+        !policy.allows_unbounded()
             && INPUT.iter().chain(OUTPUT).any(|budget| policy.budgets.contains_key(budget))
     })
 }

@@ -15,6 +15,7 @@ use crate::decide::{PerRun, Run};
 use crate::events::company::{Company, ProxySetting};
 use crate::events::error::failed;
 use crate::store;
+use crate::sys::os;
 use crate::sys::places::Places;
 
 pub const HTTP_PORT: u16 = 80;
@@ -79,6 +80,11 @@ impl Companies {
 
     pub fn of(&self, run: &Run) -> Rc<CompanyNetwork> {
         self.by_run.of(first(run)).get().cloned().unwrap_or_default()
+    }
+
+    /// Did root choose every run's proxy?
+    pub fn is_roots(&self) -> bool {
+        self.of_broker.is_some() && os::is_root()
     }
 
     fn under_broker(&self, company: Company) -> Company {

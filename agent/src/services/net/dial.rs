@@ -11,10 +11,11 @@ use beadle_authority::policy::proxy::{Proxy, join_port};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use super::ceiling::{Server, lets_proxy_resolve};
 use super::company::{Companies, HTTP_PORT};
+use super::host::is_this_host;
 use super::names::KnownNames;
 use super::resolver::Upstream;
-use super::routes::is_this_host;
 use super::{forward, stand_in, tunnel};
 use crate::decide::{Permission, Run};
 use crate::sys::os;
@@ -70,7 +71,9 @@ impl Dialler {
         let mut hosts = name.map_or(known.iter().map(String::as_str).collect(), |name| vec![name]);
         let is_stand_in = hosts.iter().any(|host| stand_in::address_of(host) == to.ip());
         hosts.extend((!is_stand_in).then_some(address.as_str()));
-        let name = name.filter(|name| !stand_in::is_no_outside_name(name));
+        let name = name.filter(|name| {
+            !stand_in::is_no_outside_name(name) && lets_proxy_resolve(run, name, to)
+        });
         match (company.proxy_for(&hosts, Some(to.port())).filter(|_| !is_near(to.ip())), name) {
             (Some(proxy), Some(name)) => Ok(Way::Through(proxy.clone()?, name.into())),
             _ if is_stand_in => Err(Reason::Failed.because(format!(
@@ -91,7 +94,8 @@ impl Dialler {
     ) -> Option<Proxy> {
         let company = self.companies.of(run);
         for proxy in company.proxies().flatten().filter(|proxy| proxy.port == to.port()) {
-            let addresses = self.addresses(permission, &proxy.host).await.unwrap_or_default();
+            let addresses =
+                self.addresses(run, permission, self.server(run, proxy)).await.unwrap_or_default();
             if addresses.contains(&to.ip()) {
                 return Some(proxy.clone());
             }
@@ -99,7 +103,26 @@ impl Dialler {
         None
     }
 
-    async fn addresses(&self, permission: &Permission, host: &str) -> io::Result<Vec<IpAddr>> {
+    fn server<'a>(&self, run: &Run, proxy: &'a Proxy) -> Server<'a> {
+        Server::proxy(run, (&proxy.host, proxy.port), self.companies.is_roots())
+    }
+
+    /// Those that the ceiling allows.
+    async fn addresses(
+        &self,
+        run: &Run,
+        permission: &Permission,
+        server: Server<'_>,
+    ) -> io::Result<Vec<IpAddr>> {
+        server.screen(run, true).map_err(io::Error::other)?;
+        let mut found = self.look_up(permission, server.host).await?;
+        let mut refusal = None;
+        found
+            .retain(|address| server.admit(run, *address).map_err(|it| refusal = Some(it)).is_ok());
+        refusal.filter(|_| found.is_empty()).map_or(Ok(found), |it| Err(io::Error::other(it)))
+    }
+
+    async fn look_up(&self, permission: &Permission, host: &str) -> io::Result<Vec<IpAddr>> {
         if let Ok(address) = host.parse() {
             return Ok(vec![address]);
         }
@@ -114,16 +137,16 @@ impl Dialler {
         Ok(found.map_err(io::Error::other)?.iter().collect())
     }
 
-    /// Tries each address of `host` in turn.
+    /// Tries each address in turn.
     async fn direct(
         &self,
         run: &Run,
         permission: &Permission,
-        (host, port): (&str, u16),
+        server: Server<'_>,
     ) -> io::Result<TcpStream> {
         let mut outcome = Err(io::Error::other("the name has no address"));
-        for address in self.addresses(permission, host).await? {
-            let attempt = timeout(PATIENCE, dial(run, permission, (address, port).into()));
+        for address in self.addresses(run, permission, server).await? {
+            let attempt = timeout(PATIENCE, dial(run, permission, (address, server.port).into()));
             outcome = attempt.await.unwrap_or(Err(io::ErrorKind::TimedOut.into()));
             if outcome.is_ok() {
                 break;
@@ -141,7 +164,7 @@ impl Dialler {
     ) -> io::Result<TcpStream> {
         let (server, login) = (join_port(host, port), tunnel::authorization(proxy));
         let failed = |error| proxy_failed(proxy, &server, format!("{error}; check its URL"));
-        let reach = || self.direct(run, permission, (&proxy.host, proxy.port));
+        let reach = || self.direct(run, permission, self.server(run, proxy));
         let mut stream = reach().await.map_err(failed)?;
         let answer = tunnel::request(&mut stream, &server, login.as_ref()).await.map_err(failed)?;
         let remedy = match answer.status {
@@ -181,13 +204,15 @@ impl Dialler {
         server @ (host, port): (&str, u16),
     ) -> io::Result<TcpStream> {
         let company = self.companies.of(run);
+        let provider = Server::provider(run, server);
         let is_far = || !host.parse().map_or_else(|_| stand_in::is_no_outside_name(host), is_near);
         match company.proxy_for(&[host], Some(port)).filter(|_| is_far()) {
             Some(proxy) => {
                 let proxy = proxy.clone().map_err(io::Error::other)?;
+                provider.screen(run, false).map_err(io::Error::other)?;
                 self.through(run, permission, &proxy, server).await
             }
-            None => self.direct(run, permission, server).await,
+            None => self.direct(run, permission, provider).await,
         }
     }
 }

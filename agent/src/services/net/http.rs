@@ -20,6 +20,7 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
 use super::company::Companies;
 use super::dial::Dialler;
+pub use super::host::endpoint;
 use super::relay::NETWORK;
 use crate::decide::{PerRun, Permission, Run};
 
@@ -114,17 +115,6 @@ impl AsyncWrite for Metered {
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_shutdown(context)
     }
-}
-
-/// A URL's host, without brackets, and its port.
-pub fn endpoint(url: &Uri) -> (String, u16) {
-    let host = url
-        .host()
-        .unwrap_or_default()
-        .trim_matches(['[', ']'])
-        .trim_end_matches('.')
-        .to_ascii_lowercase();
-    (host, url.port_u16().unwrap_or(if url.scheme_str() == Some("https") { 443 } else { 80 }))
 }
 
 pub struct HttpClient {

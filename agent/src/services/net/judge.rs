@@ -59,9 +59,9 @@ impl Judge {
         let (address, by_name) =
             (Subject::address(to), |name: &str| Subject::host(name, Some(to.port())));
         let ruled = Vec::from_iter(
-            names.iter().rev().map(|name| (name, self.routes.leads_to(run, Some(name), to))),
+            names.iter().rev().map(|name| (name, self.routes.route(run, Some(name), to))),
         );
-        let name = ruled.iter().find(|(_, outcome)| outcome.is_ok()).or(ruled.first());
+        let name = ruled.iter().find(|(_, (_, outcome))| outcome.is_ok()).or(ruled.first());
         let target = name.map_or(to.to_string(), |(name, _)| format!("{name}:{}", to.port()));
         let mut request = Request::new(CONNECT, address, "connect", target.as_bytes(), actor)
             .with(Details::Outbound { address: to });
@@ -69,14 +69,16 @@ impl Judge {
         match (self.routes.leads_to(run, None, to), name) {
             // A wildcard that the address rule lets through still brings its rate and its approval.
             (Ok(()), Some((name, _))) => {
-                let subject = by_name(name);
+                let subject = by_name(name).seen_by_ceiling_as(Subject::address(to));
                 request
                     .subjects
                     .extend(self.capabilities.check(run, &subject, CONNECT).ok().map(|_| subject));
             }
-            (Err(refusal), Some((name, outcome))) if refusal.reason != Reason::Denied => {
+            (Err(refusal), Some((name, (subject, outcome))))
+                if refusal.reason != Reason::Denied =>
+            {
                 (request.subjects, request.veto, rests_on) =
-                    (vec![by_name(name)], outcome.clone().err(), Some((*name).clone()));
+                    (vec![subject.clone()], outcome.clone().err(), Some((*name).clone()));
             }
             (outcome, _) => request.veto = outcome.err(),
         }
@@ -161,12 +163,8 @@ impl Judge {
         if name == decided {
             return Ok(());
         }
-        let subject = Subject::host(name, Some(to.port()));
-        let veto = self
-            .routes
-            .leads_to(run, Some(name), to)
-            .err()
-            .or_else(|| self.gateway.forbids(run, name, to.port()));
+        let (subject, outcome) = self.routes.route(run, Some(name), to);
+        let veto = outcome.err().or_else(|| self.gateway.forbids(run, name, to.port()));
         let request = Request::new(
             CONNECT,
             subject,

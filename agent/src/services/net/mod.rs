@@ -1,11 +1,13 @@
 //! A run's network: names, connections in both directions, and the relay.
 
+pub mod ceiling;
 pub mod company;
 mod connect;
 mod dial;
 mod dns;
 mod forward;
 mod granted_proxy;
+mod host;
 pub mod http;
 pub mod intercept;
 mod judge;

@@ -1,6 +1,6 @@
 //! Whether a run's rules lead to an address, now and for as long as a connection lasts.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -8,24 +8,12 @@ use beadle_authority::operation::{IP_RULE, Reason, Refusal};
 use beadle_authority::pattern::{Subject, address};
 use beadle_common::rights::CONNECT;
 
+use super::ceiling;
+use super::host::is_this_host;
 use super::names::KnownNames;
 use super::resolver::Upstream;
 use crate::decide::{Capabilities, Decisions, Permission, Run};
 use crate::events::error::failed;
-
-/// If the interfaces cannot be listed, any address may be ours.
-pub(super) fn is_this_host(address: IpAddr) -> bool {
-    let is_it = |interface: nix::ifaddrs::InterfaceAddress| {
-        let of = |known: nix::sys::socket::SockaddrStorage| {
-            known
-                .as_sockaddr_in()
-                .map(|v4| IpAddr::from(v4.ip()))
-                .or(known.as_sockaddr_in6().map(|v6| v6.ip().into()))
-        };
-        interface.address.and_then(of) == Some(address)
-    };
-    nix::ifaddrs::getifaddrs().map_or(true, |mut interfaces| interfaces.any(is_it))
-}
 
 pub struct Routes {
     capabilities: Rc<Capabilities>,
@@ -49,11 +37,50 @@ impl Routes {
         name: Option<&str>,
         to: SocketAddr,
     ) -> Result<(), Refusal> {
+        self.route(run, name, to).1
+    }
+
+    /// The same, with what the pipeline must be asked. The run's rules may know a server by its name
+    /// and the ceiling by its address, or the other way round.
+    pub(super) fn route(
+        &self,
+        run: &Run,
+        name: Option<&str>,
+        to: SocketAddr,
+    ) -> (Subject, Result<(), Refusal>) {
+        let subject = |name: Option<&str>| {
+            name.map_or_else(|| Subject::address(to), |name| Subject::host(name, Some(to.port())))
+        };
+        if run.spec.policy.ceilings.is_empty() {
+            return (
+                subject(name),
+                self.rules_lead_to(run, &subject(name), name, name.is_some(), to),
+            );
+        }
+        let both = |own: Option<&str>, of_ceiling| {
+            let subject = subject(own).seen_by_ceiling_as(subject(of_ceiling));
+            let outcome = self.rules_lead_to(run, &subject, own.or(of_ceiling), own.is_some(), to);
+            (subject, outcome.and_then(|()| ceiling::leads_to(run, of_ceiling, to)))
+        };
+        let plain = both(name, name);
+        let is_missing = plain.1.as_ref().is_err_and(|refusal| refusal.reason == Reason::Missing);
+        if name.is_none() || !is_missing || both(None, None).1.is_ok() {
+            return plain;
+        }
+        [both(name, None), both(None, name)].into_iter().find(|(_, it)| it.is_ok()).unwrap_or(plain)
+    }
+
+    /// `by_name` if `subject` is `name`, and not the address.
+    fn rules_lead_to(
+        &self,
+        run: &Run,
+        subject: &Subject,
+        name: Option<&str>,
+        by_name: bool,
+        to: SocketAddr,
+    ) -> Result<(), Refusal> {
         let check = |subject| self.capabilities.check(run, &subject, CONNECT);
-        let (address, by_name) = (to.ip(), name.is_some());
-        let authorised = check(
-            name.map_or_else(|| Subject::address(to), |name| Subject::host(name, Some(to.port()))),
-        )?;
+        let (address, authorised) = (to.ip(), self.capabilities.check(run, subject, CONNECT)?);
         if let Some(name) = name {
             // A deny may spell the name with or without a search domain.
             let (settings, names) =

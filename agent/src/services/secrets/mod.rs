@@ -122,7 +122,8 @@ impl Secrets {
         (action, to): (&str, &str),
         veto: Option<Refusal>,
     ) -> Result<Zeroizing<String>, Refusal> {
-        let value = veto.map_or_else(|| self.value_of(run, name), Err);
+        let may_go = run.spec.policy.require_secret_may_go(name, (action != "env").then_some(to));
+        let value = may_go.err().or(veto).map_or_else(|| self.value_of(run, name), Err);
         let request = Request::new(SECRET, Subject::secret(name), action, name.as_bytes(), actor)
             .with(Details::Secret { to: to.into() });
         self.pipeline
@@ -137,7 +138,13 @@ impl Secrets {
         for (name, secret) in &run.spec.policy.services.secrets {
             let value = match &secret.env {
                 Some(variable) if run.spec.serves.is_some() && !secret.has_hosts() => {
-                    self.use_secret(run, &actor, name, ("env", variable), None).await?.to_string()
+                    match self.use_secret(run, &actor, name, ("env", variable), None).await {
+                        // The server starts, without it.
+                        Err(_) if run.spec.policy.require_secret_may_go(name, None).is_err() => {
+                            continue;
+                        }
+                        outcome => outcome?.to_string(),
+                    }
                 }
                 _ => self.value_of(run, name).map(|_| placeholder(run, name))?,
             };

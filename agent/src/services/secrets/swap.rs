@@ -46,7 +46,9 @@ impl Secrets {
             if !head.headers.values().any(|value| carried(value).is_some()) {
                 continue;
             }
-            let veto = secret.http.as_ref().and_then(|rules| judge(rules, host, head).err());
+            let of_ceilings = run.spec.policy.ceilings.iter().filter_map(|one| one.ties_of(name));
+            let veto =
+                of_ceilings.chain(&secret.http).find_map(|rules| judge(rules, host, head).err());
             let secret = self.use_secret(run, actor, name, ("header", host), veto).await?;
             for value in head.headers.values_mut() {
                 let Some((text, is_basic)) = carried(value) else { continue };

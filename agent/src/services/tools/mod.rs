@@ -53,7 +53,7 @@ impl RunServers {
 
 fn server<'a>(run: &'a Run, name: &str) -> Result<&'a Server, Refusal> {
     let servers = &run.spec.policy.services.servers;
-    servers.get(name).ok_or_else(|| {
+    let server = servers.get(name).ok_or_else(|| {
         let advice = if servers.is_empty() {
             "add it there".into()
         } else {
@@ -61,7 +61,8 @@ fn server<'a>(run: &'a Run, name: &str) -> Result<&'a Server, Refusal> {
         };
         Reason::Missing
             .because(format!("there is no server {name:.80?} in tools.servers; {advice}"))
-    })
+    })?;
+    run.spec.policy.require_server_allowed(name, server).map(|()| server)
 }
 
 fn timeout_ms(server: &Server) -> u64 {

@@ -18,8 +18,6 @@ use wasmi_wasi::{Dir, WasiCtx, WasiCtxBuilder, ambient_authority};
 
 use super::messages::{self, HANDSHAKE_REVISIONS, STATELESS_REVISION, UNKNOWN_METHOD};
 
-const DEFAULT_FUEL: u64 = 1_000_000_000;
-const DEFAULT_MEMORY_BYTES: u64 = 64 << 20;
 const MAX_OUTPUT: usize = 4 << 20;
 
 /// What a module prints, up to a limit.
@@ -106,10 +104,7 @@ fn execute(directory: &Path, settings: &Wasm, name: &str, arguments: &Value) -> 
     if settings.hostcalls.iter().any(|call| call.starts_with("fs_")) {
         wasi.preopened_dir(Dir::open_ambient_dir(".", ambient_authority())?, ".")?;
     }
-    let (fuel, memory) = (
-        settings.fuel.unwrap_or(DEFAULT_FUEL),
-        settings.memory_bytes.unwrap_or(DEFAULT_MEMORY_BYTES),
-    );
+    let (fuel, memory) = (settings.fuel(), settings.memory_bytes());
     let limits = StoreLimitsBuilder::new()
         .memory_size(memory as usize)
         .memories(1)
