@@ -292,3 +292,53 @@ fn the_schema_has_the_keys_that_the_parser_has() {
         serde_json::from_str(&Desk::new().beadle(&["policy", "schema"]).text).unwrap();
     assert!(compare(&schema, &schema, &|policy| policy) > 20);
 }
+
+#[test]
+fn show_gives_each_rule_with_its_source() {
+    let desk = Desk::new();
+    let base = r#"{"net": {"deny": ["dns:bad.test"], "proxy": "http://me:hunter2@proxy.test:1"},
+        "budgets": {"tokens": 5}, "env": {"set": {"A": "${CWD}"}}}"#;
+    let base = desk.file("base.json", base).display().to_string();
+    desk.file("p.json", "{\"extends\": [\"base.json\"], \"budgets\": {\"tokens\": 9, \"tool_calls\": 1},\n\"tools\": [{\"pattern\": \"t\", \"approve\": true}]}");
+    let flags = "policy show --policy p.json --profile npm --write /srv/out --connect a.test:1 --env B=hunter2";
+    let flags = Vec::from_iter(flags.split(' '));
+    let listed = desk.beadle(&[&flags[..], &["--json"]].concat()).text;
+    let rows =
+        Vec::from_iter(listed.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()));
+    for (key, value, from) in [
+        ("net.deny", "dns:bad.test:*", &*base),
+        ("net.proxy", "proxy.test:1", &base),
+        ("budgets.tokens", "5", &base),
+        ("env.set.A", desk.0.path().to_str().unwrap(), &base),
+        ("profiles", "base", &base),
+        ("budgets.tool_calls", "1", "p.json"),
+        ("profiles", "npm", "--profile"),
+        ("net.connect", "dns:registry.npmjs.org:443", "profile npm"),
+        ("fs.read", "/srv/out/**", "--write"),
+        ("net.connect", "dns:a.test:1", "--connect"),
+        ("env.set.B", "…", "--env"),
+        ("fs.readonly", &base, "the run's own policy"),
+        ("fs.deny", &base, "net.proxy holds a password"),
+    ] {
+        let is_it = |row: &Value| [&row["key"], &row["value"], &row["from"]] == [key, value, from];
+        assert!(rows.iter().any(is_it), "no {key} {value} from {from} in {listed}");
+    }
+    assert!(!listed.contains("hunter2"));
+    desk.beadle(&flags).is(0, &["p.json:2; after approval", "base.json:1"]);
+    desk.beadle(&["policy", "show"]).is(0, &["built-in workspace policy:"]);
+    desk.beadle(&["policy", "explain", "p.json", "net.dns", "bad.test"])
+        .is(1, &["from", "base.json:1"]);
+}
+
+#[test]
+fn a_file_that_cannot_be_extended_or_be_a_ceiling_says_why() {
+    check(r#"{"extends": ["gone.json"]}"#)
+        .is(1, &["p.json:1: extends", "gone.json", "No such file"]);
+    check(r#"{"extends": ["/dev/zero"]}"#).is(1, &["not a regular file"]);
+    check(r#"{"extends": ["./p.json"]}"#).is(1, &["circle"]);
+    check(r#"{"extends": "base.json"}"#).is(1, &["expected a list"]);
+    let desk = Desk::new();
+    desk.file("c.json", r#"{"fs": {"read": ["${CWD}/**"]}}"#);
+    desk.beadle(&["policy", "check", "--ceiling", "c.json"])
+        .is(1, &["c.json:1: fs.read", "${CWD}"]);
+}
