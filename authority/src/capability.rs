@@ -79,6 +79,16 @@ pub struct Origin {
     pub line: usize,
 }
 
+/// A grant that counts only where no other rule covers a request. The stricter comes last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Fallback {
+    /// It is allowed, and logged as `would_deny`.
+    Audit,
+    /// It waits for a person, whose answer holds for the rest of the run.
+    Ask,
+}
+
 /// One allow rule or one profile: the content of a capability.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Grant {
@@ -97,6 +107,9 @@ pub struct Grant {
     /// Only for `policy show` and `explain`.
     #[serde(skip)]
     pub origin: Option<Origin>,
+    /// A delegated grant has its parent's, unless its own is stricter.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub fallback: Option<Fallback>,
 }
 
 impl Grant {

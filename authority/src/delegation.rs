@@ -86,7 +86,8 @@ pub struct Coverage {
 impl Coverage {
     pub fn new(grants: Vec<Grant>, mut parents: Vec<Arc<Capability>>) -> Result<Self, Refusal> {
         parents.sort_by_key(|parent| {
-            (parent.grant.limits != Limits::default(), parent.grant.broad, !parent.grant.base)
+            let Grant { fallback, limits, broad, base, .. } = parent.grant;
+            (fallback, limits != Limits::default(), broad, !base)
         });
         let (mut parts, mut rules) = (Vec::new(), Vec::new());
         for (index, grant) in grants.iter().enumerate() {
@@ -144,9 +145,10 @@ impl Coverage {
             let at = known.unwrap_or_else(|| {
                 let (base, broad) =
                     (grant.base && parent.grant.base, grant.broad || parent.grant.broad);
+                let fallback = grant.fallback.max(parent.grant.fallback);
                 narrowed.push((
                     *index,
-                    Grant { rules: Vec::new(), limits, base, broad, ..grant.clone() },
+                    Grant { rules: Vec::new(), limits, base, broad, fallback, ..grant.clone() },
                     parent.token.id,
                 ));
                 narrowed.len() - 1
@@ -170,9 +172,12 @@ impl Effective {
                 .flat_map(|grant| &mut grant.rules)
                 .for_each(|rule| rule.rights &= !EXEC);
             self.grants.extend(
-                live.iter().filter(|grant| grant.rights() == EXEC).map(|grant| (*grant).clone()),
+                live.iter()
+                    .filter(|grant| grant.rights() == EXEC && grant.fallback.is_none())
+                    .map(|grant| (*grant).clone()),
             );
         }
+        self.confine_flags(live);
         let is_wanted = |grant: &&&Grant| {
             grant.rights() == SECRET && !self.grants.iter().any(|own| own.rules == grant.rules)
         };

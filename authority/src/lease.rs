@@ -15,7 +15,7 @@ fn classify(scope: &Scope, context: &CheckContext, set: &[u32]) -> (Class, Vec<T
     if set.iter().any(|&group| matches!(scope.clauses[group as usize], Clause::BrokerSocket)) {
         return (Class { open: rights::UNIX.byte(), ..Class::default() }, terms);
     }
-    for (capability, rights, own, held) in scope.rules_in(set) {
+    for (capability, rights, own, held) in scope.deciding_in(set, false, Some(context)) {
         let (rights, limits) = (rights.byte(), capability.grant.limits);
         if limits.is_mediated() {
             class.mediated |= rights;

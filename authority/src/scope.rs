@@ -6,7 +6,7 @@ use std::sync::Arc;
 use beadle_common::rights::{self, Rights};
 
 use crate::automaton::{Automaton, Group};
-use crate::capability::{Capability, Restriction, Rule};
+use crate::capability::{Capability, Fallback, Restriction, Rule};
 pub use crate::check::CheckContext;
 use crate::headroom::{CeilingRules, Headroom};
 use crate::id::Id;
@@ -43,6 +43,8 @@ pub struct Authorised {
     pub approve: bool,
     /// Only broad rules cover it.
     pub broad: bool,
+    /// Only a fallback covers it.
+    pub fallback: Option<Fallback>,
 }
 
 impl Authorised {
@@ -50,7 +52,8 @@ impl Authorised {
     pub fn join(mut self, other: Self) -> Self {
         self.metered.retain(|one| !other.metered.iter().any(|same| Arc::ptr_eq(one, same)));
         self.metered.extend(other.metered);
-        Self { approve: self.approve || other.approve, ..self }
+        let fallback = self.fallback.max(other.fallback);
+        Self { approve: self.approve || other.approve, fallback, ..self }
     }
 }
 
@@ -108,9 +111,11 @@ impl Scope {
             groups.push((rights::UNIX, Vec::from_iter(socket)));
             clauses.push(Clause::BrokerSocket);
         }
-        let binding = inherited
-            .iter()
-            .filter(|one| one.grant.limits.is_mediated() || one.grant.limits.rate_limit.is_some());
+        // A fallback must not bring back what a run above has lost, so it needs all of their rules.
+        let has_fallback = held.iter().any(|one| one.grant.fallback.is_some());
+        let binding = inherited.iter().filter(|one| {
+            has_fallback || one.grant.limits.is_mediated() || one.grant.limits.rate_limit.is_some()
+        });
         for (capability, held) in
             held.iter().map(|one| (one, true)).chain(binding.map(|one| (one, false)))
         {
@@ -216,9 +221,46 @@ impl Scope {
         })
     }
 
+    /// The same, but a fallback keeps only the rights that no other rule here names, live or not.
+    /// With a `context`, it also loses those of an ancestor's rule that has ended.
+    pub(crate) fn deciding_in<'a>(
+        &'a self,
+        set: &'a [u32],
+        is_own: bool,
+        context: Option<&'a CheckContext>,
+    ) -> impl Iterator<Item = (&'a Arc<Capability>, Rights, bool, bool)> {
+        let has_ended = move |one: &Capability| context.is_some_and(|now| !now.is_live(one));
+        let covered = move |fallback: Fallback| {
+            self.rules_in(set)
+                .filter(|&(other, _, own, held)| {
+                    other.grant.fallback.is_none_or(|other| other > fallback)
+                        && (is_own || !own)
+                        && (held || has_ended(other))
+                })
+                .fold(Rights::empty(), |all, rule| all | rule.1)
+        };
+        self.rules_in(set).filter_map(move |(capability, rights, own, held)| {
+            let rights = match capability.grant.fallback {
+                None => rights,
+                // Whatever came from it is a fallback too, and has its limits.
+                Some(_) if !held && capability.grant.limits.rate_limit.is_none() => return None,
+                Some(fallback) => rights - covered(fallback),
+            };
+            (!rights.is_empty()).then_some((capability, rights, own, held))
+        })
+    }
+
+    /// The fallback that some of `need` is left to, if any.
+    pub fn fallback(&self, subject: &Subject, need: Rights, is_own: bool) -> Option<Fallback> {
+        self.deciding_in(self.automaton.matches(&subject.0), is_own, None)
+            .filter(|&(_, rights, _, held)| held && rights.intersects(need))
+            .filter_map(|(capability, ..)| capability.grant.fallback)
+            .max()
+    }
+
     /// The rights for which the kernel wants a permit.
     pub fn mediated(&self, subject: &Subject) -> Rights {
-        let rules = self.rules_in(self.automaton.matches(&subject.0));
+        let rules = self.deciding_in(self.automaton.matches(&subject.0), false, None);
         rules
             .filter(|(capability, ..)| capability.grant.limits.is_mediated())
             .fold(Rights::empty(), |all, (_, rights, ..)| all | rights)
@@ -258,9 +300,9 @@ impl Scope {
         let (mut granted, mut best, mut failures) =
             (Rights::empty(), None::<&Arc<Capability>>, Vec::new());
         let (mut metered, mut approve) = (Vec::<Arc<Capability>>::new(), false);
-        for (capability, rights, own, held) in
-            self.rules_in(set).filter(|(_, rights, ..)| rights.intersects(need))
-        {
+        let mut fallback = None;
+        let rules = self.deciding_in(set, is_own, Some(context));
+        for (capability, rights, own, held) in rules.filter(|rule| rule.1.intersects(need)) {
             let limits = capability.grant.limits;
             approve |= limits.approve;
             if limits.rate_limit.is_some()
@@ -275,6 +317,7 @@ impl Scope {
             match context.validate(&capability.token, self.run) {
                 Ok(()) => {
                     granted |= rights;
+                    fallback = fallback.max(capability.grant.fallback);
                     best = best
                         .filter(|best| !best.grant.broad || capability.grant.broad)
                         .or(Some(capability));
@@ -288,6 +331,7 @@ impl Scope {
                 metered,
                 approve,
                 broad: best.grant.broad,
+                fallback,
             }),
             _ => {
                 let causes = failures
@@ -332,7 +376,7 @@ impl Scope {
                 .rules_in(set)
                 .filter(|rule| rule.0.token.id == capability)
                 .fold(Rights::empty(), |all, rule| all | rule.1);
-            for (other, rights, own, held) in self.rules_in(set) {
+            for (other, rights, own, held) in self.deciding_in(set, false, None) {
                 let is_new = other.token.id != capability
                     && !others.iter().any(|known| Arc::ptr_eq(known, other));
                 if held

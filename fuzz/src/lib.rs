@@ -29,7 +29,7 @@ use beadle_authority::http::head;
 use beadle_authority::http::target::{self, PathPattern, Target};
 use beadle_authority::nonce::SignedNonce;
 use beadle_authority::pattern::{Pattern, host};
-use beadle_authority::policy::{self, Context, Effective, Policy};
+use beadle_authority::policy::{self, Context, Effective, List, Policy};
 use beadle_common::rights::Rights;
 use serde_json::Value;
 
@@ -78,6 +78,14 @@ fn policy(bytes: &[u8]) {
     // Many wildcards take seconds to be refused, which is no fault.
     if bytes.iter().filter(|byte| b"*?[".contains(byte)).count() < 10 {
         assert!(policy::warnings(&effective, &context).is_ok());
+    }
+}
+
+/// An edit leaves a policy, and making it again changes nothing.
+fn edit(bytes: &[u8]) {
+    let rules = [(List::Read, "/a".into()), (List::NetDeny, "dns:a.test:443".into())];
+    if let Ok(edited) = policy::add_rules("p", bytes, &rules) {
+        assert_eq!(policy::add_rules("p", &edited, &rules).as_ref(), Ok(&edited));
     }
 }
 
@@ -180,6 +188,7 @@ pub fn feed(parser: &str, bytes: &[u8]) {
     let words = String::from_utf8_lossy(bytes);
     match parser {
         "policy" => policy(bytes),
+        "edit" => edit(bytes),
         "pattern" => pattern(&words),
         "request" => request(&words),
         "export" => export(&words),
@@ -199,7 +208,10 @@ pub fn feed(parser: &str, bytes: &[u8]) {
                 .aliases("/a/b".as_ref(), &mounts::Mounts::parse(&words))
                 .is_empty()
         ),
-        "text" => assert!(!text::safe(&text::of_bytes(bytes).0).contains(char::is_control)),
+        "text" => {
+            assert!(!text::safe(&text::of_bytes(bytes).0).contains(char::is_control));
+            assert!(text::plain(&words).bytes().all(|byte| matches!(byte, b' '..=b'~')));
+        }
         _ => panic!("there is no parser {parser}"),
     }
 }

@@ -12,7 +12,7 @@ pub fn waiting(lab: &Lab, session: &Session) -> Value {
         lab.beadle(&["approvals", "--json"])
             .rows()
             .into_iter()
-            .find(|row| row["run_id"] == *session.id)
+            .find(|row| row["top_run_id"] == *session.id)
     })
 }
 

@@ -5,6 +5,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
+use crate::approvals::answered;
 use crate::mcp::text;
 use crate::support::hosts::{self, PEER};
 use crate::support::provider::Provider;
@@ -352,4 +353,53 @@ fn the_policy_commands_and_doctor_know_of_it() {
     if is_landlock() {
         lab.beadle(&["doctor"]).fails(1, &["fail  ceiling", "wrong type"]);
     }
+}
+
+#[test]
+fn no_question_or_audit_passes_it_and_it_can_forbid_an_audit() {
+    let lab = Lab::new();
+    hosts::start();
+    lab.sh("mkdir in; touch in/a out");
+    let mut most = json!({
+        "fs": {"read": [lab.path("in/**")]},
+        "net": {"connect": ["dns:web.test:7", "dns:*.wild.test:7"], "deny": ["dns:admin.wild.test"]},
+    });
+    let ceiling = Ceiling::set(&most);
+    let closed = [
+        ("read out", "EACCES"),
+        ("connect web.test:25", "ECONNREFUSED"),
+        ("connect 198.51.100.3:7", "ECONNREFUSED"),
+        ("resolve six.test", "unknown"),
+        ("resolve admin.wild.test", "unknown"),
+    ];
+    let mut asking = lab.session(&json!({}), &["--ask"]);
+    asking.expect(&closed);
+    assert_eq!(answered(&lab, &mut asking, "connect web.test:7", "approve"), "ok");
+    let private = "connect private.wild.test:7";
+    assert_eq!(answered(&lab, &mut asking, private, "approve"), "ECONNREFUSED");
+    assert_eq!(lab.entries(&asking.id, 33).len(), 2);
+    asking.end();
+
+    let mut auditing = lab.session(&json!({}), &["--audit"]);
+    auditing.expect(&closed);
+    auditing.expect(&[
+        ("read in/a", "ok"),
+        ("connect web.test:7", "ok"),
+        (private, "ECONNREFUSED"),
+    ]);
+    let log = auditing.end();
+    assert_eq!(log.has("fs.read", "in/a", "allow")["would_deny"], true);
+    assert!(log.has("fs.read", "/out", "E_CAP_MISSING")["would_deny"].is_null());
+
+    lab.file("team.json", r#"{"audit": false, "net": {"ask": ["web.test"]}}"#);
+    lab.file("p.json", r#"{"extends": ["team.json"]}"#);
+    let shown = lab.beadle(&["policy", "show", "--policy", "p.json", "--ask", "--json"]).rows();
+    let asks = Vec::from_iter(shown.iter().filter(|row| row["key"] == "net.ask"));
+    assert!(asks[0]["from"] == *lab.path("team.json") && asks[1]["from"] == "--ask", "{asks:?}");
+    lab.beadle(&["run", "--policy", "p.json", "--audit", "true"])
+        .fails(125, &["the policy p.json"]);
+    most["audit"] = false.into();
+    ceiling.replace(&most.to_string());
+    Output::of(&mut lab.confined(&json!({}), &["--audit"], &["true"]))
+        .fails(125, &["--audit", FILE]);
 }

@@ -297,3 +297,29 @@ fn git_fetches_and_pushes_as_far_as_githubs_profiles_allow() {
     assert_eq!([latest("team/ours"), latest("other/theirs")], ["second", "first"]);
     lab.log("last").has("net.http", "POST github.com/team/ours.git/git-receive-pack", "allow");
 }
+
+#[test]
+fn neither_an_audit_nor_a_yes_opens_what_they_refuse() {
+    let lab = lab();
+    let script =
+        format!("{TOOLS}code https://web.test:8443/open/a; code https://web.test:8443/shut");
+    for flag in ["--audit", "--ask"] {
+        let mut run = lab.confined(&policy(&[]), &[flag], &["bash", "-c", &script]);
+        let run = std::thread::spawn(move || Output::of(&mut run));
+        if flag == "--ask" {
+            lab.beadle(&["approve", &crate::asking::question(&lab, "web.test:8443")]).ok();
+        }
+        assert_eq!(run.join().unwrap().ok(), "200 403");
+    }
+    assert_eq!(served(), ["GET /open/a"; 2]);
+
+    // Nor can a sub-run's rule make the broker look up a name that nobody has allowed.
+    let unasked =
+        json!({"net": {"connect": ["dns:web.test:25"], "http": [{"host": "unasked.test"}]}});
+    lab.file("sub.json", unasked.to_string());
+    let parent = json!({"fs": {"read": ["${CWD}/**"]}, "net": {"connect": ["dns:web.test:25"], "ask": ["*"]}});
+    let greeting = "head -c 3 </dev/tcp/web.test/25";
+    let sub_run = ["beadle", "run", "--policy", "sub.json", "--ask", "bash", "-c", greeting];
+    assert_eq!(lab.run(&parent, &sub_run).ok(), "220");
+    assert!(!hosts::log("dns").contains("unasked.test"));
+}

@@ -7,7 +7,9 @@
 mod advice;
 mod agents;
 mod approvals;
+mod asking;
 mod audit;
+mod auditing;
 mod boots;
 mod broker_socket;
 mod budgets;

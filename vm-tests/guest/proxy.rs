@@ -363,3 +363,29 @@ fn the_callers_authority_is_trusted_without_its_key() {
     let output = Output::of(lab.confined(&policy, &[], &["true"]).env("SSL_CERT_FILE", "/none"));
     output.fails(0, &["SSL_CERT_FILE: cannot trust /none"]);
 }
+
+#[test]
+fn the_proxy_hears_of_a_name_only_once_a_person_or_an_audit_allows_it() {
+    let lab = lab();
+    let policy = allowing(&[&format!("ip:{ADDRESS}")]);
+    let mut session = Session::start(&lab, &mut behind(&lab, &policy, &["--ask"], &["probe"]));
+    let own = format!("-x {ADDRESS} ");
+    for (how, host, answer, outcome) in [
+        ("", "a", "approve", "ok outside a.outside.test"),
+        ("", "b", "reject", "exit status"),
+        (&own, "c", "approve", "ok outside c.outside.test"),
+        (&own, "d", "reject", "exit status"),
+    ] {
+        session.tell(&format!("exec curl -s {how}https://{host}.outside.test"));
+        let id = crate::asking::question(&lab, &format!("{host}.outside.test:443"));
+        assert_eq!(asked(), [""; 0]);
+        lab.beadle(&[answer, &id]).ok();
+        assert!(session.hear().starts_with(outcome), "{host}");
+        assert_eq!(asked().len(), usize::from(answer == "approve"));
+    }
+    session.end();
+
+    let fetch = ["curl", "-s", "https://e.outside.test"];
+    let audited = Output::of(&mut behind(&lab, &json!({}), &["--audit"], &fetch));
+    audited.fails(0, &["outside e.outside.test", "add \"dns:e.outside.test:443\""]);
+}

@@ -95,3 +95,14 @@ fn a_secret_is_its_owners_alone() {
     lab.beadle(&["secret", "remove", "github"]).ok();
     lab.run(&policy, &["true"]).fails(125, &["no secret"]);
 }
+
+#[test]
+fn a_host_that_only_an_audit_opens_gets_no_secret() {
+    let (lab, mut policy) = (Lab::new(), policy());
+    policy["net"]["connect"] = json!(["dns:web.test:443"]);
+    let script =
+        r#"curl -sS -H "X-Token: $TOKEN" https://web.test/u-ruled http://web.test/u-audited"#;
+    Output::of(&mut lab.confined(&policy, &["--audit"], &["sh", "-c", script])).ok();
+    assert!(served("/u-ruled").contains(VALUE));
+    assert!(served("/u-audited").contains("beadle-secret-"));
+}

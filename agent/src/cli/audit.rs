@@ -59,16 +59,28 @@ fn describe(row: &Row) -> String {
     let row = row.fields();
     let get = |field: &str| row.get(field).map(cell);
     let text = |field| row.get(field).and_then(|value| value.as_str()).unwrap_or_default();
-    let notes = ["reason", "count", "from", "to", "bytes_out", "bytes_in", "error", "decided_by"]
-        .into_iter()
-        .filter_map(|field| {
-            let value = row.get(field).filter(|value| !value.is_null())?;
-            Some(if field == "reason" {
-                format!(" {}", cell(value))
-            } else {
-                format!(" {field}={}", cell(value.get("user").unwrap_or(value)))
-            })
-        });
+    let notes = [
+        "reason",
+        "would_deny",
+        "count",
+        "from",
+        "to",
+        "bytes_out",
+        "bytes_in",
+        "error",
+        "decided_by",
+    ]
+    .into_iter()
+    .filter_map(|field| {
+        let value = row.get(field).filter(|value| !value.is_null())?;
+        Some(if field == "reason" {
+            format!(" {}", cell(value))
+        } else if field == "would_deny" {
+            format!(" {field}")
+        } else {
+            format!(" {field}={}", cell(value.get("user").unwrap_or(value)))
+        })
+    });
     let actor = format!("{}[{}]", text("program"), get("pid").unwrap_or_default());
     let [time, run, verdict, op, action, target] =
         ["time", "run_id", "verdict", "op", "action", "target"].map(text);

@@ -4,10 +4,8 @@ use std::path::Path;
 
 use anyhow::Result;
 use beadle_authority::capability::Limits;
-use serde_json::Value;
 
-use super::output::{self, Format, cell, say};
-use super::runs::list_live;
+use super::output::{self, Format, say};
 use crate::events::capabilities::{CapabilityStatus, Revoked};
 use crate::events::params::{GrantParams, OfId, OfRun};
 use crate::launch::connect_to_broker;
@@ -17,12 +15,6 @@ pub enum Command {
     /// List, grant and revoke a live run's capabilities
     #[command(subcommand)]
     Cap(Cap),
-    /// List the requests that wait for a person
-    Approvals(Format),
-    /// Let a waiting request go ahead
-    Approve { id: String },
-    /// Refuse a waiting request
-    Reject { id: String },
 }
 
 #[derive(clap::Subcommand)]
@@ -72,10 +64,6 @@ fn report_revocation(result: &Revoked) -> Result<()> {
 
 pub fn run(state: &Path, command: Command) -> Result<()> {
     let broker = || connect_to_broker(state);
-    let answer = |method, id, done| {
-        let row: Value = broker()?.call(method, OfId { id })?;
-        say(format!("{done} {} {}", cell(&row["op"]), cell(&row["target"])))
-    };
     match command {
         Command::Cap(Cap::List { run, format }) => {
             let rows: Vec<CapabilityStatus> = broker()?.call("cap.list", OfRun { run })?;
@@ -100,11 +88,5 @@ pub fn run(state: &Path, command: Command) -> Result<()> {
             let result: Revoked = broker()?.call("cap.revoke", OfId { id })?;
             if format.json { output::sorted_json(&result) } else { report_revocation(&result) }
         }
-        Command::Approvals(format) => format.list(
-            &list_live::<Value>(state, "approval.list")?,
-            &["id", "run_id", "program", "op", "target", "arguments"],
-        ),
-        Command::Approve { id } => answer("approval.approve", id, "approved"),
-        Command::Reject { id } => answer("approval.reject", id, "rejected"),
     }
 }

@@ -12,8 +12,8 @@ use super::destination::Destination;
 use super::log::Source;
 use super::output;
 use crate::inspect::learn::{self, LearnedPolicy, Observations};
+use crate::inspect::sensitive::credential_warnings;
 use crate::launch::{self, Account, Setting, own_socket};
-use crate::store::rows::Filter;
 use crate::sys::text;
 
 /// Each toolchain's profile, the files of a project that needs it, and its registry's profile.
@@ -41,9 +41,12 @@ const ENV_KIN: &str = "{local,*.local,dev,development,test,staging,prod,producti
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Where to write the policy
-    #[arg(long, short, value_name = "FILE")]
-    output: PathBuf,
+    /// Where to write the policy. With --from, a policy to add to [default: that run's own]
+    #[arg(long, short, value_name = "FILE", required_unless_present = "from")]
+    output: Option<PathBuf>,
+    /// In place of a command: add what --audit or a person allowed in this run
+    #[arg(long, value_name = "RUN", conflicts_with_all = ["command", "user", "env", "http"])]
+    from: Option<String>,
     /// Replace the file if it exists
     #[arg(long)]
     force: bool,
@@ -57,7 +60,7 @@ pub struct Options {
     #[arg(long, value_name = "HOST")]
     http: Vec<String>,
     /// A command that you trust: it may use all that its user can
-    #[arg(required = true, trailing_var_arg = true, value_name = "CMD")]
+    #[arg(required_unless_present = "from", trailing_var_arg = true, value_name = "CMD")]
     command: Vec<OsString>,
 }
 
@@ -74,7 +77,11 @@ pub fn run(state: &Path, enforcer: Option<Kind>, options: Options) -> Result<u8>
         own_socket().is_none(),
         "`beadle learn` cannot be used inside a run; use it from outside"
     );
-    let Options { output, force, user, env, http, command } = options;
+    let Options { output, from, force, user, env, http, command } = options;
+    if let Some(run) = from {
+        return super::learn_from::run(state, &run, output).map(|()| 0);
+    }
+    let output = output.context("give --output FILE")?;
     let destination = Destination::new(&output, force)?;
     let flags = launch::PolicyFlags { user, env, ..Default::default() };
     let (options, mut place) =
@@ -85,12 +92,7 @@ pub fn run(state: &Path, enforcer: Option<Kind>, options: Options) -> Result<u8>
     let setting: Setting = place.context("the run had no policy")?;
 
     let (mut source, mut observed) = (Source::open(state)?, Observations::default());
-    let mut filter = Filter { run: Some(ran.id), ..Filter::default() };
-    while let rows = source.next(&mut filter)?
-        && !rows.is_empty()
-    {
-        rows.iter().for_each(|row| observed.note(row));
-    }
+    source.each_row(ran.id, |row| observed.note(row))?;
     let (context, program) = (setting.context(), options.command[0].to_string_lossy());
     let mut policy = observed.conclude(
         format!("Learned from a run of {program}"),
@@ -108,13 +110,7 @@ pub fn run(state: &Path, enforcer: Option<Kind>, options: Options) -> Result<u8>
         policy::warnings(&Policy::parse("", text.as_bytes())?.resolve(&context)?, &context)?;
     // A directory that was only listed is meant as it stands.
     warnings.retain(|warning| !warning.contains("the directory alone"));
-    let stores = policy
-        .fs
-        .get("read")
-        .into_iter()
-        .flatten()
-        .filter(|rule| crate::inspect::sensitive::is_credential(rule));
-    warnings.extend(stores.map(|rule| format!("\"{rule}\" looks like a credential store")));
+    warnings.extend(credential_warnings(policy.fs.get("read").into_iter().flatten()));
     warnings.extend((ran.status != 0).then(|| {
         format!(
             "the command exited with {}, so it may not have done all that it needs to",

@@ -11,6 +11,7 @@ use serde_json::Value;
 
 use crate::events::params::{Empty, OfRun};
 use crate::events::row::Row;
+use crate::events::run::RunSpec;
 use crate::ipc::client::Client;
 use crate::launch::connect_to_broker;
 use crate::store::keys::{Keys, public_key_file};
@@ -60,6 +61,24 @@ impl Source {
             Self::File(database) => Ok(runs::find(database, run, None)?),
             Self::Broker(client) => client.call("run.find", OfRun::new(run)),
         }
+    }
+
+    pub fn spec(&mut self, run: Id) -> Result<RunSpec> {
+        match self {
+            Self::File(database) => runs::spec(database, run),
+            Self::Broker(client) => client.call("run.spec", OfRun::new(run)),
+        }
+    }
+
+    /// Gives `note` each row of a run and its sub-runs.
+    pub fn each_row(&mut self, run: Id, mut note: impl FnMut(&Row)) -> Result<()> {
+        let mut filter = Filter { run: Some(run), ..Filter::default() };
+        while let rows = self.next(&mut filter)?
+            && !rows.is_empty()
+        {
+            rows.iter().for_each(&mut note);
+        }
+        Ok(())
     }
 
     /// Empty at the end.

@@ -1,14 +1,17 @@
 //! The command line.
 
+mod approvals;
 mod archive;
 mod audit;
 mod capabilities;
 mod destination;
 mod doctor;
 mod learn;
+mod learn_from;
 mod log;
 mod output;
 mod policy;
+mod policy_file;
 mod report;
 mod runs;
 mod secret;
@@ -75,6 +78,8 @@ enum Command {
     Policy(policy::Command),
     #[command(flatten)]
     Capabilities(capabilities::Command),
+    #[command(flatten)]
+    Approvals(approvals::Command),
     /// Read and verify the log
     #[command(subcommand)]
     Audit(audit::Command),
@@ -192,6 +197,7 @@ fn execute(state: &Path, enforcer: Option<Kind>, command: Command) -> Result<u8>
         Command::Stop => takeover::stop(state)?,
         Command::Runs(command) => runs::run(state, command)?,
         Command::Capabilities(command) => capabilities::run(state, command)?,
+        Command::Approvals(command) => approvals::run(state, command)?,
         Command::Key { rotate: None } => say(log::public_key(state)?)?,
         Command::Key { rotate: Some(Rotate::Rotate) } => output::sorted_json(
             &connect_to_broker(state)?.call::<Rotated>("key.rotate", Empty {})?,

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow};
-use beadle_authority::capability::Origin;
+use beadle_authority::capability::{Fallback, Origin};
 use beadle_authority::http;
 use beadle_authority::operation::{self, CEILING, Reason};
 use beadle_authority::pattern::{Subject, host};
@@ -16,7 +16,7 @@ use serde_json::json;
 
 use super::output::{self, Format, say};
 use crate::enforce::guards;
-use crate::launch::{self, Account, PolicyFlags, Setting};
+use crate::launch::{self, Account, Fallbacks, PolicyFlags, Setting};
 use crate::runs::ceiling;
 use crate::services::net::http::endpoint;
 use crate::sys::places::{CEILING_FILE, TMPDIR_PREFIX};
@@ -54,7 +54,7 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
-    /// Say whether a policy allows an operation, and by which rule. Exits 0 for allow, 1 for deny
+    /// Say whether a policy allows an operation, and by which rule. Exits 0 for allow, 1 for deny or ask
     Explain {
         /// A policy file, or `workspace` for the built-in policy
         file: PathBuf,
@@ -62,6 +62,8 @@ pub enum Command {
         op: String,
         /// A path, HOST:PORT, ADDRESS:PORT, "METHOD URL", SERVER/TOOL, a model or a secret
         target: String,
+        #[command(flatten)]
+        fallbacks: Fallbacks,
         #[command(flatten)]
         format: Format,
     },
@@ -126,6 +128,7 @@ fn show(state: &Path, flags: &PolicyFlags, format: Format) -> Result<()> {
     loaded.setting.resolve_servers(&mut loaded.policy)?;
     let above = loaded.put_under_ceiling()?;
     let Loaded { mut written, mut policy, .. } = loaded;
+    policy.require_audit_allowed(&[])?;
     for option in &flags.env {
         written.list_variable_flag(&option.to_string_lossy(), &mut policy);
     }
@@ -260,6 +263,8 @@ fn judge(
             let elsewhere = extended(policy, grant.origin);
             let notes = [
                 (rule.is_some_and(|(_, own)| own), ", as a new file of the run's own"),
+                (authorised.fallback == Some(Fallback::Ask), ", once a person allows it"),
+                (authorised.fallback == Some(Fallback::Audit), ", logged as would_deny"),
                 (authorised.approve, ", after approval"),
                 (scope.mediated(subject).intersects(right), ", mediated"),
                 (!authorised.metered.is_empty(), ", at a limited rate"),
@@ -305,24 +310,33 @@ fn judge(
 }
 
 /// The target as the rules see it, and what they say of it.
+struct Finding {
+    reason: Option<Reason>,
+    rule: String,
+    /// Unless it is denied, it waits for a person.
+    asks: bool,
+}
+
 fn judge_target(
     policy: &Effective,
     right: Rights,
     target: &str,
     context: &Context,
-) -> Result<(String, (Option<Reason>, String))> {
+) -> Result<(String, Finding)> {
     let (subject, target) = subject(right, target, context)?;
-    let found = policy
-        .rehearse(|scope, now| judge(policy, scope, now, &subject, right, Path::new(&target)))?;
+    let found = policy.rehearse(|scope, now| {
+        let (reason, rule) = judge(policy, scope, now, &subject, right, Path::new(&target));
+        Finding {
+            reason,
+            rule,
+            asks: scope.fallback(&subject, right, false) == Some(Fallback::Ask),
+        }
+    })?;
     Ok((target, found))
 }
 
 /// A request needs its connection too.
-fn judge_request(
-    policy: &Effective,
-    request: &str,
-    context: &Context,
-) -> Result<(Option<Reason>, String)> {
+fn judge_request(policy: &Effective, request: &str, context: &Context) -> Result<Finding> {
     let (method, url) = request.split_once(' ').unwrap_or(("GET", request));
     let whole = if url.contains("://") { url.into() } else { format!("https://{url}") };
     let url: hyper::Uri = whole.parse().with_context(|| {
@@ -331,18 +345,19 @@ fn judge_request(
     let ((host, port), path) = (endpoint(&url), url.path_and_query().map_or("/", |it| it.as_str()));
     let server = policy::proxy::join_port(&host, port);
     let (_, connection) = judge_target(policy, rights::CONNECT, &server, context)?;
-    Ok(match policy.http.judge(&host, &method.to_ascii_uppercase(), path) {
-        _ if connection.0.is_some() => connection,
+    let (reason, rule) = match policy.http.judge(&host, &method.to_ascii_uppercase(), path) {
+        _ if connection.reason.is_some() => return Ok(connection),
         Err(refusal) => (Some(refusal.reason), refusal.detail),
         Ok(rules) => match rules.last() {
             Some(rule) => (None, format!("{} {rule} of {}", http::OP, rule.source)),
-            None => (None, format!("{}, and no rule in {} is for it", connection.1, http::OP)),
+            None => (None, format!("{}, and no rule in {} is for it", connection.rule, http::OP)),
         },
-    })
+    };
+    Ok(Finding { reason, rule, ..connection })
 }
 
 pub fn run(state: &Path, command: Command) -> Result<u8> {
-    let (file, op, target, format) = match command {
+    let (file, op, target, fallbacks, format) = match command {
         Command::Init { file, force } => return super::learn::init(&file, force).map(|()| 0),
         Command::Schema => {
             return include_str!("../../../policies/schema.json")
@@ -355,12 +370,18 @@ pub fn run(state: &Path, command: Command) -> Result<u8> {
             let flags = PolicyFlags { policy: file.or(flags.policy), ..flags };
             return show(state, &flags, format).map(|()| 0);
         }
-        Command::Explain { file, op, target, format } => (file, op, target, format),
+        Command::Explain { file, op, target, fallbacks, format } => {
+            (file, op, target, fallbacks, format)
+        }
     };
-    let mut loaded = Loaded::of_file(state, &file)?;
+    let mut loaded = Loaded::new(
+        state,
+        &PolicyFlags { policy: Some(file), fallbacks, ..PolicyFlags::default() },
+    )?;
     loaded.put_under_ceiling()?;
+    loaded.policy.require_audit_allowed(&[])?;
     let Loaded { policy, setting, .. } = loaded;
-    let (target, (reason, rule)) = if [http::OP, "http"].contains(&&*op) {
+    let (target, Finding { reason, rule, asks }) = if [http::OP, "http"].contains(&&*op) {
         judge_request(&policy, &target, &setting.context()).map(|found| (target, found))?
     } else {
         judge_target(
@@ -370,7 +391,13 @@ pub fn run(state: &Path, command: Command) -> Result<u8> {
             &setting.context(),
         )?
     };
-    let verdict = if reason.is_some() { "deny" } else { "allow" };
+    let verdict = if reason.is_some() {
+        "deny"
+    } else if asks {
+        "ask"
+    } else {
+        "allow"
+    };
     if format.json {
         output::json(
             &json!({"op": op, "target": target, "verdict": verdict, "reason": reason, "rule": rule}),
@@ -381,5 +408,5 @@ pub fn run(state: &Path, command: Command) -> Result<u8> {
             reason.map_or(String::new(), |reason| format!("{}, ", reason.code()))
         ))?;
     }
-    Ok(reason.is_some().into())
+    Ok((verdict != "allow").into())
 }

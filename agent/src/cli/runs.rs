@@ -92,9 +92,10 @@ pub fn denials(state: &Path, run: &str) -> Result<Vec<Denial>> {
 
 /// A listing of what is live needs no broker if nothing is.
 pub fn list_live<T: DeserializeOwned>(state: &Path, method: &str) -> Result<Vec<T>> {
-    let has_runs =
-        Places::find(state)?.map_or(Ok(None), |places| enforce::holder_of_runs(&places))?.is_some();
-    if has_runs || own_socket().is_some() {
+    let holder =
+        || Places::find(state)?.map_or(Ok(None), |places| enforce::holder_of_runs(&places));
+    // A run cannot look, and is told why.
+    if own_socket().is_some() || holder()?.is_some() {
         connect_to_broker(state)?.call(method, Empty {})
     } else {
         Ok(Vec::new())

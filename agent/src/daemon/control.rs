@@ -70,6 +70,7 @@ impl ControlMethods {
             pid: run.pid(),
             subject_id: hex::encode(run.spec.public_key),
             processes: run.confinement.processes().len(),
+            launcher: run.spec.launcher.pid,
         };
         Ok(RunStatus {
             state: if self.halt.cause().is_some() {
@@ -128,7 +129,9 @@ impl ControlMethods {
                 on_demand: self.activity.is_on_demand,
                 halted: self.halt.cause(),
                 log_is_sound: *self.log.health.borrow() == Health::Sound,
-enforcer: self.chosen.kind, fallback: self.chosen.fallback.clone(),
+                enforcer: self.chosen.kind,
+                fallback: self.chosen.fallback.clone(),
+                can_ask: true,
             }),
             "broker.stop" if self.runs.count() > 0 => Err(Reason::Conflict
                 .because("the broker has live runs; let them end, or see `beadle ps` and `beadle kill`")),
@@ -149,6 +152,9 @@ enforcer: self.chosen.kind, fallback: self.chosen.fallback.clone(),
                 reply(Vec::from_iter(owned.filter_map(|run| self.status(run.id).ok())))
             }
             "run.status" => reply(self.status(self.find(caller, &reference()?)?)?),
+            "run.spec" => {
+                reply(runs::spec(&self.database, self.find(caller, &reference()?)?).map_err(failed)?)
+            }
             "run.kill" => {
                 let run = self.find_live(caller, &reference()?)?;
                 self.supervisor.kill(&run, &caller.identity().await).await?;

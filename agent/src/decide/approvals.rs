@@ -1,51 +1,43 @@
 //! Requests that wait for a person.
 
 use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::time::Duration;
 
 use beadle_authority::audit::Op;
-use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
-use serde::Serialize;
+use beadle_authority::pattern::Subject;
 use serde_json::json;
 use tokio::sync::oneshot;
 
 use super::caller::Caller;
 use super::refusals::log_refusal;
 use super::request::Request;
-use super::run::{Run, Task};
-use crate::events::decision::{Access, Decision};
-use crate::events::run::Identity;
-use crate::store::Log;
+use super::run::{Answer, Run, Task};
+use crate::events::decision::{ANSWER, Access, Decision, Verdict};
+use crate::events::question::Question;
+use crate::events::row::Row;
+use crate::store::{Committed, Log};
 use crate::sys::clock;
 
 /// More would only bury the person who has to read them.
 const MOST_PER_RUN: usize = 64;
+const MOST_HOSTS: usize = 16;
+/// Connections that wait for those hosts. Each keeps looking at its caller.
+const MOST_SHARING: usize = 1024;
 /// How often a request looks whether its caller still waits.
 const CALLER_CHECK: Duration = Duration::from_millis(250);
 const ABANDONED: &str = "its caller stopped waiting";
 
 enum Reply {
-    Approved(Identity),
-    Rejected(Identity),
+    Answered(Answer),
     Halted,
     Abandoned,
 }
 
-/// A request as the person who decides sees it.
-#[derive(Clone, Debug, Serialize)]
-pub struct Question {
-    pub id: String,
-    run_id: Id,
-    time: String,
-    #[serde(flatten)]
-    access: Access,
-    arguments: Option<String>,
-}
-
 struct Waiting {
-    question: Question,
+    question: Rc<Question>,
     run: Rc<Run>,
     caller_waits: Rc<dyn Fn() -> bool>,
     reply: oneshot::Sender<Reply>,
@@ -83,6 +75,39 @@ impl Drop for Unanswered<'_> {
     }
 }
 
+/// Notes in `decision` who decided.
+fn obey(answer: Answer, decision: &mut Decision) -> Result<(), Refusal> {
+    decision.approval = Some(answer.approval);
+    let person = decision.decided_by.insert(answer.decided_by);
+    match answer.verdict {
+        Verdict::Allow => Ok(()),
+        Verdict::Deny => {
+            Err(Reason::ApprovalDenied.because(format!("{} rejected it", person.user)))
+        }
+    }
+}
+
+/// With an `endpoint`, it is about that host, which may be the address that the request's name has.
+fn question(run: &Run, request: &Request, endpoint: Option<String>) -> Question {
+    let (top, lasts) = (run.lineage().last().unwrap_or(run), endpoint.is_some());
+    let named = &request.access.target;
+    let target = endpoint.unwrap_or_else(|| named.clone());
+    let note = (target != *named).then(|| format!("{named} leads to this address"));
+    Question {
+        id: hex::encode(clock::random::<4>()),
+        run_id: run.id,
+        top_run_id: top.id,
+        uid: top.spec.user.uid,
+        directory: top.spec.surroundings.cwd.clone(),
+        time: clock::format(clock::unix_ns()),
+        arguments: note.or_else(|| request.shown_to_approver.clone()),
+        lasts,
+        waiting: 0,
+        policy_file: run.outermost().spec.policy_file().filter(|_| lasts),
+        access: Row::of_parts([json!(Access { target, ..request.access.clone() })]),
+    }
+}
+
 impl Approvals {
     pub(super) fn new(log: Rc<Log>, timeout: Duration) -> Self {
         Self { log, waiting: RefCell::default(), timeout }
@@ -95,28 +120,58 @@ impl Approvals {
         abandoned.into_iter().for_each(|waiting| drop(waiting.reply.send(Reply::Abandoned)));
     }
 
+    /// The oldest comes first, so that later ones cannot bury it.
     pub fn list(&self, caller: &Caller) -> Vec<Question> {
         self.forget_abandoned();
+        let (mut questions, mut places) = (Vec::<Question>::new(), HashMap::new());
         let all = self.waiting.borrow();
-        all.iter()
-            .filter(|waiting| caller.owns(&waiting.run))
-            .map(|waiting| waiting.question.clone())
-            .collect()
+        for Waiting { question, .. } in all.iter().filter(|waiting| caller.owns(&waiting.run)) {
+            let at = *places.entry(&question.id).or_insert_with(|| {
+                questions.push(Question::clone(question));
+                questions.len() - 1
+            });
+            questions[at].waiting += 1;
+        }
+        questions
     }
 
-    /// Gives the request that was answered.
+    /// Gives the question that was answered.
     pub async fn answer(&self, caller: &Caller, id: &str, yes: bool) -> Result<Question, Refusal> {
         let person = caller.identity().await;
         self.forget_abandoned();
-        let mut all = self.waiting.borrow_mut();
-        let at =
-            all.iter().position(|waiting| waiting.question.id == id && caller.owns(&waiting.run));
-        let unknown =
-            || Reason::NotFound.because(format!("no request {id:?} waits; see `beadle approvals`"));
-        let waiting = all.remove(at.ok_or_else(unknown)?);
-        let _ =
-            waiting.reply.send(if yes { Reply::Approved(person) } else { Reply::Rejected(person) });
-        Ok(waiting.question)
+        let is_it = |waiting: &mut Waiting| waiting.question.id == id && caller.owns(&waiting.run);
+        let all = Vec::from_iter(self.waiting.borrow_mut().extract_if(.., is_it));
+        let Waiting { question, run, .. } = all.first().ok_or_else(|| {
+            Reason::NotFound.because(format!("no request {id:?} waits; see `beadle approvals`"))
+        })?;
+        let question = Question { waiting: all.len(), ..Question::clone(question) };
+        let verdict = if yes { Verdict::Allow } else { Verdict::Deny };
+        let answer = Answer { verdict, approval: id.into(), decided_by: person };
+        let kept = question.lasts.then(|| self.keep(run, &question, &answer));
+        all.into_iter().for_each(|one| drop(one.reply.send(Reply::Answered(answer.clone()))));
+        if let Some(kept) = kept {
+            kept.await?;
+        }
+        Ok(question)
+    }
+
+    /// Its entry takes its place before that of any request which it decides. The next broker learns
+    /// the answer from there.
+    fn keep(
+        &self,
+        run: &Run,
+        Question { access, .. }: &Question,
+        answer: &Answer,
+    ) -> impl Future<Output = Result<Committed, Refusal>> + use<> {
+        let mut decision = Decision::default();
+        let decision = match obey(answer.clone(), &mut decision) {
+            Ok(()) => decision.allowed(),
+            Err(refusal) => decision.denied(&refusal),
+        };
+        let about = Row::of_parts([json!(access), json!({"op": ANSWER, "action": "answer"})]);
+        run.keep_answer(access.target().into(), answer.clone());
+        // A sub-run's entries are not read back once it has ended.
+        self.log.commit(run.outermost().draft(Op::Decision, &about, &decision))
     }
 
     /// Says no to everything.
@@ -139,13 +194,7 @@ impl Approvals {
         let cause = tokio::select! {
             biased;
             Ok(reply) = reply => match reply {
-                Reply::Approved(person) => {
-                    decision.decided_by = Some(person);
-                    return Ok(());
-                }
-                Reply::Rejected(person) => {
-                    format!("{} rejected it", decision.decided_by.insert(person).user)
-                }
+                Reply::Answered(answer) => return obey(answer, decision),
                 Reply::Halted => "Beadle was halted".into(),
                 Reply::Abandoned => ABANDONED.into(),
             },
@@ -163,27 +212,59 @@ impl Approvals {
         request: &Request,
         decision: &mut Decision,
     ) -> Result<(), Refusal> {
-        self.forget_abandoned();
-        if self.waiting.borrow().iter().filter(|waiting| waiting.run.id == run.id).count()
-            >= MOST_PER_RUN
-        {
-            return Err(Reason::ApprovalDenied.because(format!(
-                "{MOST_PER_RUN} requests of this run already wait for approval"
-            )));
+        self.park(run, request, question(run, request, None), decision).await
+    }
+
+    /// The same for a host. Like requests share a question, and its answer holds for later ones.
+    pub(super) async fn ask_about_host(
+        &self,
+        run: &Rc<Run>,
+        request: &Request,
+        host: &Subject,
+        decision: &mut Decision,
+    ) -> Result<(), Refusal> {
+        let endpoint =
+            host.endpoint().ok_or_else(|| Reason::Malformed.because("it has no port"))?;
+        match run.answer_about(&endpoint) {
+            Some(answer) => obey(answer, decision),
+            None => self.park(run, request, question(run, request, Some(endpoint)), decision).await,
         }
-        let id = hex::encode(clock::random::<4>());
-        let asked = self.log.commit(run.draft(
-            Op::ApprovalAsked,
-            &request.access,
-            &json!({"approval": id}),
-        ));
-        let question = Question {
-            access: request.access.clone(),
-            arguments: request.shown_to_approver.clone(),
-            id: id.clone(),
-            run_id: run.id,
-            time: clock::format(clock::unix_ns()),
+    }
+
+    /// The question that `new` is like, if one waits. Sub-runs count with their run, and hosts apart
+    /// from the rest, so that neither crowds out the other.
+    fn make_room(&self, run: &Run, new: &Question) -> Result<Option<Rc<Question>>, Refusal> {
+        let (all, outermost) = (self.waiting.borrow(), run.outermost().id);
+        let ours = Vec::from_iter(all.iter().filter_map(|Waiting { question, run, .. }| {
+            (run.outermost().id == outermost && question.lasts == new.lasts).then_some(question)
+        }));
+        let like = ours.iter().find(|old| new.lasts && old.access.target() == new.access.target());
+        let questions = HashSet::<&str>::from_iter(ours.iter().map(|one| &*one.id)).len();
+        let most = if new.lasts { MOST_HOSTS } else { MOST_PER_RUN };
+        let cause = match like {
+            None if questions >= most => format!("{most} requests"),
+            Some(_) if ours.len() >= MOST_SHARING => format!("{MOST_SHARING} connections"),
+            _ => return Ok(like.map(|&like| like.clone())),
         };
+        Err(Reason::ApprovalDenied
+            .because(format!("{cause} of this run already wait for approval")))
+    }
+
+    async fn park(
+        &self,
+        run: &Rc<Run>,
+        request: &Request,
+        new: Question,
+        decision: &mut Decision,
+    ) -> Result<(), Refusal> {
+        // Each request looks after its own caller, so a flood need not look at them all.
+        self.waiting.borrow_mut().retain(|waiting| !waiting.reply.is_closed());
+        let like = self.make_room(run, &new)?;
+        let asked = like.is_none().then(|| {
+            self.log.commit(run.draft(Op::ApprovalAsked, &new.access, &json!({"approval": new.id})))
+        });
+        let question = like.unwrap_or_else(|| new.into());
+        let id = question.id.clone();
         let ((sender, reply), caller_waits) = (oneshot::channel(), request.actor.watch());
         let waiting = Waiting {
             question,
@@ -201,7 +282,9 @@ impl Approvals {
             decision: decision.clone(),
         };
         let outcome = async {
-            asked.await?;
+            if let Some(asked) = asked {
+                asked.await?;
+            }
             self.wait(run, reply, &*caller_waits, decision).await
         }
         .await;

@@ -30,7 +30,7 @@ pub use self::per_run::PerRun;
 pub use self::permission::{Destination, Permission};
 pub use self::pipeline::Pipeline;
 pub use self::request::{Actor, Named, Request};
-pub use self::run::{Phase, Run, Task};
+pub use self::run::{Answer, Phase, Run, Task};
 use crate::store::Log;
 use crate::store::keys::Keys;
 

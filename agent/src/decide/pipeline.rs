@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use beadle_authority::audit::Op;
 use beadle_authority::budget::{Budget, Reservation};
-use beadle_authority::capability::Capability;
+use beadle_authority::capability::{Capability, Fallback};
 use beadle_authority::operation::{Reason, Refusal};
 use beadle_authority::scope::Authorised;
+use beadle_common::rights::CONNECT;
 
 use super::approvals::Approvals;
 use super::capabilities::Capabilities;
@@ -123,10 +124,23 @@ impl Pipeline {
         let Some(authorised) = authorised else { return Ok(None) };
         self.capabilities.with_context(run, |context| context.charge(&authorised.metered))?;
         decision.capability = Some(authorised.capability.token.id);
+        // A look-up does not wait: the name stays on this host until a connection is allowed.
+        let asks = authorised.fallback == Some(Fallback::Ask) && request.rights == CONNECT;
+        for subject in request.subjects.iter().filter(|_| asks) {
+            if run.scope().fallback(subject, CONNECT, false) == Some(Fallback::Ask) {
+                self.approvals.ask_about_host(run, request, subject, decision).await?;
+            }
+        }
         if authorised.approve {
             self.approvals.ask(run, request, decision).await?;
+        }
+        if asks || authorised.approve {
             // Minutes may have passed.
             self.authorise(run, request)?;
+        }
+        if authorised.fallback == Some(Fallback::Audit) {
+            decision.would_deny = true;
+            run.needs_summary();
         }
         Ok(Some(authorised.capability))
     }

@@ -12,15 +12,16 @@ use beadle_authority::capability::Capability;
 use beadle_authority::id::Id;
 use beadle_authority::operation::Refusal;
 use beadle_authority::scope::Scope;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use tokio::sync::watch;
 
 use super::memory::MemoryQuota;
 use crate::enforce::Confinement;
+use crate::events::decision::Verdict;
 use crate::events::error::{failed, spawn_blocking};
 use crate::events::row::Row;
-use crate::events::run::{Ending, RunSpec};
+use crate::events::run::{Ending, Identity, RunSpec};
 use crate::events::status::{BudgetStatus, Budgets};
 use crate::store::{Author, Draft};
 use crate::sys::clock;
@@ -32,6 +33,14 @@ pub enum Phase {
     /// Its processes are being ended, and nothing new is granted.
     Closing,
     Finished(Ending),
+}
+
+/// What a person said about a host.
+#[derive(Clone, Debug, Deserialize)]
+pub struct Answer {
+    pub verdict: Verdict,
+    pub approval: String,
+    pub decided_by: Identity,
 }
 
 pub struct Run {
@@ -54,7 +63,10 @@ pub struct Run {
     /// Work whose entries must be in the log before the run's last.
     tasks: watch::Sender<usize>,
     pub last_denial: RefCell<Option<Row>>,
-    /// False only if the log is known to hold no denial of this run or its sub-runs.
+    /// By `HOST:PORT`. Only the outermost run's are used.
+    answers: RefCell<HashMap<String, Answer>>,
+    /// False only if the log is known to hold no denial of this run or its sub-runs, nor anything
+    /// that would have been one.
     pub has_denials: Cell<bool>,
     /// Shared with the runs above and below it.
     pub memory: MemoryQuota,
@@ -104,6 +116,7 @@ impl Run {
             ended_by: RefCell::default(),
             tasks: watch::Sender::new(0),
             last_denial: RefCell::default(),
+            answers: RefCell::default(),
             has_denials: Cell::new(false),
             cleanups: RefCell::default(),
         })
@@ -220,8 +233,29 @@ impl Run {
         let _ = self.tasks.subscribe().wait_for(|count| *count == 0).await;
     }
 
-    pub fn note_denial(&self, row: Row) {
+    /// A run shares its answers with its sub-runs.
+    pub fn answer_about(&self, endpoint: &str) -> Option<Answer> {
+        self.outermost().answers.borrow().get(endpoint).cloned()
+    }
+
+    pub fn keep_answer(&self, endpoint: String, answer: Answer) {
+        self.outermost().answers.borrow_mut().insert(endpoint, answer);
+    }
+
+    /// Has a person allowed `name`, on any port?
+    pub fn may_reveal(&self, name: &str) -> bool {
+        self.outermost().answers.borrow().iter().any(|(endpoint, answer)| {
+            answer.verdict == Verdict::Allow
+                && endpoint.rsplit_once(':').is_some_and(|(host, _)| host == name)
+        })
+    }
+
+    pub fn needs_summary(&self) {
         self.lineage().for_each(|run| run.has_denials.set(true));
+    }
+
+    pub fn note_denial(&self, row: Row) {
+        self.needs_summary();
         self.last_denial.replace(Some(row));
     }
 

@@ -9,6 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::run::Identity;
 
+/// The `op` of a person's answer to a question about a host.
+pub const ANSWER: &str = "net.ask";
+
 /// What was asked for.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Access {
@@ -105,6 +108,9 @@ pub struct Decision {
     pub approval: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub decided_by: Option<Identity>,
+    /// Only `run --audit` allows it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub would_deny: bool,
     #[serde(flatten)]
     pub outcome: Option<Outcome>,
 }

@@ -8,6 +8,7 @@ pub mod entries;
 pub mod error;
 pub mod metrics;
 pub mod params;
+pub mod question;
 pub mod replies;
 pub mod requests;
 pub mod row;

@@ -107,6 +107,11 @@ impl Row {
         self.parsed("verdict")
     }
 
+    /// Did only `run --audit` allow it?
+    pub fn would_deny(&self) -> bool {
+        self.parsed("would_deny").unwrap_or(false)
+    }
+
     /// `None` also for a reason that only a later release knows.
     pub fn reason(&self) -> Option<Reason> {
         self.parsed("reason")

@@ -1,9 +1,10 @@
 //! What the log says of a run as a whole, and of the people who act on it.
 
 use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 
 use beadle_authority::id::Id;
-use beadle_authority::policy::Effective;
+use beadle_authority::policy::{Effective, WORKSPACE_NAME};
 use serde::{Deserialize, Serialize};
 
 use super::company::Company;
@@ -58,6 +59,15 @@ pub struct RunSpec {
 }
 
 impl RunSpec {
+    /// The file that its policy came from. A launcher inside a run could name any file, so only that
+    /// of a run with no parent counts.
+    pub fn policy_file(&self) -> Option<PathBuf> {
+        let file = Path::new(&self.surroundings.cwd).join(&self.policy.file);
+        let is_stream = ["/dev/fd", "/dev/stdin", "/proc"].iter().any(|top| file.starts_with(top));
+        (self.parent_run.is_none() && self.policy.file != WORKSPACE_NAME && !is_stream)
+            .then_some(file)
+    }
+
     pub fn started(&self) -> String {
         clock::format((self.epoch_ms + self.started_boot_ms) * 1_000_000)
     }
@@ -75,7 +85,7 @@ pub struct Ending {
 }
 
 /// A person outside any run who approved, granted, revoked or halted.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Identity {
     pub uid: u32,
     /// The user's name, or the uid again.

@@ -21,6 +21,9 @@ pub struct BrokerStatus {
     /// Why it does not use eBPF, if it was free to.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fallback: Option<String>,
+    /// An earlier broker would take `net.ask` for an allow.
+    #[serde(default)]
+    pub can_ask: bool,
 }
 
 /// The reply of `run.status`, and a row of `run.list`.
@@ -62,6 +65,9 @@ pub struct Live {
     /// The run's public key, in hex.
     pub subject_id: String,
     pub processes: usize,
+    /// The process id of its `beadle run`.
+    #[serde(default)]
+    pub launcher: u32,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -93,7 +99,7 @@ fn a_status_keeps_its_null_and_its_absent_fields() {
     use serde_json::json;
     let id = Id::default();
     let live = json!({
-        "state": "frozen", "pid": 7, "subject_id": "ab", "processes": 1, "user": "a", "started": "b",
+        "state": "frozen", "pid": 7, "subject_id": "ab", "processes": 1, "launcher": 6, "user": "a", "started": "b",
         "budgets": {"bytes": {"limit": null, "used": null, "remaining": null}},
     });
     let ended = json!({

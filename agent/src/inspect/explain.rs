@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
 use beadle_authority::id::Id;
+use beadle_authority::operation::Reason;
 use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
 
@@ -13,6 +14,7 @@ use super::fix::Fix;
 use super::rule::Rule;
 use super::sensitive::is_credential;
 use super::{folders, probes};
+use crate::events::decision::ANSWER;
 use crate::events::row::Row;
 use crate::events::run::Surroundings;
 use crate::store::rows::{self, Filter};
@@ -22,6 +24,8 @@ use crate::store::runs;
 const SHOWN: usize = 8;
 /// Of those, the lines for probes.
 const SHOWN_PROBES: usize = 3;
+/// Lines for what only `--audit` allowed. They are what such a run is for.
+const SHOWN_AUDITED: usize = 40;
 /// So many names in one directory share a line there. To look at so many processes is to list them.
 const SEVERAL: usize = 3;
 /// Distinct denials that are told apart.
@@ -42,6 +46,9 @@ pub struct Denial {
     pub fix: String,
     /// A probe that programs make and do without, in a run whose command did not fail.
     pub harmless: bool,
+    /// It was allowed, but only by `run --audit`.
+    #[serde(default)]
+    pub would_deny: bool,
     #[serde(skip)]
     is_probe: bool,
     /// The rule that `fix` names, if it names one for this target alone.
@@ -57,10 +64,12 @@ impl Denial {
             pid: row.pid(),
             op: row.op().into(),
             target: row.target().into(),
-            reason: row.reason_code().into(),
+            reason: if row.would_deny() { Reason::Missing.code() } else { row.reason_code() }
+                .into(),
             count: row.count(),
             fix: fix.to_string(),
             harmless: false,
+            would_deny: row.would_deny(),
             is_probe: false,
             rule: if let Fix::Add(rule) = fix { Some(rule).filter(Rule::is_exact) } else { None },
         }
@@ -70,9 +79,10 @@ impl Denial {
 impl std::fmt::Display for Denial {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
         let times = if self.count > 1 { format!(", {} times", self.count) } else { String::new() };
+        let mark = if self.would_deny { "would deny: " } else { "" };
         write!(
             formatter,
-            "{}[{}] {} {} ({}{times}): {}",
+            "{mark}{}[{}] {} {} ({}{times}): {}",
             self.program, self.pid, self.op, self.target, self.reason, self.fix
         )
     }
@@ -80,13 +90,14 @@ impl std::fmt::Display for Denial {
 
 /// The first row of each kind of denial, and how many there were of that kind.
 fn kinds(database: &Connection, run: Id) -> Result<Vec<(Row, u64)>> {
-    let mut filter = Filter { run: Some(run), denied: true, ..Filter::default() };
+    let mut filter = Filter { run: Some(run), denied: true, would_deny: true, ..Filter::default() };
     let (mut all, mut places) = (Vec::new(), HashMap::new());
     while let page = rows::next(database, &mut filter, 1000)?
         && !page.is_empty()
         && all.len() < MOST
     {
-        for row in page {
+        // The requests that an answer refused have rows of their own.
+        for row in page.into_iter().filter(|row| row.op() != ANSWER) {
             let kind = [row.program(), row.op(), row.target(), row.reason_code()].map(String::from);
             let count = row.count();
             let at = *places.entry(kind).or_insert_with(|| {
@@ -96,6 +107,13 @@ fn kinds(database: &Connection, run: Id) -> Result<Vec<(Row, u64)>> {
             all[at].1 += count;
         }
     }
+    // The rule for a connection lets its name resolve too.
+    let dialled = all.iter().filter(|(row, _)| row.would_deny() && row.op() == "net.connect");
+    let hosts = dialled.filter_map(|(row, _)| Some(row.target().rsplit_once(':')?.0.to_owned()));
+    let hosts = HashSet::<String>::from_iter(hosts);
+    all.retain(|(row, _)| {
+        !(row.would_deny() && row.op() == "net.dns" && hosts.contains(row.target()))
+    });
     Ok(all)
 }
 
@@ -120,7 +138,8 @@ fn explain(database: &Connection, run: Id, with_harmless: bool) -> Result<Vec<De
         let is_listing = probes::process_looked_at(row).is_some()
             && looked_at.get(row.program()).is_some_and(|pids| pids.len() >= SEVERAL);
         let is_probe = is_listing || probes::is_probe(row, &outermost.around);
-        let harmless = is_probe && !has_failed;
+        // What was allowed cannot be why the command failed.
+        let harmless = is_probe && (!has_failed || row.would_deny());
         if harmless && !with_harmless {
             continue;
         }
@@ -132,7 +151,7 @@ fn explain(database: &Connection, run: Id, with_harmless: bool) -> Result<Vec<De
             Some((id, Entry::Vacant(place))) => &*place.insert(advisor(database, id)?),
         };
         let mut denial = Denial { count: *count, harmless, is_probe, ..Denial::of(row, advisor) };
-        if is_probe && has_failed {
+        if is_probe && !harmless {
             denial.fix.insert_str(0, "programs often do without this, but the command failed: ");
         }
         all.push(denial);
@@ -179,7 +198,13 @@ fn group(mut denials: Vec<Denial>, around: &Surroundings) -> Vec<Denial> {
         let apart = (denial.op == "sys" && !denial.target.starts_with("process ")
             || denial.op == "budget")
             .then(|| denial.target.clone());
-        let kind = (denial.op.clone(), denial.reason.clone(), denial.fix.clone(), apart);
+        let kind = (
+            denial.op.clone(),
+            denial.reason.clone(),
+            denial.fix.clone(),
+            denial.would_deny,
+            apart,
+        );
         let (target, count) = (denial.target.clone(), denial.count);
         let at = *places.entry(kind).or_insert_with(|| {
             groups.push((Denial { count: 0, ..denial }, HashSet::new()));
@@ -201,10 +226,11 @@ pub fn summary(database: &Connection, run: Id) -> Result<Vec<String>> {
     if denials.is_empty() {
         return Ok(Vec::new());
     }
+    let spec = runs::spec(database, run)?;
+    let (audited, denials): (Vec<_>, Vec<_>) =
+        group(denials, &spec.surroundings).into_iter().partition(|denial| denial.would_deny);
     let (probes, mut denials): (Vec<_>, Vec<_>) =
-        group(denials, &runs::spec(database, run)?.surroundings)
-            .into_iter()
-            .partition(|denial| denial.is_probe);
+        denials.into_iter().partition(|denial| denial.is_probe);
     // A budget explains more than the errors that follow from it.
     denials.sort_by_key(|denial| denial.op != "budget");
     // Of the probes, the last is the likeliest cause of a failure.
@@ -212,8 +238,13 @@ pub fn summary(database: &Connection, run: Id) -> Result<Vec<String>> {
     denials.extend(probes.into_iter().rev());
     let mut lines =
         Vec::from_iter(denials.iter().take(shown).map(|denial| format!("denied: {denial}")));
-    if all > shown {
-        lines.push(format!("and {} more; see `beadle why {}`", all - shown, run.short()));
+    lines.extend(audited.iter().take(SHOWN_AUDITED).map(Denial::to_string));
+    if let more @ 1.. = (all + audited.len()).saturating_sub(lines.len()) {
+        lines.push(format!("and {more} more; see `beadle why {}`", run.short()));
+    }
+    if !audited.is_empty() {
+        let output = if spec.policy_file().is_some() { "" } else { " --output POLICY" };
+        lines.push(format!("to add these rules: `beadle learn --from {}{output}`", run.short()));
     }
     Ok(lines)
 }

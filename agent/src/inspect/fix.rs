@@ -121,6 +121,7 @@ impl Fix {
             // Only the broker had the request, and it has named the rule.
             (.., Cause::HttpRule) => row.detail(),
             (Some(Reason::Missing), ..) => return Self::of_missing(row, advisor),
+            _ if row.would_deny() => return Self::of_missing(row, advisor),
             (Some(Reason::Denied), "bind", _) => {
                 "a program outside the run has this port, and a run may not share it; use another"
             }

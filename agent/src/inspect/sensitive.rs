@@ -112,3 +112,11 @@ pub fn is_session_socket(socket: &str, around: &Surroundings) -> bool {
     is_any(&SESSION_SOCKETS, socket)
         || around.home.as_ref().is_some_and(is_below) && !is_below(&around.cwd)
 }
+
+/// For the rules of `fs.read` that were learned.
+pub fn credential_warnings<'a>(
+    readable: impl Iterator<Item = &'a String>,
+) -> impl Iterator<Item = String> {
+    let stores = readable.filter(|rule| is_credential(rule));
+    stores.map(|rule| format!("\"{rule}\" looks like a credential store"))
+}

@@ -8,6 +8,8 @@ use beadle_authority::pattern::Subject;
 use beadle_authority::policy::{Context, Effective, List, Policy};
 use beadle_common::rights::READ;
 
+use super::Fallbacks;
+
 #[derive(Clone, Default, clap::Args)]
 pub struct PolicyFlags {
     /// The policy [default: the current directory, the usual toolchains, no network]
@@ -34,6 +36,8 @@ pub struct PolicyFlags {
     /// Have each file access outside `base` on disk before the call returns
     #[arg(long)]
     pub strict: bool,
+    #[command(flatten)]
+    pub fallbacks: Fallbacks,
 }
 
 /// A shell leaves the `~` of `--read=~/x` alone.

@@ -14,8 +14,10 @@ mod broker;
 mod child;
 mod directory_user;
 mod environment;
+mod fallbacks;
 mod flags;
 mod git;
+mod notify;
 mod proxy;
 pub mod servers;
 mod signals;
@@ -34,6 +36,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use beadle_authority::budget::Budget;
+use beadle_authority::capability::Fallback;
 use beadle_authority::id::Id;
 use beadle_authority::operation::CEILING;
 use beadle_authority::policy::{self, Effective, Policy};
@@ -44,6 +47,7 @@ pub use self::broker::{
     usual_state,
 };
 use self::child::Child;
+pub use self::fallbacks::{Fallbacks, draft_of};
 pub use self::flags::PolicyFlags;
 use self::signals::Signals;
 use self::state::Project;
@@ -125,6 +129,7 @@ impl Job {
 
     fn launch(mut self, state: &Path, asked: Option<Kind>, quiet: bool) -> Result<RunResult> {
         let mut line = BrokerLink::open(state, asked, self.start.serves.is_some())?;
+        line.require_understood(&self.start.policy)?;
         // A sub-run's calls go to the monitor of the outermost run.
         let needs_monitor = line.kind == Kind::Landlock && own_socket().is_none();
         if needs_monitor {
@@ -168,12 +173,17 @@ impl Job {
         let wall_time_ms =
             started.wall_time_ms.or(self.start.policy.budgets.get(&Budget::WallTimeMs).copied());
         line.attach(id, None).context("cannot start the run")?;
+        if self.start.serves.is_none() {
+            fallbacks::announce(&self.start.policy, quiet);
+        }
         let child = match waiting {
             Some(mut child) => child.release(&started).map(|()| child)?,
             None => Child::spawn(&self, started, &signals)?,
         };
         if self.start.serves.is_some() {
             servers::let_go_of_streams()?;
+        } else if own_socket().is_none() && self.start.policy.has_fallback(Fallback::Ask) {
+            notify::start(state, id, &self.account);
         }
 
         let (status, finished) =
@@ -209,6 +219,7 @@ fn complete(
         flags.require_effect(policy, &setting.context())?;
     }
     directory_user::allow_look_up(policy, account, setting)?;
+    flags.fallbacks.add_to(policy, setting);
     if flags.strict {
         policy.mediate_all();
     }

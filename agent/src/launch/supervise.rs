@@ -11,6 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use beadle_authority::id::Id;
 use beadle_authority::operation::Refusal;
+use beadle_authority::policy::Effective;
 use nix::sys::signal::{self, SigSet, Signal};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{WaitOptions, wait};
@@ -103,6 +104,17 @@ impl BrokerLink {
             eprintln!("beadle: {}", text::safe(&landlock::notice(fallback.as_deref())));
         }
         Ok(link(client, enforcer))
+    }
+
+    /// A broker can outlive an upgrade.
+    pub fn require_understood(&self, policy: &Effective) -> Result<()> {
+        let status = self.client.as_ref().map(|client| BrokerStatus::deserialize(&client.status));
+        ensure!(
+            policy.grants.iter().all(|grant| grant.fallback.is_none())
+                || !matches!(status, Some(Ok(BrokerStatus { can_ask: false, .. }))),
+            "net.ask, --ask and --audit: the broker is of an earlier version; restart it"
+        );
+        Ok(())
     }
 
     /// Hands the broker the listener, or joins it to the monitor.

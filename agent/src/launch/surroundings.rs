@@ -46,6 +46,11 @@ impl Setting {
         })
     }
 
+    /// That of an earlier run, with the policy in `file`.
+    pub fn of_run(surroundings: Surroundings, file: Option<PathBuf>) -> Self {
+        Self { surroundings, file }
+    }
+
     pub fn context(&self) -> Context<'static> {
         let Surroundings { cwd, home, tmpdir } = self.surroundings.clone();
         Context {

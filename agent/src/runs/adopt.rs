@@ -16,7 +16,8 @@ use tokio::task::spawn_local;
 
 use super::end::REMOVED;
 use super::start::{RunServices, Starter};
-use crate::decide::Run;
+use crate::decide::{Answer, Run};
+use crate::events::decision::ANSWER;
 use crate::events::entries::{NewGrant, NewToken, Revocation, Tokens};
 use crate::events::params::Empty;
 use crate::events::run::{Ending, RunSpec};
@@ -39,17 +40,18 @@ struct History {
     delegated: Vec<(Token, Grant)>,
     revoked: Vec<Id>,
     answers: Vec<(String, Vec<IpAddr>)>,
+    hosts: Vec<(String, Answer)>,
 }
 
 fn replay(database: &Connection, id: Id) -> Result<History> {
     let mut history = History::default();
     let ops = [Op::RunStart, Op::CapGrant, Op::CapDelegate, Op::CapRevoke].map(|op| op as u16);
-    let condition =
-        "run_id = ? AND (op IN (?, ?, ?, ?) OR op = ? AND request ->> 'op' = 'net.answer')";
+    let condition = "run_id = ? AND (op IN (?, ?, ?, ?) \
+        OR op = ? AND request ->> 'op' = 'net.answer' OR op = ? AND request ->> 'op' = ?)";
     reader::entries(
         database,
         condition,
-        (id.0, ops[0], ops[1], ops[2], ops[3], Op::Outcome as u16),
+        (id.0, ops[0], ops[1], ops[2], ops[3], Op::Outcome as u16, Op::Decision as u16, ANSWER),
         |entry| {
             if let Some(flaw) = entry.flaw() {
                 bail!("entry {} is bad: {flaw}", entry.seq);
@@ -60,6 +62,9 @@ fn replay(database: &Connection, id: Id) -> Result<History> {
                 history.tokens.extend(from_str::<Tokens>(response)?.tokens);
             } else if is(Op::CapRevoke) {
                 history.revoked.extend(from_str::<Revocation>(request)?.capabilities);
+            } else if is(Op::Decision) {
+                let endpoint = from_str::<Lookup>(request)?.target;
+                history.hosts.extend(endpoint.zip(Some(from_str(response)?)));
             } else if is(Op::Outcome) {
                 let (asked, found): (Lookup, Lookup) = (from_str(request)?, from_str(response)?);
                 if let Some(name) = found.name {
@@ -116,6 +121,7 @@ async fn rebuild(
     for (name, addresses) in &history.answers {
         addresses.iter().for_each(|address| starter.names.learn(&run, name, *address));
     }
+    history.hosts.into_iter().for_each(|(endpoint, answer)| run.keep_answer(endpoint, answer));
     run.has_denials.set(true);
     revoked.extend(history.revoked);
     Ok(run)

@@ -11,6 +11,7 @@ use beadle_common::rights::{READ, Rights};
 use serde::Serialize;
 use serde_json::json;
 
+use super::would_deny::OwnNames;
 use crate::decide::{Actor, Run};
 use crate::enforce::records::Record;
 use crate::services::net::names::KnownNames;
@@ -49,6 +50,8 @@ struct StoredRecord<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     to: Option<String>,
     verdict: &'static str,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    would_deny: bool,
 }
 
 fn target(record: &Record, action: Option<Action>, side: usize) -> (String, Option<String>) {
@@ -73,6 +76,7 @@ fn target(record: &Record, action: Option<Action>, side: usize) -> (String, Opti
 fn lines(
     record: &Record,
     name_of: &dyn Fn(IpAddr) -> Option<String>,
+    audited: Option<(&Run, &OwnNames)>,
     boot_unix_ns: u64,
 ) -> Vec<StoredRecord<'static>> {
     let header = &record.header;
@@ -85,7 +89,14 @@ fn lines(
     };
     let mut ops = Vec::from_iter(operation::names(Rights::from_byte(header.rights)));
     ops.extend(ops.is_empty().then_some("sys"));
+    let audited = audited.filter(|_| !refused);
+    if let (Some((run, own)), Some(action)) = (audited, action) {
+        own.note(run, action, record.target(is_move.into()));
+    }
     let line = |op, side: usize| {
+        let would_deny = audited.is_some_and(|(run, own)| {
+            own.would_deny(run, record.target(side & 1), operation::right(op).unwrap_or_default())
+        });
         let (target, target_hex) = target(record, action, side & 1);
         let other =
             |wanted| (is_move && side != wanted).then(|| text::of_bytes(record.target(wanted)).0);
@@ -104,6 +115,7 @@ fn lines(
             time_ns: (boot_unix_ns + header.boot_ns).to_string(),
             to: other(1),
             verdict: if refused { "deny" } else { "allow" },
+            would_deny,
             ..StoredRecord::default()
         }
     };
@@ -145,7 +157,7 @@ fn series<'a>(records: &[&Record<'a>], boot_unix_ns: u64) -> Option<StoredRecord
         names,
         target,
         target_hex: None,
-        ..lines(records[0], &|_| None, boot_unix_ns).pop()?
+        ..lines(records[0], &|_| None, None, boot_unix_ns).pop()?
     })
 }
 
@@ -156,10 +168,11 @@ pub(super) struct Batch {
     pub denied: u64,
 }
 
-/// Opens and refusals that repeat are counted.
+/// Opens and refusals that repeat are counted. Only a run under `--audit` has `own` names.
 pub(super) fn batch(
     mut records: &[&Record],
     run: Option<&Run>,
+    own: Option<&OwnNames>,
     names: &KnownNames,
     unrecorded: u64,
 ) -> Batch {
@@ -168,7 +181,9 @@ pub(super) fn batch(
     let (mut all, mut firsts) =
         (Vec::<StoredRecord>::new(), HashMap::<_, std::ops::Range<usize>>::new());
     while let Some(record) = records.first() {
-        if let Some(line) = series(records, boot_unix_ns) {
+        if own.is_none()
+            && let Some(line) = series(records, boot_unix_ns)
+        {
             records = &records[line.names.len()..];
             all.push(line);
             continue;
@@ -191,7 +206,7 @@ pub(super) fn batch(
             continue;
         }
         let start = all.len();
-        all.extend(lines(record, &name_of, boot_unix_ns));
+        all.extend(lines(record, &name_of, run.zip(own), boot_unix_ns));
         if header.refusal != 0 || header.action == Action::Open as u8 {
             firsts.insert(key, start..all.len());
         }
@@ -225,12 +240,16 @@ pub(super) fn batch(
         run.note_denial(row.into());
     }
     let request = format!("{{\"records\":{}}}", serde_json::to_string(&all).unwrap_or("[]".into()));
-    let response = format!("{{\"allowed\":{allowed},\"denied\":{denied}}}");
+    let mut response = json!({"allowed": allowed, "denied": denied});
+    if let (Some(run), count @ 1..) = (run, all.iter().filter(|line| line.would_deny).count()) {
+        response["would_deny"] = count.into();
+        run.needs_summary();
+    }
     let draft = Draft::canonical(
         run.map_or_else(Author::default, Run::author),
         Op::KernelRecords,
         request,
-        response,
+        response.to_string(),
     );
     Batch { draft, allowed, denied }
 }

@@ -16,6 +16,7 @@ mod start;
 pub mod templates;
 #[cfg(test)]
 mod tests;
+mod would_deny;
 
 pub use self::adopt::adopt_runs;
 pub use self::end::Supervisor;

@@ -5,11 +5,13 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use anyhow::Result;
+use beadle_authority::capability::Fallback;
 use beadle_authority::operation::Refusal;
 use tokio::time::sleep;
 
 use super::batch::{Batch, batch};
-use crate::decide::{Decisions, LiveRuns};
+use super::would_deny::OwnNames;
+use crate::decide::{Decisions, LiveRuns, PerRun, Run};
 use crate::enforce::Enforcer;
 use crate::enforce::records::Record;
 use crate::events::error::failed;
@@ -29,6 +31,7 @@ pub struct Recorder {
     runs: Rc<LiveRuns>,
     enforcer: Rc<dyn Enforcer>,
     names: Rc<KnownNames>,
+    own_names: PerRun<OwnNames>,
     /// One batch is under way at a time, so that the queue is released in order.
     turn: tokio::sync::Mutex<()>,
     /// Starts each bookmark, which means nothing after a reboot.
@@ -58,7 +61,15 @@ impl Recorder {
             enforcer.records().skip_to(bookmark);
         }
         let (log, runs) = (decisions.log.clone(), decisions.runs.clone());
-        Self { log, runs, enforcer, names, turn: tokio::sync::Mutex::default(), boot }
+        Self {
+            log,
+            runs,
+            enforcer,
+            names,
+            own_names: PerRun::default(),
+            turn: tokio::sync::Mutex::default(),
+            boot,
+        }
     }
 
     /// Bytes that wait in the queue.
@@ -77,8 +88,13 @@ impl Recorder {
             by_run.entry(same[0].header.tag).or_default().0.extend(same);
         }
         let part = |(tag, (records, unrecorded)): (u64, (Vec<&Record>, u64))| {
+            let run = self.runs.tagged(tag);
+            let audits = |run: &&Rc<Run>| {
+                run.scope().held.iter().any(|one| one.grant.fallback == Some(Fallback::Audit))
+            };
+            let own = run.as_ref().filter(audits).map(|run| self.own_names.of(run.outermost()));
             let Batch { draft, allowed, denied } =
-                batch(&records, self.runs.tagged(tag).as_deref(), &self.names, unrecorded);
+                batch(&records, run.as_deref(), own.as_deref(), &self.names, unrecorded);
             let produced = records.iter().map(|record| record.header.produced).max().unwrap_or(0);
             (draft, Receipt { tag, produced, unrecorded, allowed, denied })
         };

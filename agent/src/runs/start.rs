@@ -181,6 +181,8 @@ impl Starter {
         }
         let grants = self.grants_of(caller, &mut start.policy).await?;
         ceiling::apply(&mut start, &user, parent.as_deref(), &*self.enforcer).await?;
+        let above = caller.run.iter().flat_map(|run| run.delegators()).map(|run| &run.spec.policy);
+        start.policy.require_audit_allowed(&Vec::from_iter(above))?;
         let shares_a_listener = caller
             .run
             .iter()

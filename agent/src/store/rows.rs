@@ -23,6 +23,9 @@ pub struct Filter {
     /// Only this user's runs.
     pub uid: Option<u32>,
     pub denied: bool,
+    /// Only what `run --audit` alone allowed, or with `denied` that too.
+    #[serde(default)]
+    pub would_deny: bool,
     /// The first entry to look at.
     pub from: u64,
 }
@@ -103,7 +106,7 @@ impl Page<'_> {
     /// Adds the rows in `range`, until the page is full. Moves the filter past all that it looked
     /// at.
     fn read(&mut self, range: Range<i64>, which_runs: &str, run: Option<Id>) -> Result<()> {
-        let Filter { denied, uid, .. } = *self.filter;
+        let Filter { denied, would_deny, uid, .. } = *self.filter;
         let mut condition = format!(
             "seq >= ?1 AND seq < ?2 AND op IN ({}, {}, {}) AND {which_runs} \
              AND (?4 IS NULL OR (SELECT uid FROM runs WHERE id = run_id) = ?4)",
@@ -111,18 +114,24 @@ impl Page<'_> {
             Op::Decision as u16,
             Op::Outcome as u16
         );
-        if denied {
-            condition += " AND (response ->> 'denied' > 0 OR response ->> 'verdict' = 'deny')";
+        if denied || would_deny {
+            condition += &format!(
+                " AND ({denied} AND (response ->> 'denied' > 0 OR response ->> 'verdict' = 'deny') \
+                 OR {would_deny} AND response ->> 'would_deny' > 0)"
+            );
         }
+        let is_wanted = |row: &Row| match row.would_deny() {
+            _ if !denied && !would_deny => true,
+            true => would_deny,
+            false => denied && row.verdict() == Some(Verdict::Deny),
+        };
         let (values, mut next) =
             ((range.start, range.end, run.map(|id| id.0), uid), range.end as u64);
         reader::entries(self.database, &condition, values, |entry| {
             let parsed = of_entry(entry).map_err(|error| {
                 error.context(format!("entry {} is damaged; run `beadle audit verify`", entry.seq))
             })?;
-            self.rows.extend(
-                parsed.into_iter().filter(|row| !denied || row.verdict() == Some(Verdict::Deny)),
-            );
+            self.rows.extend(parsed.into_iter().filter(is_wanted));
             if !self.is_full() {
                 return Ok(ControlFlow::Continue(()));
             }

@@ -20,7 +20,16 @@ pub fn safe(text: &str) -> Cow<'_, str> {
     escaped(text, |c| c.escape_default().to_string())
 }
 
-/// The same for one line of JSON, whose meaning stays.
+/// Printable ASCII alone, for a prompt, where a letter must not pass for another.
+pub fn plain(text: &str) -> String {
+    let shown = |c: char| match c {
+        '"' | '\'' => c.to_string(),
+        _ => c.escape_default().to_string(),
+    };
+    text.chars().map(shown).collect()
+}
+
+/// Like [`safe`], for one line of JSON, whose meaning stays.
 pub fn safe_json(line: &str) -> Cow<'_, str> {
     escaped(line, |c| format!("\\u{:04x}", u32::from(c)))
 }

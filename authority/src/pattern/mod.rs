@@ -208,6 +208,15 @@ impl Subject {
         )
     }
 
+    /// `HOST:PORT` or `ADDRESS:PORT`, if it is the other end of a connection.
+    pub fn endpoint(&self) -> Option<String> {
+        let Some(named) = self.0.strip_prefix(b"N") else {
+            return address::read(&self.0).map(|address| address.to_string());
+        };
+        let (name, port) = str::from_utf8(named).ok()?.rsplit_once(':')?;
+        Some(format!("{name}:{}", u16::from_str_radix(port, 16).ok()?))
+    }
+
     pub fn tool(server: &str, tool: &str) -> Self {
         Self(format!("T{server}/{tool}").into_bytes(), None)
     }

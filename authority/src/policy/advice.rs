@@ -9,7 +9,7 @@ use super::context::Context;
 use super::effective::Effective;
 use super::proxy::Proxy;
 use crate::automaton::Automaton;
-use crate::capability::{Capability, Grant, Keyring, Limits, Token};
+use crate::capability::{Capability, Fallback, Grant, Keyring, Limits, Token};
 use crate::headroom::Cut;
 use crate::id::Id;
 use crate::operation::{CEILING, Refusal};
@@ -150,6 +150,22 @@ fn unreadable_writes(scope: &Scope, warnings: &mut Vec<String>) {
     }
 }
 
+fn needless_questions(scope: &Scope, warnings: &mut Vec<String>) {
+    let asking = || scope.held.iter().filter(|one| one.grant.fallback == Some(Fallback::Ask));
+    if asking().next().is_none() {
+        return;
+    }
+    let mut used = HashSet::new();
+    for set in scope.automaton.sets() {
+        let open = rights::CONNECT - scope.denied_in(set);
+        let rules = scope.deciding_in(set, false, None).filter(|rule| rule.1.intersects(open));
+        used.extend(rules.map(|rule| rule.0.token.id));
+    }
+    warnings.extend(asking().filter(|one| !used.contains(&one.token.id)).map(|one| {
+        format!("{} never asks: other rules allow or deny all of it", label(&one.grant))
+    }));
+}
+
 /// The rule that was written, and its patterns, for each rule of the policy's own.
 fn written(effective: &Effective) -> impl Iterator<Item = (&str, &Pattern)> {
     let grants = effective
@@ -220,6 +236,7 @@ pub fn warnings(effective: &Effective, context: &Context) -> Result<Vec<String>,
     }
     effective.rehearse(|scope, now| {
         unreadable_writes(scope, &mut warnings);
+        needless_questions(scope, &mut warnings);
         for capability in scope.held.iter().filter(|one| one.grant.limits.ttl_ms.is_some()) {
             let lasting = scope.overlapping(now, capability.token.id);
             let lasting = lasting

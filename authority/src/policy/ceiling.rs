@@ -5,7 +5,7 @@ use super::context::Context;
 use super::effective::{Api, Ceiling, Effective, Provider, Server, Wasm};
 use super::fault::Fault;
 use super::links::Files;
-use super::written::{Policy, Written};
+use super::written::{List, Policy, Written};
 use crate::budget::{Budget, Budgets};
 use crate::capability::Limits;
 use crate::headroom::CeilingRules;
@@ -38,6 +38,10 @@ impl Policy {
                      out, or start it with ${{HOME}}",
                     if variable.ends_with('}') { "" } else { "…}" }
                 ),
+                None if rule.list == List::Ask => {
+                    "a ceiling asks nobody; put the hosts that may be asked about in net.connect"
+                        .into()
+                }
                 None if rule.limits == Limits::default() => continue,
                 None => "a ceiling's rule is a pattern alone; remove its other keys".into(),
             };
@@ -258,6 +262,7 @@ mod tests {
             (json!({"net": {"unix": ["${SSH_AUTH_SOCK}"]}}), "each caller chooses"),
             (json!({"tools": [{"pattern": "a", "approve": true}]}), "a pattern alone"),
             (json!({"profiles": ["github-repo"]}), "${GITHUB_REPOSITORY}"),
+            (json!({"net": {"ask": ["a.test"]}}), "asks nobody"),
             (json!({"env": {"set": {"A": "b"}}}), "env.set"),
         ] {
             let written = Policy::parse("c", text.to_string().as_bytes()).unwrap();

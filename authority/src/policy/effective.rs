@@ -27,6 +27,9 @@ pub struct Effective {
     /// `"enforcer": "ebpf"`.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub needs_ebpf: bool,
+    /// `"audit": false`.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub forbids_audit: bool,
     /// `net.proxy`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub proxy: Option<Proxy>,

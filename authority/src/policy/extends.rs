@@ -153,6 +153,7 @@ impl Policy {
             services,
             budgets,
             needs_ebpf,
+            forbids_audit,
             proxy,
             http,
         } = later;
@@ -182,6 +183,7 @@ impl Policy {
         self.exec_listed |= exec_listed;
         self.http.extend(http);
         self.needs_ebpf |= needs_ebpf;
+        self.forbids_audit |= forbids_audit;
         self.proxy = proxy.or(self.proxy.take());
         self.environment.pass.extend(environment.pass);
         self.environment.set.extend(environment.set);

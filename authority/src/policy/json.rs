@@ -21,7 +21,7 @@ pub struct Source<'a> {
     line_starts: Vec<usize>,
 }
 
-fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, (usize, &'static str)> {
+pub(super) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, (usize, &'static str)> {
     // JSON starts with an ASCII character, so a zero byte gives UTF-16 away even without a mark.
     let unit = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {

@@ -11,7 +11,7 @@ use super::profiles;
 use super::proxy::Proxy;
 use super::written::{List, Policy, Setting};
 use crate::budget::Budgets;
-use crate::capability::{Grant, Limits, Origin, Restriction};
+use crate::capability::{Fallback, Grant, Limits, Origin, Restriction};
 use crate::headroom::Cut;
 use crate::http;
 use crate::operation::Refusal;
@@ -54,6 +54,7 @@ fn compact(value: &impl Serialize) -> String {
 
 fn settings(
     needs_ebpf: bool,
+    forbids_audit: bool,
     proxy: Option<&Proxy>,
     environment: &Environment,
     services: &Services,
@@ -66,6 +67,7 @@ fn settings(
     let number = |number: Option<u64>| Vec::from_iter(number.map(|number| number.to_string()));
     let Services { servers, nonce_ttl_secs, wasm, infer, secrets } = services;
     add("enforcer", Vec::from_iter(needs_ebpf.then(|| "ebpf".into())));
+    add("audit", Vec::from_iter(forbids_audit.then(|| "false".into())));
     add("net.proxy", Vec::from_iter(proxy.map(Proxy::to_string)));
     add("env.pass", environment.pass.clone());
     for (name, value) in &environment.set {
@@ -98,8 +100,8 @@ fn settings(
 
 impl Policy {
     pub(super) fn list_settings(&self) -> Vec<Setting> {
-        let Self { needs_ebpf, proxy, environment, services, budgets, .. } = self;
-        settings(*needs_ebpf, proxy.as_ref(), environment, services, budgets)
+        let Self { needs_ebpf, forbids_audit, proxy, environment, services, budgets, .. } = self;
+        settings(*needs_ebpf, *forbids_audit, proxy.as_ref(), environment, services, budgets)
     }
 
     /// The settings of its profiles and of each of its files, the weakest first.
@@ -125,8 +127,8 @@ fn key_allowing(rights: Rights) -> &'static str {
 
 impl Effective {
     fn list_settings(&self) -> Vec<Setting> {
-        let Self { needs_ebpf, proxy, environment, services, budgets, .. } = self;
-        settings(*needs_ebpf, proxy.as_ref(), environment, services, budgets)
+        let Self { needs_ebpf, forbids_audit, proxy, environment, services, budgets, .. } = self;
+        settings(*needs_ebpf, *forbids_audit, proxy.as_ref(), environment, services, budgets)
     }
 
     fn placed(&self, origin: Option<Origin>, entry: Entry) -> Entry {
@@ -138,7 +140,12 @@ impl Effective {
         let limits = grant.limits;
         let Some(name) = grant.resource.strip_prefix("profile:").filter(|_| grant.is_profile())
         else {
-            let own = entry(layer, &grant.key, grant.resource.clone(), &self.file);
+            let (key, from) = match grant.fallback.filter(|kind| kind.flag() == grant.key) {
+                Some(Fallback::Ask) => (List::Ask.key(), &grant.key),
+                Some(Fallback::Audit) => ("audit", &grant.key),
+                None => (&*grant.key, &self.file),
+            };
+            let own = entry(layer, key, grant.resource.clone(), from);
             return vec![Entry { limits, ceiling: cut, ..self.placed(grant.origin, own) }];
         };
         let from = format!("{}{name}", profiles::PREFIX);

@@ -3,8 +3,10 @@
 mod advice;
 mod ceiling;
 mod context;
+mod edit;
 mod effective;
 mod extends;
+mod fallback;
 mod fault;
 mod finder;
 mod flags;
@@ -24,6 +26,7 @@ mod written;
 
 pub use self::advice::warnings;
 pub use self::context::{Context, Repository};
+pub use self::edit::{Addition, add_rules};
 pub use self::effective::{
     Api, Ceiling, Effective, Environment, Inference, Provider, Secret, Server, Services, State,
     Wasm, hostcalls,

@@ -16,7 +16,7 @@ use crate::pattern::host::Hosts;
 /// The largest integer that canonical JSON, and so the log, holds exactly.
 const MAX_NUMBER: u64 = (1 << 53) - 1;
 
-const SECTIONS: [&str; 14] = [
+const SECTIONS: [&str; 15] = [
     "version",
     "description",
     "extends",
@@ -30,6 +30,7 @@ const SECTIONS: [&str; 14] = [
     "secrets",
     "budgets",
     "enforcer",
+    "audit",
     "$schema",
 ];
 const FS: [(&str, List); 6] = [
@@ -40,9 +41,10 @@ const FS: [(&str, List); 6] = [
     ("deny", List::Deny),
     ("own", List::Own),
 ];
-const NET: [(&str, List); 6] = [
+const NET: [(&str, List); 7] = [
     ("dns", List::Dns),
     ("connect", List::Connect),
+    ("ask", List::Ask),
     ("listen", List::Listen),
     ("bind", List::Listen),
     ("unix", List::Unix),
@@ -137,6 +139,7 @@ impl Policy {
                         node.fault("write \"ebpf\" to forbid the Landlock enforcer, or \"auto\"")
                     );
                 }
+                "audit" => policy.forbids_audit = !node.flag()?,
                 "enforcer" => policy.needs_ebpf = node.text()? == "ebpf",
                 _ => drop(node.text()?),
             }

@@ -7,7 +7,7 @@ use super::effective::{Effective, State};
 use super::fault::Fault;
 use super::links::{Remembered, follow};
 use super::written::{List, Policy, Written};
-use crate::capability::{Grant, Limits, Origin, Restriction, Rule};
+use crate::capability::{Fallback, Grant, Limits, Origin, Restriction, Rule};
 
 use crate::pattern::{Pattern, Subject, path};
 
@@ -110,6 +110,7 @@ fn grant(key: &str, resource: String, written: &Written) -> Grant {
         base: false,
         broad: false,
         origin: None,
+        fallback: (written.list == List::Ask).then_some(Fallback::Ask),
     }
 }
 
@@ -185,6 +186,7 @@ impl Policy {
             services: self.services.clone(),
             budgets: self.budgets.clone(),
             needs_ebpf: self.needs_ebpf,
+            forbids_audit: self.forbids_audit,
             proxy: self.proxy.clone(),
             state: State::named_by(profiles.iter().chain([self]), context),
             sources: self.inputs.iter().skip(1).map(|input| input.name.clone()).collect(),

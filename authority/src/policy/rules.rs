@@ -75,7 +75,9 @@ impl Written {
                 context,
             );
         }
+        let has_kind = |kind: &str| text.trim().to_ascii_lowercase().starts_with(kind);
         let prefix = match list {
+            List::Ask if !has_kind("dns:") && !has_kind("ip:") => "dns:",
             List::Tools | List::ToolsDeny => "tool:",
             List::Models => "model:",
             List::Secrets => "secret:",
@@ -86,7 +88,7 @@ impl Written {
             (List::Dns, Pattern::Host(_, Some(_))) => {
                 Err("net.dns only resolves; put a rule with a port in net.connect".into())
             }
-            (List::NetDeny, Pattern::Host(hosts, None)) => {
+            (List::NetDeny | List::Ask, Pattern::Host(hosts, None)) => {
                 Ok(vec![Pattern::Host(hosts, Some(Port::Any))])
             }
             (List::NetDeny, Pattern::Address(addresses, port)) => Ok(addresses
@@ -120,11 +122,11 @@ impl Written {
             (List::Deny, _) => FILE_RIGHTS | rights::UNIX,
             (List::Unix, _) | (List::NetDeny, Pattern::Path(_)) => rights::UNIX,
             (List::Listen, _) => rights::LISTEN,
-            (List::Connect | List::NetDeny, Pattern::Address(..)) => rights::CONNECT,
+            (List::Connect | List::Ask | List::NetDeny, Pattern::Address(..)) => rights::CONNECT,
             // Denying one port of a name leaves the name resolvable for its other ports.
             (List::NetDeny, Pattern::Host(_, Some(Port::Only(_)))) => rights::CONNECT,
             (List::Dns, _) | (List::Connect, Pattern::Host(_, None)) => rights::DNS,
-            (List::Connect | List::NetDeny, _) => rights::CONNECT | rights::DNS,
+            (List::Connect | List::Ask | List::NetDeny, _) => rights::CONNECT | rights::DNS,
             (List::Tools | List::ToolsDeny, _) => rights::TOOL,
             (List::Models, _) => rights::INFER,
             (List::Secrets, _) => rights::SECRET,

@@ -24,6 +24,7 @@ pub enum List {
     Deny,
     Dns,
     Connect,
+    Ask,
     Listen,
     Unix,
     NetDeny,
@@ -44,6 +45,7 @@ impl List {
             Self::Deny => "fs.deny",
             Self::Dns => "net.dns",
             Self::Connect => "net.connect",
+            Self::Ask => "net.ask",
             Self::Listen => "net.listen",
             Self::Unix => "net.unix",
             Self::NetDeny => "net.deny",
@@ -125,6 +127,7 @@ pub struct Policy {
     pub services: Services,
     pub budgets: Budgets,
     pub needs_ebpf: bool,
+    pub forbids_audit: bool,
     pub proxy: Option<Proxy>,
     /// `net.http`.
     pub http: Vec<http::Rule>,

@@ -4,6 +4,7 @@ mod daemon;
 pub mod hosts;
 pub mod provider;
 mod session;
+mod terminal;
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -16,6 +17,7 @@ use serde_json::Value;
 
 pub use self::daemon::Daemon;
 pub use self::session::Session;
+pub use self::terminal::Terminal;
 
 pub const STATE: &str = "/var/lib/beadle";
 

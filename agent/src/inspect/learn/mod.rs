@@ -9,14 +9,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::Result;
 use beadle_authority::operation::{self, Reason};
 use beadle_authority::pattern::{Subject, matches_name};
-use beadle_authority::policy::{Context, Effective, Policy};
+use beadle_authority::policy::{Addition, Context, Effective, List, Policy};
 use beadle_common::rights::{self, Rights};
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use self::http::Requests;
 use self::network::Network;
-use crate::events::decision::Verdict;
+use crate::events::decision::{ANSWER, Verdict};
 use crate::events::row::Row;
 use crate::events::run::Surroundings;
 
@@ -96,24 +96,16 @@ impl LearnedNet {
     }
 }
 
-fn filled<const N: usize>(
-    lists: [(&'static str, Vec<String>); N],
-) -> BTreeMap<&'static str, Vec<String>> {
-    lists.into_iter().filter(|(_, rules)| !rules.is_empty()).collect()
+impl LearnedPolicy {
+    fn resolve(&self, context: &Context) -> Result<Effective> {
+        Ok(Policy::parse("the learned policy", &serde_json::to_vec(self)?)?.resolve(context)?)
+    }
 }
 
 impl Observations {
-    pub fn note(&mut self, row: &Row) {
-        let right = operation::right(row.op()).unwrap_or_default();
-        if row.verdict() != Some(Verdict::Allow) {
-            return;
-        } else if row.op() == beadle_authority::http::OP {
-            return self.requests.note(row);
-        } else if !right.intersects(rights::CONTENT) {
-            return self.network.note(row);
-        }
-        let target = row.exact_target();
-        let (name, action) = (String::from_utf8_lossy(&target).into_owned(), row.action());
+    fn note_new_name(&mut self, row: &Row) {
+        let (name, action) =
+            (String::from_utf8_lossy(&row.exact_target()).into_owned(), row.action());
         if action == "mkdir" || action == "rmdir" {
             self.directories.insert(name.clone());
         }
@@ -123,20 +115,36 @@ impl Observations {
         {
             self.created.insert(name);
         }
+    }
+
+    pub fn note(&mut self, row: &Row) {
+        let right = operation::right(row.op()).unwrap_or_default();
+        if row.verdict() != Some(Verdict::Allow) {
+            return;
+        } else if row.op() == beadle_authority::http::OP {
+            return self.requests.note(row);
+        } else if !right.intersects(rights::CONTENT) {
+            return self.network.note(row);
+        }
+        self.note_new_name(row);
         // Not the end of a path that could not be resolved, nor a memory file.
+        let target = row.exact_target();
         if target.starts_with(b"/") || right == rights::UNIX {
             *self.files.entry(target).or_default() |= right;
         }
     }
 
-    /// The uses that `policy` refuses, each with its reason.
-    fn refused(
-        &self,
-        policy: &LearnedPolicy,
-        context: &Context,
-    ) -> Result<Vec<(String, Rights, Reason)>> {
-        let effective =
-            Policy::parse("the learned policy", &serde_json::to_vec(policy)?)?.resolve(context)?;
+    /// The same for only what `--audit` or a person allowed.
+    pub fn note_uncovered(&mut self, row: &Row) {
+        if row.would_deny() || row.op() == ANSWER {
+            self.note(row);
+        } else if row.verdict() == Some(Verdict::Allow) && row.op() == "fs.write" {
+            self.note_new_name(row);
+        }
+    }
+
+    /// The uses of files that a policy refuses, each with its reason.
+    fn refused(&self, effective: &Effective) -> Result<Vec<(String, Rights, Reason)>> {
         Ok(effective.rehearse(|scope, context| {
             let uses = self.files.iter().flat_map(|(path, used)| {
                 [rights::READ, rights::WRITE, rights::EXEC, rights::UNIX]
@@ -182,42 +190,65 @@ impl Observations {
         for (profile, _) in TOOLCHAINS.iter().filter(|(_, programs)| self.has_run(programs)) {
             policy.profiles.push(profile);
             // `git config`, for one, changes what its profile protects.
-            if self.refused(&policy, context)?.iter().any(|(.., reason)| *reason == Reason::Denied)
+            if self
+                .refused(&policy.resolve(context)?)?
+                .iter()
+                .any(|(.., reason)| *reason == Reason::Denied)
             {
                 policy.profiles.pop();
             }
         }
 
+        for (list, rule) in self.lacking(&policy.resolve(context)?, around)? {
+            let (section, key) = list.key().split_once('.').unwrap_or_default();
+            let lists = if section == "fs" { &mut policy.fs } else { &mut policy.net.lists };
+            lists.entry(key).or_default().push(rule);
+        }
+        policy.net.http = self.requests.rules();
+        Ok(policy)
+    }
+
+    /// The rules that `policy` needs for all of it. None would lift a deny.
+    pub fn lacking(&self, policy: &Effective, around: &Surroundings) -> Result<Vec<Addition>> {
         let (missing, writer) = (
-            self.refused(&policy, context)?,
+            self.refused(policy)?,
             paths::Writer { around, created: &self.created, directories: &self.directories },
         );
         let globs = |wanted: Rights| {
-            Vec::from_iter(
-                missing
-                    .iter()
-                    .filter(|(_, right, _)| right.intersects(wanted))
-                    .map(|(path, ..)| writer.glob(path)),
-            )
+            let is_wanted = |(_, right, reason): &&(String, Rights, Reason)| {
+                right.intersects(wanted) && *reason != Reason::Denied
+            };
+            Vec::from_iter(missing.iter().filter(is_wanted).map(|(path, ..)| writer.glob(path)))
         };
         let write = writer.shorten(globs(rights::WRITE));
         // What a run wrote is there to be read the next time.
         let read = writer.shorten([globs(rights::READ | rights::EXEC), write.clone()].concat());
+        let exec =
+            BTreeSet::from_iter(globs(rights::EXEC).into_iter().filter(|_| policy.exec_listed));
         let secrets = format!("{}/.env", around.cwd);
         let hides_secrets =
             read.iter().any(|glob| {
                 ["${CWD}/*", "${CWD}/?", "${CWD}/.e"].iter().any(|start| glob.starts_with(start))
-            }) && !self.files.keys().any(|path| path.starts_with(secrets.as_bytes()));
-        let deny = Vec::from_iter(hides_secrets.then(|| "${CWD}/.env".into()));
-        policy.fs = filled([("read", read), ("write", write), ("deny", deny)]);
-        let (dns, connect, listen) = self.network.rules();
-        policy.net.http = self.requests.rules();
-        policy.net.lists = filled([
-            ("dns", dns),
-            ("connect", connect),
-            ("listen", listen),
-            ("unix", Vec::from_iter(BTreeSet::from_iter(globs(rights::UNIX)))),
-        ]);
-        Ok(policy)
+            }) && !self.files.keys().any(|path| path.starts_with(secrets.as_bytes()))
+                && policy.rehearse(|scope, now| {
+                    let found =
+                        scope.check(now, &Subject::path(secrets.as_bytes()), rights::READ, false);
+                    found.is_err_and(|refusal| refusal.reason == Reason::Missing)
+                })?;
+        let (dns, connect, listen) =
+            policy.rehearse(|scope, now| self.network.rules(scope, now))?;
+        let lists = [
+            (List::Read, read),
+            (List::Write, write),
+            (List::Exec, Vec::from_iter(exec)),
+            (List::Deny, Vec::from_iter(hides_secrets.then(|| "${CWD}/.env".into()))),
+            (List::Dns, dns),
+            (List::Connect, connect),
+            (List::Listen, listen),
+            (List::Unix, Vec::from_iter(BTreeSet::from_iter(globs(rights::UNIX)))),
+        ];
+        let pairs =
+            |(list, rules): (List, Vec<String>)| rules.into_iter().map(move |rule| (list, rule));
+        Ok(lists.into_iter().flat_map(pairs).collect())
     }
 }

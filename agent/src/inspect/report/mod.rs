@@ -20,8 +20,17 @@ const SCRIPT: &str = include_str!("page.js");
 /// A row goes in as a list of these, and then an object with those of [`DETAILS`] that it has.
 const COLUMNS: [&str; 9] =
     ["seq", "time", "pid", "program", "op", "action", "target", "reason", "count"];
-const DETAILS: [&str; 7] =
-    ["from", "to", "bytes_out", "bytes_in", "tokens_in", "tokens_out", "error"];
+const DETAILS: [&str; 9] = [
+    "would_deny",
+    "approval",
+    "from",
+    "to",
+    "bytes_out",
+    "bytes_in",
+    "tokens_in",
+    "tokens_out",
+    "error",
+];
 
 #[derive(Serialize)]
 pub struct Overview {

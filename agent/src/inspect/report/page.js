@@ -2,10 +2,10 @@
 "use strict";
 
 /**
- * @typedef {{program: string, pid: number, op: string, target: string, reason: string, count: number, fix: string, harmless: boolean}} Denial
+ * @typedef {{program: string, pid: number, op: string, target: string, reason: string, count: number, fix: string, harmless: boolean, would_deny: boolean}} Denial
  * @typedef {{limit: ?number, used: ?number}} Budget
  * @typedef {{run_id: string, name?: string, user?: string, started?: string, state?: string, status?: number, ended_by?: string, command: string[], budgets: Object<string, Budget>}} Status
- * @typedef {{seq: number, time: string, actor: string, op: string, action: string, target: string, reason: ?string, count: number, details: Object<string, string | number>}} Row
+ * @typedef {{seq: number, time: string, actor: string, op: string, action: string, target: string, reason: ?string, wouldDeny: boolean, count: number, details: Object<string, string | number>}} Row
  * @typedef {{children: Map<string, Branch>, totals: Object<string, number>}} Branch
  * @typedef {Node | string | number} Content
  */
@@ -57,8 +57,8 @@ function table(id, heads, lines) {
 const { status: run, denials, chain } = JSON.parse(part("facts").textContent);
 
 /** @type {Row[]} */
-const rows = JSON.parse(part("rows").textContent).map((/** @type {any[]} */ [seq, time, pid, program, op, action, target, reason, count, details]) => (
-  { seq, time, actor: `${program ?? ""}[${pid ?? 0}]`, op, action: action ?? "", target: target ?? "", reason, count: count ?? 1, details: details ?? {} }
+const rows = JSON.parse(part("rows").textContent).map((/** @type {any[]} */ [seq, time, pid, program, op, action, target, reason, count, { would_deny: wouldDeny, ...details } = { would_deny: false }]) => (
+  { seq, time, actor: `${program ?? ""}[${pid ?? 0}]`, op, action: action ?? "", target: target ?? "", reason, wouldDeny, count: count ?? 1, details }
 ));
 // Kernel records reach the log a moment after the broker's own.
 rows.sort((one, other) => (one.time < other.time ? -1 : Number(one.time > other.time)));
@@ -76,7 +76,7 @@ function showHeader() {
 function showDenials() {
   const ordered = denials.filter((one) => !one.harmless).concat(denials.filter((one) => one.harmless));
   table("denials", ["Process", "Operation", "Target", "Reason", "Times", "Fix"], ordered.map((one) => [
-    `${one.program}[${one.pid}]`, one.op, one.target, make("span", one.harmless ? "quiet" : "bad", one.reason), one.count,
+    `${one.program}[${one.pid}]`, one.op, one.target, make("span", one.harmless ? "quiet" : "bad", one.would_deny ? "would deny" : one.reason), one.count,
     one.harmless ? make("span", "quiet", "a probe that programs do without") : one.fix,
   ]));
 }
@@ -157,13 +157,13 @@ function showTimeline() {
     [part("earlier").disabled, part("later").disabled] = [from === 0, from + PAGE >= matching.length];
     table("timeline", ["Time (UTC)", "Entry", "Process", "Operation", "Target", "Verdict", "Notes"], page.map((row) => [
       row.time.slice(11, 23), row.seq, row.actor, `${row.op} ${row.action}`, row.target,
-      make("span", row.reason ? "bad" : "good", row.reason ?? "allow"),
+      make("span", row.reason || row.wouldDeny ? "bad" : "good", row.reason ?? (row.wouldDeny ? "would deny" : "allow")),
       Object.entries(row.count > 1 ? { times: row.count, ...row.details } : row.details).map((pair) => pair.join(" ")).join(", "),
     ]));
   };
   const filter = () => {
     const [words, onlyDenied] = [part("search").value.toLowerCase(), part("denied").checked];
-    matching = rows.filter((row) => (row.reason || !onlyDenied) && `${row.actor} ${row.op} ${row.action} ${row.target}`.toLowerCase().includes(words));
+    matching = rows.filter((row) => (row.reason || row.wouldDeny || !onlyDenied) && `${row.actor} ${row.op} ${row.action} ${row.target}`.toLowerCase().includes(words));
     turnTo(0);
   };
   part("search").oninput = part("denied").onchange = filter;

@@ -4,10 +4,11 @@ use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use beadle_authority::operation::Refusal;
+use beadle_authority::operation::{Reason, Refusal};
 use beadle_authority::policy::proxy::Proxy;
 
 use super::dial::{Dialler, Way};
+use super::dns::{Dns, is_asked_about};
 use super::granted_proxy::{self, GrantedProxy};
 use super::intercept::{Claim, FarEnd, Interception};
 use super::judge::Judge;
@@ -15,7 +16,8 @@ use super::names::KnownNames;
 use super::peek::{Ends, wanted_host};
 use super::relay::{Flow, Interruption, Relay, log_close, reset};
 use super::routes::Routes;
-use crate::decide::{Actor, Destination, Permission, Pipeline, Run};
+use super::stand_in;
+use crate::decide::{Actor, Destination, Permission, Pipeline, Request, Run};
 use crate::enforce::network::HeldConnection;
 
 /// An allowed connection that has both of its ends.
@@ -36,6 +38,7 @@ pub struct Outbound {
     pub(super) names: Rc<KnownNames>,
     pub(super) routes: Rc<Routes>,
     pub(super) judge: Rc<Judge>,
+    pub(super) dns: Rc<Dns>,
     pub(super) dialler: Rc<Dialler>,
     pub(super) granted_proxy: GrantedProxy,
     pub(super) relay: Rc<Relay>,
@@ -126,6 +129,9 @@ impl Outbound {
         let proxy = joined.upstream_proxy.take();
         let Some(request) = granted_proxy::request(run, &joined.ends, proxy.is_some()).await?
         else {
+            if let Destination { address, name: None } = joined.destination {
+                self.judge.refuse_denied_name(run, actor, address, &joined.ends).await?;
+            }
             return self.follow_name(run, actor, permission, joined).await;
         };
         let host = request.host.clone();
@@ -167,6 +173,31 @@ impl Outbound {
         self.interception.claim(run, actor, permission, &joined.ends, far).await
     }
 
+    /// Where a connection to `to` is to go, and the names that it has. If `to` stands in for a name
+    /// that was kept on this host, this waits for a person and only then looks the name up.
+    async fn reveal(
+        &self,
+        run: &Rc<Run>,
+        actor: &Actor,
+        to: SocketAddr,
+    ) -> Result<(SocketAddr, Vec<String>), Refusal> {
+        let known = self.names.of(run, to.ip());
+        // `cap grant` may have covered the name since. A proxy needs no address for that one.
+        let was_kept = |name: &&String| {
+            stand_in::address_of(name) == to.ip()
+                && (is_asked_about(run, name) || !self.dialler.has_proxy(run))
+        };
+        let Some(name) = known.iter().rfind(was_kept) else { return Ok((to, known)) };
+        self.judge.screen_name(run, actor, name, to.port()).await?;
+        if let Some(address) = self.dns.address_of(run, actor, name, false).await {
+            return Ok(((address, to.port()).into(), vec![name.clone()]));
+        }
+        let target = format!("{name}:{}", to.port());
+        let request = Request::plain("net.connect", "connect", target.as_bytes(), actor);
+        let refusal = Reason::NotFound.because(format!("it is allowed, but {name} has no address"));
+        Err(self.pipeline.refuse(run, request, refusal).await)
+    }
+
     pub async fn connect(
         &self,
         run: &Rc<Run>,
@@ -174,7 +205,7 @@ impl Outbound {
         to: SocketAddr,
         held: Box<dyn HeldConnection>,
     ) {
-        let known = self.names.of(run, to.ip());
+        let Ok((to, known)) = Box::pin(self.reveal(run, actor, to)).await else { return };
         let Ok((permission, destination)) = self.judge.decide(run, actor, to, &known).await else {
             return;
         };

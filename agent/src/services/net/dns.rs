@@ -4,7 +4,8 @@ use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
-use beadle_authority::operation::Reason;
+use beadle_authority::capability::Fallback;
+use beadle_authority::operation::{Reason, Refusal};
 use beadle_authority::pattern::{Subject, address, host};
 use beadle_common::rights::DNS;
 use hickory_proto::op::{Edns, Message, MessageType, OpCode, Query, ResponseCode};
@@ -46,6 +47,11 @@ fn stand_in_records(query: &Query, name: &str) -> Vec<Record> {
     )
 }
 
+/// Does only `net.ask` cover the name?
+pub fn is_asked_about(run: &Run, name: &str) -> bool {
+    run.scope().fallback(&Subject::host(name, None), DNS, false) == Some(Fallback::Ask)
+}
+
 pub struct Dns {
     pipeline: Rc<Pipeline>,
     capabilities: Rc<Capabilities>,
@@ -77,9 +83,27 @@ impl Dns {
         let is = |name: &str, reason| check(name).is_err_and(|refusal| refusal.reason == reason);
         let denied = settings.shortened(&asked).find(|name| is(name, Reason::Denied));
         let allowed = settings.shortened(&asked).find(|name| {
-            is(&asked, Reason::Missing) && check(name).is_ok_and(|authorised| !authorised.broad)
+            // A rule comes before a fallback.
+            check(name).is_ok_and(|short| {
+                !short.broad
+                    && (is(&asked, Reason::Missing)
+                        || short.fallback.is_none()
+                            && check(&asked).is_ok_and(|long| long.fallback.is_some()))
+            })
         });
         denied.or(allowed).unwrap_or(&asked).to_owned()
+    }
+
+    /// Why nobody is to be asked about a name. A stand-in would make it exist.
+    fn needless_question(&self, run: &Run, name: &str, settings: &Settings) -> Option<Refusal> {
+        // A client goes on to its search domains when an allowed name does not exist.
+        let was_tried = |short: &str| {
+            short.contains('.')
+                && self.capabilities.check(run, &Subject::host(short, None), DNS).is_ok()
+                && (!is_asked_about(run, short) || run.may_reveal(short))
+        };
+        (stand_in::is_no_outside_name(name) || settings.shortened(name).any(was_tried))
+            .then(|| Reason::Missing.because("no rule allows it"))
     }
 
     /// May a name that this host cannot resolve be left to a proxy? A client tries a name under
@@ -88,21 +112,45 @@ impl Dns {
     fn may_leave_to_proxy(&self, run: &Run, name: &str, settings: &Settings) -> bool {
         let is_guess = !name.contains('.') || settings.shortened(name).next().is_some();
         let rule = self.capabilities.check(run, &Subject::host(name, None), DNS);
-        !stand_in::is_no_outside_name(name) && rule.is_ok_and(|rule| !is_guess || !rule.broad)
+        !stand_in::is_no_outside_name(name)
+            && rule.is_ok_and(|rule| !is_guess || !rule.broad || run.may_reveal(name))
     }
 
-    /// The address by which to judge a name that the run gives to a proxy itself: of several, one
-    /// that is not public.
-    pub async fn address_behind_proxy(
+    /// The address by which to judge a name that the run has not resolved itself: of several, one
+    /// that is not public. `is_for_proxy` says that the run gives the name to a proxy.
+    pub async fn address_of(
         &self,
         run: &Rc<Run>,
         actor: &Actor,
         name: &str,
+        is_for_proxy: bool,
     ) -> Option<IpAddr> {
-        let name = Name::from_ascii(format!("{name}.")).ok()?;
+        // A rule may spell a name without its search domain.
+        let settings = self.upstream.settings().ok()?;
+        let longer = (settings.search.iter().map(|domain| format!("{name}{domain}")))
+            .filter(|_| !is_for_proxy && !name.contains('.'))
+            .filter(|long| self.judged_name(run, long.clone(), &settings) == name);
+        for spelling in Vec::from_iter(longer.chain([name.into()])) {
+            let name = Name::from_ascii(format!("{spelling}.")).ok()?;
+            if let found @ Some(_) = self.first_address(run, actor, name, is_for_proxy).await {
+                return found;
+            }
+        }
+        None
+    }
+
+    async fn first_address(
+        &self,
+        run: &Rc<Run>,
+        actor: &Actor,
+        name: Name,
+        is_for_proxy: bool,
+    ) -> Option<IpAddr> {
         for kind in [RecordType::A, RecordType::AAAA] {
-            let records =
-                self.look_up(run, actor, &Query::query(name.clone(), kind), true).await.ok()?;
+            let records = self
+                .look_up(run, actor, &Query::query(name.clone(), kind), is_for_proxy)
+                .await
+                .ok()?;
             let addresses = records.iter().filter_map(|record| record.data.ip_addr());
             let found = addresses.min_by_key(|address| address::is_public(*address));
             if found.is_some() {
@@ -139,9 +187,12 @@ impl Dns {
                 ResponseCode::NXDomain
             }
         };
+        let is_kept_here =
+            is_asked_about(run, &name) && !run.may_reveal(&name) && !run.may_reveal(&target);
+        let veto = is_kept_here.then(|| self.needless_question(run, &name, &settings)).flatten();
         let permission = self
             .pipeline
-            .decide(run, request(&name, &target))
+            .decide(run, Request { veto, ..request(&name, &target) })
             .await
             .map_err(|refusal| refused(refusal.reason))?;
 
@@ -161,7 +212,9 @@ impl Dns {
         let has_proxy =
             is_for_proxy || self.companies.of(run).proxy_for(&[&target], None).is_some();
         // The host's DNS comes first, so that the rules about addresses hold wherever they can.
-        let records = if has_proxy
+        let records = if is_kept_here {
+            stand_in_records(query, &name)
+        } else if has_proxy
             && matches!(kind, RecordType::A | RecordType::AAAA)
             && self.may_leave_to_proxy(run, &target, &settings)
         {

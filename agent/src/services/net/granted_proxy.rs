@@ -65,7 +65,7 @@ impl GrantedProxy {
             Err(_) => {
                 self.judge.screen_name(run, actor, host, *port).await?;
                 // The rules about addresses hold here too, as far as this host can tell.
-                let address = self.dns.address_behind_proxy(run, actor, host).await;
+                let address = self.dns.address_of(run, actor, host, true).await;
                 let missing = || Reason::NotFound.because(format!("{host} has no address"));
                 (address.ok_or_else(missing)?, vec![host.clone()])
             }

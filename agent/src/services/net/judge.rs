@@ -13,9 +13,10 @@ use tokio::time::{Instant, timeout_at};
 
 use super::names::KnownNames;
 use super::opening::{self, Opening};
+use super::peek::{Ends, wanted_host};
 use super::relay::{Flow, Interruption, spent};
 use super::resolver::Upstream;
-use super::routes::Routes;
+use super::routes::{Basis, Route, Routes};
 use crate::decide::{Actor, Capabilities, Destination, Permission, Pipeline, Request, Run};
 use crate::enforce::Pending;
 use crate::events::decision::Details;
@@ -61,26 +62,32 @@ impl Judge {
         let ruled = Vec::from_iter(
             names.iter().rev().map(|name| (name, self.routes.route(run, Some(name), to))),
         );
-        let name = ruled.iter().find(|(_, (_, outcome))| outcome.is_ok()).or(ruled.first());
+        let basis = |route: &Result<Route, _>| route.as_ref().ok().map(|route| route.basis);
+        let name = ruled.iter().min_by_key(|(_, route)| (route.is_err(), basis(route)));
         let target = name.map_or(to.to_string(), |(name, _)| format!("{name}:{}", to.port()));
         let mut request = Request::new(CONNECT, address, "connect", target.as_bytes(), actor)
             .with(Details::Outbound { address: to });
         let mut rests_on = None;
-        match (self.routes.leads_to(run, None, to), name) {
+        match (self.routes.route(run, None, to), name) {
             // A wildcard that the address rule lets through still brings its rate and its approval.
-            (Ok(()), Some((name, _))) => {
+            (Ok(Route { basis: Basis::Rule, .. }), Some((name, _))) => {
                 let subject = by_name(name).seen_by_ceiling_as(Subject::address(to));
+                let rule = self.capabilities.check(run, &subject, CONNECT).ok();
                 request
                     .subjects
-                    .extend(self.capabilities.check(run, &subject, CONNECT).ok().map(|_| subject));
+                    .extend(rule.filter(|rule| rule.fallback.is_none()).map(|_| subject));
             }
-            (Err(refusal), Some((name, (subject, outcome))))
-                if refusal.reason != Reason::Denied =>
+            (Err(refusal), _) if refusal.reason == Reason::Denied => request.veto = Some(refusal),
+            (_, Some((name, Ok(route)))) => {
+                (request.subjects, rests_on) = (route.subjects.clone(), Some((*name).clone()));
+            }
+            // A fallback for the address does not lift what refuses the name.
+            (by_address, Some((name, Err(refusal))))
+                if by_address.is_err() || refusal.reason != Reason::Missing =>
             {
-                (request.subjects, request.veto, rests_on) =
-                    (vec![subject.clone()], outcome.clone().err(), Some((*name).clone()));
+                (request.subjects, request.veto) = (vec![by_name(name)], Some(refusal.clone()));
             }
-            (outcome, _) => request.veto = outcome.err(),
+            (by_address, _) => request.veto = by_address.err(),
         }
         let provider = || {
             names
@@ -105,19 +112,47 @@ impl Judge {
         Ok((self.pipeline.decide(run, request).await?, Destination { address: to, name }))
     }
 
-    /// Refuses a name and port that no rule covers, before anyone looks the name up.
+    /// Before anyone looks a name up: refuses it if no rule covers its port, and asks a person if
+    /// the rules say so.
     pub async fn screen_name(
         &self,
-        run: &Run,
+        run: &Rc<Run>,
         actor: &Actor,
         name: &str,
         port: u16,
     ) -> Result<(), Refusal> {
         let subject = Subject::host(name, Some(port));
-        let Err(refusal) = self.capabilities.check(run, &subject, CONNECT) else { return Ok(()) };
+        let rule = self.capabilities.check(run, &subject, CONNECT);
+        if rule.is_ok_and(|rule| Basis::of(run, &subject, rule.fallback) != Basis::Question) {
+            return Ok(());
+        }
         let target = format!("{name}:{port}");
         let request = Request::new(CONNECT, subject, "connect", target.as_bytes(), actor);
-        Err(self.pipeline.refuse(run, request, refusal).await)
+        let veto = self.gateway.forbids(run, name, port).or_else(|| spent(run));
+        self.pipeline.decide(run, Request { veto, ..request }).await.map(drop)
+    }
+
+    /// A fallback for an address passes no deny of the name that the client then asks it for.
+    pub async fn refuse_denied_name(
+        &self,
+        run: &Run,
+        actor: &Actor,
+        to: SocketAddr,
+        ends: &Ends,
+    ) -> Result<(), Refusal> {
+        if run.scope().fallback(&Subject::address(to), CONNECT, false).is_none() {
+            return Ok(());
+        }
+        let Some((protocol, name)) = wanted_host(run, ends).await else { return Ok(()) };
+        let subject = Subject::host(&name, Some(to.port()));
+        match self.capabilities.check(run, &subject, CONNECT) {
+            Err(refusal) if refusal.reason == Reason::Denied && name.parse() != Ok(to.ip()) => {
+                let target = format!("{name}:{}", to.port());
+                let request = Request::new(CONNECT, subject, protocol, target.as_bytes(), actor);
+                Err(self.pipeline.refuse(run, request, refusal).await)
+            }
+            _ => Ok(()),
+        }
     }
 
     pub fn allows_name(&self, run: &Run, to: SocketAddr, name: &str) -> bool {
@@ -131,7 +166,7 @@ impl Judge {
         match self.routes.leads_to(run, Some(name), to) {
             Ok(()) => true,
             Err(refusal) if refusal.reason == Reason::Denied => false,
-            Err(_) => by_address().is_ok_and(|authorised| authorised.broad),
+            Err(_) => by_address().is_ok_and(|rule| rule.broad && rule.fallback.is_none()),
         }
     }
 
@@ -163,8 +198,9 @@ impl Judge {
         if name == decided {
             return Ok(());
         }
-        let (subject, outcome) = self.routes.route(run, Some(name), to);
-        let veto = outcome.err().or_else(|| self.gateway.forbids(run, name, to.port()));
+        let subject = Subject::host(name, Some(to.port()));
+        let route = self.routes.route(run, Some(name), to);
+        let veto = route.clone().err().or_else(|| self.gateway.forbids(run, name, to.port()));
         let request = Request::new(
             CONNECT,
             subject,
@@ -173,7 +209,8 @@ impl Judge {
             actor,
         )
         .with(Details::Outbound { address: to });
-        self.pipeline.decide(run, Request { veto, ..request }).await?;
+        let subjects = route.map_or(request.subjects, |route| route.subjects);
+        self.pipeline.decide(run, Request { veto, subjects, ..request }).await?;
         // A revocation during the commit came too early for the connection's watch.
         self.routes.leads_to(run, Some(name), to)?;
         permission

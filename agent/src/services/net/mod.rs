@@ -117,6 +117,7 @@ impl Network {
                 interceptor,
             },
             judge,
+            dns: dns.clone(),
             dialler: parts.dialler.clone(),
             relay: relay.clone(),
         };

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
+use beadle_authority::capability::Fallback;
 use beadle_authority::operation::{IP_RULE, Reason, Refusal};
 use beadle_authority::pattern::{Subject, address};
 use beadle_common::rights::CONNECT;
@@ -13,7 +14,39 @@ use super::host::is_this_host;
 use super::names::KnownNames;
 use super::resolver::Upstream;
 use crate::decide::{Capabilities, Decisions, Permission, Run};
+use crate::events::decision::Verdict;
 use crate::events::error::failed;
+
+/// On what a connection would rest, the firmest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Basis {
+    Rule,
+    /// A person's yes.
+    Answer,
+    Audit,
+    /// A person has said no, or has yet to be asked.
+    Question,
+}
+
+impl Basis {
+    pub fn of(run: &Run, subject: &Subject, fallback: Option<Fallback>) -> Self {
+        let answer = || run.answer_about(&subject.endpoint()?).map(|answer| answer.verdict);
+        match fallback {
+            None => Self::Rule,
+            Some(Fallback::Audit) => Self::Audit,
+            Some(Fallback::Ask) if answer() == Some(Verdict::Allow) => Self::Answer,
+            Some(Fallback::Ask) => Self::Question,
+        }
+    }
+}
+
+/// How the rules could lead to an address.
+#[derive(Clone)]
+pub(super) struct Route {
+    pub basis: Basis,
+    /// What the pipeline must decide on.
+    pub subjects: Vec<Subject>,
+}
 
 pub struct Routes {
     capabilities: Rc<Capabilities>,
@@ -30,57 +63,63 @@ impl Routes {
         Self { capabilities: decisions.capabilities.clone(), upstream, names }
     }
 
-    /// Whether a rule covers `name`, or with none the address, and is not too broad to lead there.
+    /// Whether there is a route that needs nobody's leave any more.
     pub(super) fn leads_to(
         &self,
         run: &Run,
         name: Option<&str>,
         to: SocketAddr,
     ) -> Result<(), Refusal> {
-        self.route(run, name, to).1
+        match self.route(run, name, to)?.basis {
+            Basis::Question => Err(Reason::ApprovalDenied.because("no person has allowed it")),
+            _ => Ok(()),
+        }
     }
 
-    /// The same, with what the pipeline must be asked. The run's rules may know a server by its name
-    /// and the ceiling by its address, or the other way round.
+    /// Whether a rule covers `name`, or with none the address, and is not too broad to lead there.
+    /// The run's rules may know a server by its name and the ceiling by its address, or the other
+    /// way round.
     pub(super) fn route(
         &self,
         run: &Run,
         name: Option<&str>,
         to: SocketAddr,
-    ) -> (Subject, Result<(), Refusal>) {
+    ) -> Result<Route, Refusal> {
         let subject = |name: Option<&str>| {
             name.map_or_else(|| Subject::address(to), |name| Subject::host(name, Some(to.port())))
         };
         if run.spec.policy.ceilings.is_empty() {
-            return (
-                subject(name),
-                self.rules_lead_to(run, &subject(name), name, name.is_some(), to),
-            );
+            return self.rules_lead_to(run, subject(name), name, name.is_some(), to);
         }
         let both = |own: Option<&str>, of_ceiling| {
             let subject = subject(own).seen_by_ceiling_as(subject(of_ceiling));
-            let outcome = self.rules_lead_to(run, &subject, own.or(of_ceiling), own.is_some(), to);
-            (subject, outcome.and_then(|()| ceiling::leads_to(run, of_ceiling, to)))
+            let route = self.rules_lead_to(run, subject, own.or(of_ceiling), own.is_some(), to)?;
+            ceiling::leads_to(run, of_ceiling, to).map(|()| route)
         };
+        let is_ruled =
+            |route: &Result<Route, _>| route.as_ref().is_ok_and(|it| it.basis == Basis::Rule);
         let plain = both(name, name);
-        let is_missing = plain.1.as_ref().is_err_and(|refusal| refusal.reason == Reason::Missing);
-        if name.is_none() || !is_missing || both(None, None).1.is_ok() {
+        let is_refused = plain.as_ref().is_err_and(|refusal| refusal.reason != Reason::Missing);
+        if name.is_none() || is_refused || is_ruled(&plain) || is_ruled(&both(None, None)) {
             return plain;
         }
-        [both(name, None), both(None, name)].into_iter().find(|(_, it)| it.is_ok()).unwrap_or(plain)
+        let mixed = [both(name, None), both(None, name)];
+        let first = mixed.iter().find(|it| is_ruled(it));
+        first.or([&plain].into_iter().chain(&mixed).find(|it| it.is_ok())).unwrap_or(&plain).clone()
     }
 
     /// `by_name` if `subject` is `name`, and not the address.
     fn rules_lead_to(
         &self,
         run: &Run,
-        subject: &Subject,
+        subject: Subject,
         name: Option<&str>,
         by_name: bool,
         to: SocketAddr,
-    ) -> Result<(), Refusal> {
+    ) -> Result<Route, Refusal> {
         let check = |subject| self.capabilities.check(run, &subject, CONNECT);
-        let (address, authorised) = (to.ip(), self.capabilities.check(run, subject, CONNECT)?);
+        let (address, authorised) = (to.ip(), self.capabilities.check(run, &subject, CONNECT)?);
+        let basis = Basis::of(run, &subject, authorised.fallback);
         if let Some(name) = name {
             // A deny may spell the name with or without a search domain.
             let (settings, names) =
@@ -96,13 +135,30 @@ impl Routes {
                 }
             }
         }
+        // A sub-run's `--audit` stands on its parent's rules, which may name such an address.
+        if basis == Basis::Audit && address::is_local(address) && !address.is_loopback() {
+            return Err(Reason::Missing
+                .because(format!("--audit opens no link-local address; that takes an {IP_RULE}")));
+        }
         if authorised.broad && (by_name && !address::is_public(address) || is_this_host(address)) {
+            // A fallback for the address makes up for the rule that it lacks.
+            let further = by_name.then(|| self.route(run, None, to).ok()).flatten();
+            if let Some(further) = further.filter(|further| further.basis != Basis::Rule) {
+                let subjects = [vec![subject], further.subjects].concat();
+                return Ok(Route { basis: basis.max(further.basis), subjects });
+            }
             let rule = &authorised.capability.token.resource;
             return Err(Reason::Missing.because(format!(
                 "{rule} does not lead to {address}, a local or private address, without an {IP_RULE} for it"
             )));
         }
-        Ok(())
+        Ok(Route { basis, subjects: vec![subject] })
+    }
+
+    /// Does only `run --audit` lead to `name` at `to`?
+    pub fn is_audited(&self, run: &Run, name: &str, to: SocketAddr) -> bool {
+        let basis = |name| self.route(run, name, to).ok().map(|route| route.basis);
+        [basis(Some(name)), basis(None)].into_iter().flatten().min() == Some(Basis::Audit)
     }
 
     /// Ends when a capability behind a permission is revoked or expires.

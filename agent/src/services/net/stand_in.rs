@@ -1,4 +1,4 @@
-//! Addresses for names that only a proxy can resolve.
+//! Addresses for names that only a proxy can resolve, or that wait for a person.
 
 use std::net::{IpAddr, Ipv4Addr};
 

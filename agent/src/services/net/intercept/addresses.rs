@@ -13,6 +13,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
 
 use crate::decide::{PerRun, Permission, Run};
+use crate::services::net::dns::is_asked_about;
 use crate::services::net::judge::Judge;
 
 /// Behind a proxy, the host's DNS may never answer.
@@ -37,6 +38,7 @@ async fn look_up(judge: &Judge, run: &Run, permission: &Permission) -> Vec<(IpAd
     let may_ask = |name: &&String| {
         run.outermost().spec.policy.http.all().any(|rule| rule.host == **name)
             || judge.capabilities.check(run, &Subject::host(name, None), DNS).is_ok()
+                && (!is_asked_about(run, name) || run.may_reveal(name))
     };
     let names = run.spec.policy.http.all().map(|rule| &rule.host);
     let names = BTreeSet::from_iter(names.filter(|name| !name.contains('*')));

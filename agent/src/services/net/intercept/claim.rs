@@ -120,7 +120,10 @@ impl Interception {
         // Only an address that the run was given for the host, or a Host header could send a secret
         // anywhere.
         let mut wanted = self.judge.names.of(run, to.ip());
-        wanted.retain(|name| self.interceptor.wants(run, name));
+        // `--audit` opens a host, and no secret with it.
+        wanted.retain(|name| {
+            self.interceptor.wants(run, name) && !self.judge.routes.is_audited(run, name, to)
+        });
         if wanted.is_empty() && run.spec.policy.http.is_empty() {
             return Ok(None);
         }
