@@ -62,6 +62,29 @@ pub struct InodeKey {
 /// By depth: the run that made a file, and those that it is part of. Otherwise 0.
 pub type Makers = [u64; MAX_DEPTH];
 
+/// A file that an ended run left in a shared directory. Any change gives it another time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(C)]
+pub struct Leftover {
+    pub number: u64,
+    /// Its `ctime`.
+    pub changed_ns: u64,
+    pub user: u64,
+}
+
+/// A System V object that a run made.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct IpcObject {
+    pub makers: Makers,
+    /// 0 for shared memory, 1 for semaphores and 2 for a queue.
+    pub kind: u64,
+    /// It has no id yet when it is made. That is noted when a process outside the run asks about
+    /// it, and holds in that process's namespace.
+    pub id: u32,
+    pub seen_by: u32,
+}
+
 /// Is this extended attribute as public as a file's mode? `ls -l` reads these for every name that
 /// it lists. `start` is the first 16 bytes of the attribute's name.
 #[inline(always)]

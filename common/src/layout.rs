@@ -38,6 +38,11 @@ fields! {
     InodeSize = inode.i_size: 8,
     InodeWriters = inode.i_writecount: 4,
     InodeSuper = inode.i_sb: 8,
+    InodeChanged = inode.i_ctime: 0,
+    InodeChangedHidden = inode.__i_ctime: 0,
+    InodeChangedSeconds = inode.i_ctime_sec: 8,
+    InodeChangedNanos = inode.i_ctime_nsec: 4,
+    IpcId = kern_ipc_perm.id: 4,
     SuperMagic = super_block.s_magic: 8,
     SuperDevice = super_block.s_dev: 4,
     SuperRoot = super_block.s_root: 8,
@@ -115,8 +120,13 @@ fields! {
 pub const FIELD_COUNT: usize = FIELDS.len();
 
 /// Some kernels are built without these, and their offset is then 0. Byte budgets need the counts
-/// of a task's reads and writes. Only a real-time kernel's locks have no such owner.
-pub const MAY_BE_ABSENT: [Field; 5] = [
+/// of a task's reads and writes. Only a real-time kernel's locks have no such owner. An inode's
+/// time of change has had three forms.
+pub const MAY_BE_ABSENT: [Field; 9] = [
+    Field::InodeChanged,
+    Field::InodeChangedHidden,
+    Field::InodeChangedSeconds,
+    Field::InodeChangedNanos,
     Field::TaskBytesRead,
     Field::TaskBytesWritten,
     Field::TaskReads,

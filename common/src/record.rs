@@ -74,6 +74,7 @@ coded! {
         Load = 17 "load",
         GetXattr = 18 "getxattr",
         Watch = 19 "watch",
+        Configure = 20 "configure",
         Read = 32 "read",
         Write = 33 "write",
         Map = 34 "mmap",

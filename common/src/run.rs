@@ -17,6 +17,10 @@ pub const EXEC_LISTED: u64 = 1 << 2;
 pub const STALLED: u64 = 1 << 3;
 /// It has had an entry in a table of own files or of routes, which only a sweep removes.
 pub const NEEDS_SWEEP: u64 = 1 << 4;
+/// It, or a run below it, has made a System V object.
+pub const MADE_IPC: u64 = 1 << 5;
+/// It has begun to use a directory that an earlier run left.
+pub const USES_LEFTOVERS: u64 = 1 << 6;
 
 /// Indexes into [`Slot::meters`] of the two budgets that the kernel charges.
 pub const FILE_BYTES: usize = 0;

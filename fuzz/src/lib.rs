@@ -20,6 +20,7 @@ pub mod text;
 #[path = "../../agent/src/services/models/usage.rs"]
 pub mod usage;
 
+use beadle_authority::git;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
@@ -177,6 +178,18 @@ fn http_request(text: &str) {
     }
 }
 
+/// The first zero byte parts the old text from the new. What passes adds no key that is not listed.
+fn git_config(text: &str) {
+    let (old, new) = text.split_once('\0').unwrap_or(("", text));
+    let file = git::change::File { text: old, submodule: None, begun: &[].into() };
+    if git::change::check(&file, new).is_ok() {
+        let before = git::config::parse(old);
+        for added in git::config::parse(new).iter().filter(|entry| !before.contains(entry)) {
+            assert!(["remote", "branch", "submodule"].contains(&added.section.as_str()));
+        }
+    }
+}
+
 fn executable(bytes: &[u8]) {
     let file =
         File::from(rustix::fs::memfd_create("program", rustix::fs::MemfdFlags::CLOEXEC).unwrap());
@@ -201,6 +214,7 @@ pub fn feed(parser: &str, bytes: &[u8]) {
         "http-request" => http_request(&words),
         "model-request" => model_request(bytes),
         "model-response" => model_response(bytes),
+        "git-config" => git_config(&words),
         "program" => executable(bytes),
         "message" => socket_message(bytes),
         "mounts" => assert!(

@@ -78,7 +78,7 @@ fn system_calls_that_lead_out_are_refused() {
         ("bpf", format!("$a = pack('pQ', '{map}', 0); $r = syscall(321, 7, $a, 16)")),
         ("adjust-process", format!("$a = pack('QQ', 99, 99); $r = syscall(302, {pid}, 7, $a, 0)")),
         ("adjust-process", format!("$r = syscall(141, 0, {pid}, 5)")),
-        ("ipc", "$r = syscall(29, 77, 4096, 01600)".into()),
+        ("ipc", "$b = chr(0) x 256; $r = syscall(31, 0, 3, $b)".into()),
         ("ipc", "$q = 'q'; $r = syscall(240, $q, 0102, 0600, 0)".into()),
         ("keyring", "($t, $d) = ('user', 'k'); $r = syscall(248, $t, $d, $d, 1, -4)".into()),
         ("perf", "$a = pack('LLQx24Qx80', 1, 128, 0, 0x60); $r = syscall(298, $a, 0, -1, -1, 0)".into()),

@@ -103,6 +103,7 @@ pub fn provide(programs: &mut Vec<PathBuf>, slow: bool) -> Result<Vec<(&'static 
             ("crun", "/usr/bin/crun"),
             ("docker.io", "/usr/sbin/dockerd"),
             ("podman", "/usr/bin/podman"),
+            ("postgresql", "/usr/lib/postgresql"),
             ("python3-venv", "/usr/share/doc/python3-venv"),
             ("libacl1-dev", "/usr/include/sys/acl.h"),
         ])?;

@@ -1,4 +1,4 @@
-//! How an enforcer asks about a file that is mediated or has a rate.
+//! How an enforcer asks about a file that is mediated or has a rate, and about git's config.
 
 use std::rc::Rc;
 
@@ -17,7 +17,24 @@ pub struct FileAccess {
     pub is_waiting: Rc<dyn Fn() -> bool>,
 }
 
+/// A rename of `config.lock` onto a `config` that a rule protects.
+pub struct ConfigChange {
+    pub sender: Sender,
+    pub path: Vec<u8>,
+    /// One that waits within the rename for a permit, and keeps the directory locked meanwhile.
+    /// Without it, the broker does all of the work.
+    pub thread: Option<u32>,
+}
+
+/// Is this how git replaces a config?
+pub fn is_config_change(from: &[u8], to: &[u8]) -> bool {
+    to.ends_with(b"/config") && from.strip_suffix(b".lock") == Some(to)
+}
+
 pub trait FileHandler {
     /// Decides, charges and logs. A refusal is the call's error number.
     fn decide_access(&self, access: FileAccess) -> Pending<'_, Result<(), i32>>;
+
+    /// Checks it, logs it, and writes the broker's own copy. Gives whether it was allowed.
+    fn change_config(&self, change: ConfigChange) -> Pending<'_, bool>;
 }

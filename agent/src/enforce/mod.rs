@@ -14,10 +14,13 @@ pub mod notify;
 pub mod records;
 
 use crate::events::enforcer::Kind;
+use crate::sys::ipc;
 use crate::sys::places::Places;
 use crate::sys::unix::Connection;
 use beadle_authority::capability::Grant;
 use beadle_authority::policy::Effective;
+use beadle_common::file::Leftover;
+use std::any::Any;
 use std::future::Future;
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
@@ -133,6 +136,8 @@ pub trait Enforcer {
     }
     /// Where to send the file accesses that the broker decides, if no seccomp listener brings them.
     fn serve_files(&self, _: Rc<dyn FileHandler>) {}
+    /// Replaces the list of files that runs may replace, though no rule covers them.
+    fn set_leftovers(&self, _: &[Leftover]) {}
     /// Shared with the kernel, for rules that have a rate.
     fn rate_counters(&self) -> &'static [Counter];
 
@@ -240,6 +245,18 @@ pub trait Confinement {
     /// Replaces a parked thread's permits.
     fn permit(&self, _thread: u32, _: &[PathPermit]) -> Result<()> {
         anyhow::bail!("this enforcer takes no permit")
+    }
+
+    /// Stops its processes and all of its family's until the result is dropped, where a rename
+    /// that the broker has checked is made by the run itself.
+    fn pause(&self) -> Option<Box<dyn Any>> {
+        None
+    }
+
+    /// The System V objects that it and its sub-runs have made. Only for an outermost run that has
+    /// ended.
+    fn ipc_objects(&self) -> Pending<'_, Vec<ipc::Object>> {
+        Box::pin(async { Vec::new() })
     }
 
     /// How many refusals found no room for a record.

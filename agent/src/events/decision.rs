@@ -37,6 +37,10 @@ pub enum Details {
     File {
         mediated: bool,
     },
+    /// The settings of git's that change.
+    Config {
+        keys: Vec<String>,
+    },
     Query {
         #[serde(rename = "type")]
         record_type: String,

@@ -115,6 +115,9 @@ impl Fix {
         let advice = match (row.reason(), row.action(), row.cause()) {
             (_, "user-namespace", _) => NO_NAMESPACES,
             (_, "ptrace", _) => "no policy can allow this: a run sees only its own processes",
+            (_, "ipc", _) => {
+                "no policy can allow this: a run uses only the System V objects that it made, and no POSIX queue"
+            }
             (_, action, _) if row.op() == "sys" && action != "unrecorded" => {
                 "no policy can allow this"
             }

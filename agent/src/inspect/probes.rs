@@ -44,7 +44,9 @@ pub fn is_probe(row: &Row, around: &Surroundings) -> bool {
         || row.action() == "watch"
         // `ls -l` asks this of each name, and shows it all the same.
         || row.action() == "listxattr"
-        || is_any(&WRITE_PROBES)
+        // git tries whether a new submodule's file system keeps modes. The broker answers for it.
+ || row.action() == "chmod" && is_any(&["*/modules/*/config"])
+|| is_any(&WRITE_PROBES)
         || row.op() != "fs.write" && is_any(&PROBES)
         // A sub-run's launcher looks for git's settings, which its parent may lack.
         || row.program() == "beadle" && row.op() == "fs.read" && is_any(&["*gitconfig", "*git/config"])

@@ -189,6 +189,10 @@ impl Supervisor {
         {
             sleep(Duration::from_millis(500)).await;
         }
+        if run.outermost().id == run.id {
+            self.recorder.leftovers.note(&run).await;
+            remove_ipc_objects(&run).await;
+        }
         self.release(&run);
         run.phase.send_replace(Phase::Finished(ending));
     }
@@ -217,5 +221,14 @@ async fn remove_tmpdir(run: &Run) {
             as_user(&user, || fs::remove_dir_all(PathBuf::from(path))).map_err(failed)
         })
         .await;
+    }
+}
+
+/// As the run's user, since the list may be its launcher's word.
+async fn remove_ipc_objects(run: &Run) {
+    let (objects, user) = (run.confinement.ipc_objects().await, run.spec.user.clone());
+    if !objects.is_empty() {
+        let remove = move || Ok(objects.into_iter().for_each(|object| drop(object.remove())));
+        let _ = spawn_blocking(move || as_user(&user, remove).map_err(failed)).await;
     }
 }

@@ -7,6 +7,7 @@ mod end;
 mod grants;
 mod halt;
 mod leases;
+mod leftovers;
 pub mod log_check;
 mod recorder;
 mod requirements;

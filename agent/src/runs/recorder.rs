@@ -1,5 +1,6 @@
 //! From the kernel's queue of records to the chain.
 
+use super::leftovers::Leftovers;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
@@ -32,6 +33,7 @@ pub struct Recorder {
     enforcer: Rc<dyn Enforcer>,
     names: Rc<KnownNames>,
     own_names: PerRun<OwnNames>,
+    pub(super) leftovers: Leftovers,
     /// One batch is under way at a time, so that the queue is released in order.
     turn: tokio::sync::Mutex<()>,
     /// Starts each bookmark, which means nothing after a reboot.
@@ -61,11 +63,13 @@ impl Recorder {
             enforcer.records().skip_to(bookmark);
         }
         let (log, runs) = (decisions.log.clone(), decisions.runs.clone());
+        let leftovers = Leftovers::new(log.clone(), enforcer.clone(), database);
         Self {
             log,
             runs,
             enforcer,
             names,
+            leftovers,
             own_names: PerRun::default(),
             turn: tokio::sync::Mutex::default(),
             boot,
@@ -89,6 +93,9 @@ impl Recorder {
         }
         let part = |(tag, (records, unrecorded)): (u64, (Vec<&Record>, u64))| {
             let run = self.runs.tagged(tag);
+            if let Some(run) = &run {
+                records.iter().for_each(|record| self.leftovers.observe(run, record));
+            }
             let audits = |run: &&Rc<Run>| {
                 run.scope().held.iter().any(|one| one.grant.fallback == Some(Fallback::Audit))
             };

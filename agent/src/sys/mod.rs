@@ -7,6 +7,7 @@ pub mod count;
 pub mod credentials;
 pub mod filter;
 pub mod host_files;
+pub mod ipc;
 pub mod isolated;
 pub mod mounts;
 pub mod os;

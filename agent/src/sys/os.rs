@@ -223,3 +223,17 @@ pub fn set_ready_signal(file: BorrowedFd, signal: i32) -> io::Result<()> {
     let status = unsafe { libc::fcntl(file.as_raw_fd(), F_SETSIG, signal) };
     if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }
+
+/// Fails if anyone has `file` open for writing. Else whoever opens it so waits until it is closed.
+pub fn hold_off_writers(file: BorrowedFd) -> io::Result<()> {
+    // The kernel tells of each who waits, by default with a signal that would end this process.
+    set_ready_signal(file, libc::SIGURG)?;
+    // SAFETY: this command takes its argument by value.
+    let status = unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETLEASE, libc::F_RDLCK) };
+    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+/// When anything about a file last changed.
+pub fn changed_ns(about: &rustix::fs::Stat) -> u64 {
+    (about.st_ctime as u64).wrapping_mul(1_000_000_000).wrapping_add(about.st_ctime_nsec)
+}

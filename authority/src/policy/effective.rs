@@ -48,6 +48,9 @@ pub struct Effective {
     /// broker's word counts here.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub ceilings: Vec<Ceiling>,
+    /// The repository whose config may change, in the ways that [`crate::git::change`] lists.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub repository: Option<String>,
 }
 
 impl Effective {

@@ -141,14 +141,7 @@ fn mount(_: &LsmContext) -> i32 {
     guard(|run| forbid(run, Action::Mount, 0))
 }
 
-/// System V objects and message queues have no path for a rule to name, and belong to the whole
-/// host.
-#[inline(always)]
-fn ipc(_: &LsmContext) -> i32 {
-    guard(|run| forbid(run, Action::Ipc, 0))
-}
-
-/// A message queue is made and removed with no path hook.
+/// A POSIX message queue belongs to the whole host, and is made and removed with no path hook.
 #[inline(always)]
 fn queue(context: &LsmContext) -> i32 {
     const MQUEUE_MAGIC: u64 = 0x1980_0202;
@@ -181,13 +174,7 @@ programs! {
     set_nice = "task_setnice": adjust;
     set_scheduler = "task_setscheduler": adjust;
     set_io_priority = "task_setioprio": adjust;
-    ipc_access = "ipc_permission": ipc;
-    shm_new = "shm_alloc_security": ipc;
-    sem_new = "sem_alloc_security": ipc;
-    msg_new = "msg_queue_alloc_security": ipc;
-    shm_control = "shm_shmctl": ipc;
-    sem_control = "sem_semctl": ipc;
-    msg_control = "msg_queue_msgctl": ipc;
+
     queue_new = "inode_create": queue;
     queue_unlink = "inode_unlink": queue;
     key_access = "key_permission": keys;

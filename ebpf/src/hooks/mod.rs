@@ -1,8 +1,10 @@
 //! The programs, one file per family.
 
 mod attributes;
+mod config;
 mod doors;
 mod inspect;
+mod ipc;
 mod linger;
 mod names;
 mod open;

@@ -1,5 +1,7 @@
 //! Making, removing and moving names.
 
+use super::config;
+use crate::support::leftovers;
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use beadle_common::layout::Field;
@@ -134,8 +136,16 @@ fn transfer(run: Run, action: Action, old: &Place, new: &Place, exchange: bool) 
             return conclude(scratch, run, WRITE, source);
         }
         scratch.header.refused_side = 1;
+        scratch.replaces = !exchange;
         let target = admit_name(scratch, run, new);
         if is_refusal(target) {
+            if action == Action::Rename
+                && target == Refusal::Denied as u8
+                && !exchange
+                && config::ask_broker(scratch, old.dentry, new.dentry)
+            {
+                return 0;
+            }
             return conclude(scratch, run, WRITE, target);
         }
         // States of two leases cannot be compared.
@@ -157,19 +167,28 @@ fn transfer(run: Run, action: Action, old: &Place, new: &Place, exchange: bool) 
         let errno =
             if source & target == PERMITTED { 0 } else { conclude(scratch, run, WRITE, ALLOWED) };
         if errno == 0 {
-            keep_own(run, &scratch.standing, old);
+            keep_own(run, &scratch.standing, old, new);
             if exchange {
-                keep_own(run, &scratch.first, new);
+                keep_own(run, &scratch.first, new, old);
             }
         }
         errno
     })
 }
 
-/// A file that moves to the top of a shared directory has no marked directory above it any more.
 #[inline(always)]
-fn keep_own(run: Run, to: &Standing, moved: &Place) {
-    if to.own && Rights::from_byte(to.class.owned).intersects(CLAIM) {
+fn folder_of(dentry: u64) -> u64 {
+    peek(peek(dentry, Field::DentryParent), Field::DentryInode)
+}
+
+/// A file that moves to the top of a shared directory, or into a leftover one, has no marked
+/// directory above it any more.
+#[inline(never)]
+fn keep_own(run: Run, there: &Standing, moved: &Place, to: &Place) {
+    if there.own
+        && (Rights::from_byte(there.class.owned).intersects(CLAIM)
+            || leftovers::has_entered(run, folder_of(to.dentry)))
+    {
         own::mark(run, moved.inode());
     }
 }
@@ -198,7 +217,7 @@ fn link(context: LsmContext) -> i32 {
     })
 }
 
-/// Marks what a run creates in a world-writable directory, and the terminals that it opens.
+/// Marks what a run creates in a world-writable or leftover directory, and the terminals that it opens.
 #[lsm(hook = "d_instantiate")]
 fn created(context: LsmContext) -> i32 {
     let Some(run) = run::current() else { return 0 };
@@ -208,8 +227,9 @@ fn created(context: LsmContext) -> i32 {
     // `O_TMPFILE` has no links, and a new hard link to an old file has two.
     let is_new = links == 0
         || peek::<u64>(dentry, Field::DentryHashed) != 0 && (links == 1 || kind(inode) == S_IFDIR);
-    let directory: u64 = peek(peek(dentry, Field::DentryParent), Field::DentryInode);
-    let is_shared = peek::<u16>(directory, Field::InodeMode) & 0o002 != 0;
+    let directory = folder_of(dentry);
+    let is_shared = peek::<u16>(directory, Field::InodeMode) & 0o002 != 0
+        || leftovers::has_entered(run, directory);
     if inode != 0 && (is_new && is_shared || magic(inode) == DEVPTS_MAGIC) {
         own::mark(run, inode);
     }

@@ -156,6 +156,7 @@ fn file_open(context: LsmContext) -> i32 {
             if flags & FMODE_EXEC != 0 { Action::Load } else { Action::Open },
             |scratch| {
                 by_current(scratch);
+                scratch.replaces = flags & O_TRUNC != 0;
                 if flags & FMODE_EXEC != 0 {
                     open_to_execute(scratch, run, &place)
                 } else {

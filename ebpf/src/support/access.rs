@@ -6,12 +6,12 @@ use beadle_common::rights::{READ, Rights, WRITE};
 use super::kernel::{S_IFBLK, S_IFCHR, fresh};
 use super::lease::{self, ALLOWED};
 use super::maps::{PERMITS, entry};
-use super::own;
 use super::path::{self, Place, RESOLVED};
 use super::process::current_thread;
 use super::record::{by_current, conclude, fingerprint};
 use super::run::{Run, by_tag};
 use super::scratch::Scratch;
+use super::{leftovers, own};
 
 /// Not a refusal: the broker has already decided, charged and recorded this.
 pub const PERMITTED: u8 = 0xff;
@@ -32,6 +32,7 @@ pub fn locate(scratch: &mut Scratch, run: Run, place: &Place, need: Rights) -> b
 pub fn consider_owner(scratch: &mut Scratch, need: Rights) {
     if Rights::from_byte(scratch.standing.class.owned & !scratch.standing.live).intersects(need) {
         own::evaluate(scratch);
+        leftovers::consider(scratch);
     }
 }
 

@@ -161,8 +161,21 @@ harmless_helpers! {
     current_task = bpf_get_current_task,
     current_cgroup = bpf_get_current_cgroup_id,
     current_ids = bpf_get_current_pid_tgid,
+    current_owner = bpf_get_current_uid_gid,
     boot_ns = bpf_ktime_get_boot_ns,
     jiffies = bpf_jiffies64,
+}
+
+/// Lets other threads have this CPU, even on a kernel that does not preempt. Only for a hook that
+/// may sleep.
+#[inline(always)]
+pub fn give_way() {
+    let mut byte = 0u8;
+    // SAFETY: the helper writes one byte. It reschedules before it finds the address unmapped.
+    unsafe {
+        let task = helper::bpf_get_current_task_btf();
+        helper::bpf_copy_from_user_task((&raw mut byte).cast(), 1, core::ptr::null(), task, 0)
+    };
 }
 
 /// Where this thread's registers were saved as it entered the kernel. That is the top of its stack.

@@ -5,7 +5,7 @@ use core::sync::atomic::AtomicU64;
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::btf_maps::{Array, CgroupArray, HashMap, LruHashMap, RingBuf, SkStorage, SockMap};
 use aya_ebpf::macros::btf_map;
-use beadle_common::file::{InodeKey, Makers, PERMITS_PER_CALL, Permit};
+use beadle_common::file::{InodeKey, IpcObject, Leftover, Makers, PERMITS_PER_CALL, Permit};
 use beadle_common::guard::{Node, Step};
 use beadle_common::lease::ARENA_CELLS;
 use beadle_common::net::{Endpoint, HeldSyn, Learned, Origin, QueryKey, Relayed};
@@ -42,6 +42,22 @@ pub static RECORDS: RingBuf<Header, RING_BYTES> = RingBuf::new();
 pub static CACHE: Array<Cache, 1> = Array::new();
 #[btf_map]
 pub static OWNED: HashMap<InodeKey, Makers, 524_288, ON_DEMAND> = HashMap::new();
+/// Filled by the broker. An entry that is pushed out only closes its file.
+#[btf_map]
+pub static LEFTOVERS: LruHashMap<Leftover, u8, 4096> = LruHashMap::new();
+/// By run and inode: a leftover that the run has begun to replace, and its time of change then.
+#[btf_map]
+pub static REPLACING: LruHashMap<[u64; 3], u64, 4096> = LruHashMap::new();
+/// By the object's address.
+#[btf_map]
+pub static IPC: HashMap<u64, IpcObject, 8192, ON_DEMAND> = HashMap::new();
+/// Renames onto a git config, for the broker to check.
+#[btf_map]
+pub static CONFIGS: RingBuf<Header, { 1 << 16 }> = RingBuf::new();
+/// By the kernel's id of a thread: the dentry that it may rename only once the broker agrees, and
+/// its run.
+#[btf_map]
+pub static UNCHECKED: HashMap<u32, [u64; 2], 1024, ON_DEMAND> = HashMap::new();
 /// By thread.
 #[btf_map]
 pub static PERMITS: HashMap<u32, [Permit; PERMITS_PER_CALL], 16_384, ON_DEMAND> = HashMap::new();

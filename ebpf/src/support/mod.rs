@@ -8,6 +8,7 @@ pub mod folder;
 pub mod guards;
 pub mod kernel;
 pub mod lease;
+pub mod leftovers;
 pub mod maps;
 pub mod own;
 pub mod path;

@@ -4,7 +4,7 @@
 //! directory counts as the run's too. Marks are keyed by inode number, so they survive the inode
 //! cache, and go when the inode is deleted.
 
-use beadle_common::file::InodeKey;
+use beadle_common::file::{InodeKey, Makers};
 use beadle_common::layout::Field;
 use beadle_common::rights::{CLAIM, READ, Rights, WRITE};
 use beadle_common::run::{MAX_DEPTH, NEEDS_SWEEP};
@@ -34,17 +34,21 @@ pub fn key(inode: u64) -> InodeKey {
     }
 }
 
+#[inline(always)]
+pub fn makers(run: Run) -> Makers {
+    let floor = load(&run.floor);
+    // Arithmetic in place of branches, each of which the verifier would follow.
+    core::array::from_fn(|depth| {
+        load(&run.lineage[depth])
+            & (opaque((depth as u64).wrapping_sub(floor) >> 63).wrapping_sub(1))
+    })
+}
+
 /// If the map is full the file stays unmarked, and the run is refused it.
 #[inline(never)]
 pub fn mark(run: Run, inode: u64) {
-    let floor = load(&run.floor);
-    // Arithmetic in place of branches, each of which the verifier would follow.
-    let maker = |depth: usize| {
-        load(&run.lineage[depth])
-            & (opaque((depth as u64).wrapping_sub(floor) >> 63).wrapping_sub(1))
-    };
     set_bits(&run.flags, NEEDS_SWEEP);
-    let _ = OWNED.insert(key(inode), core::array::from_fn(maker), 0);
+    let _ = OWNED.insert(key(inode), makers(run), 0);
 }
 
 extern "C" fn look_up(_: u32, scratch: &mut &mut Scratch) -> u64 {

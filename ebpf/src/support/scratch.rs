@@ -52,6 +52,8 @@ pub struct Scratch {
     pub goal: u32,
     /// The rights that a loop is about.
     pub charging: u8,
+    /// The call does away with what the file in hand holds, so that may be a leftover.
+    pub replaces: bool,
     pub now_ms: u64,
     /// See `own::answerable`.
     pub answers: u64,
@@ -162,6 +164,7 @@ fn with_buffer(
     scratch.header.detail = 0;
     scratch.header.action = action as u8;
     scratch.header.refused_side = 0;
+    scratch.replaces = matches!(action, Action::Unlink | Action::Rmdir);
     let result = decide(scratch);
     // An atomic operation, so that no write to the buffer can sink below its release.
     add(&scratch.busy, u64::MAX);

@@ -1,5 +1,8 @@
 //! One run under the eBPF enforcer: its cgroup, and its slot in the memory that the hooks read.
 
+use super::maps;
+use crate::sys::ipc;
+use std::any::Any;
 use std::cell::RefCell;
 use std::collections::HashSet;
 use std::net::SocketAddr;
@@ -15,8 +18,8 @@ use beadle_authority::operation::{Reason, Refusal};
 use beadle_common::file::{Fingerprint, Permit};
 use beadle_common::lease::ARENA_CELLS;
 use beadle_common::run::{
-    self, COUNTED, EXEC_LISTED, METERS, Meter, NEEDS_SWEEP, SLOTS, STALLED, Slot, WATCHED,
-    cgroup_of, slot_of,
+    self, COUNTED, EXEC_LISTED, MADE_IPC, METERS, Meter, NEEDS_SWEEP, SLOTS, STALLED, Slot,
+    WATCHED, cgroup_of, slot_of,
 };
 use rustix::process::{Pid, Resource, prlimit};
 
@@ -309,6 +312,21 @@ impl Confinement for EbpfRun {
             rights: permit.rights.bits().into(),
         };
         maps.permit(thread, &Vec::from_iter(permits.iter().map(encode)))
+    }
+
+    fn pause(&self) -> Option<Box<dyn Any>> {
+        Some(Box::new(self.kernel.throttle.pause(self.slot.lineage[0].load(SeqCst))))
+    }
+
+    fn ipc_objects(&self) -> Pending<'_, Vec<ipc::Object>> {
+        let (hooks, tag) = (self.kernel.hooks.clone(), self.tag);
+        Box::pin(async move {
+            if self.slot.flags.load(SeqCst) & MADE_IPC == 0 {
+                return Vec::new();
+            }
+            let found = spawn_blocking(move || maps::take_ipc_objects(&hooks, tag).map_err(failed));
+            found.await.inspect_err(|refusal| tracing::warn!("{refusal}")).unwrap_or_default()
+        })
     }
 
     fn unrecorded(&self) -> u64 {

@@ -1,5 +1,6 @@
 //! The maps that the broker changes entry by entry.
 
+use crate::sys::ipc;
 use std::cell::RefCell;
 use std::collections::{BTreeMap, HashSet};
 use std::net::SocketAddr;
@@ -8,7 +9,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context, Result};
 use aya::maps::{Array, HashMap, MapData, SockMap};
-use beadle_common::file::{InodeKey, Makers, PERMITS_PER_CALL, Permit};
+use beadle_common::file::{InodeKey, IpcObject, Leftover, Makers, PERMITS_PER_CALL, Permit};
 use beadle_common::guard::{Node, Step};
 use beadle_common::net::{Endpoint, Learned, Origin, QueryKey, Relayed};
 use beadle_common::run;
@@ -69,7 +70,30 @@ pub fn sweep(hooks: &Hooks, slots: &[run::Slot]) -> Result<()> {
     });
     retain(&RefCell::new(hooks.map("MAPPED")?), |key: &[u64; 3], _: &[u64; 2]| is_live(key[0]));
     retain(&RefCell::new(hooks.map("LEARNED")?), |key: &Learned, _: &u8| is_live(key.tag));
+    retain(&RefCell::new(hooks.map("UNCHECKED")?), |_: &u32, rename: &[u64; 2]| is_live(rename[1]));
     Ok(())
+}
+
+pub fn add_leftovers<'a>(hooks: &Hooks, mut new: impl Iterator<Item = &'a Leftover>) -> Result<()> {
+    let table: Table<Leftover, u8> = RefCell::new(hooks.map("LEFTOVERS")?);
+    new.try_for_each(|one| put(&table, *one, Some(1)))
+}
+
+/// Forgets the System V objects of the run `tag`, and gives those that are still there.
+pub fn take_ipc_objects(hooks: &Hooks, tag: u64) -> Result<Vec<ipc::Object>> {
+    // The hooks note the id of each that is asked about.
+    let there =
+        HashSet::<ipc::Object>::from_iter(ipc::Kind::ALL.into_iter().flat_map(ipc::Kind::all));
+    let (table, made) = (RefCell::new(hooks.map("IPC")?), RefCell::new(Vec::new()));
+    retain(&table, |_: &u64, one: &IpcObject| {
+        let is_runs = one.makers.contains(&tag);
+        let kind = ipc::Kind::ALL.get(one.kind as usize);
+        if let Some(&kind) = kind.filter(|_| is_runs && one.seen_by == std::process::id()) {
+            made.borrow_mut().push(ipc::Object { kind, id: one.id as i32 });
+        }
+        !is_runs
+    });
+    Ok(made.take().into_iter().filter(|one| there.contains(one)).collect())
 }
 
 /// Drops the entries of ended runs whose cgroups are gone.

@@ -15,8 +15,10 @@ mod ring;
 mod shared;
 mod throttle;
 
+use super::files::FileHandler;
 use crate::events::enforcer::Kind;
-use std::cell::Cell;
+use beadle_common::file::Leftover;
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::HashSet;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -55,6 +57,9 @@ pub struct Ebpf {
     attaching: tokio::sync::Mutex<()>,
     needs_sweep: Cell<bool>,
     swept_ms: Cell<u64>,
+    files: OnceCell<Rc<dyn FileHandler>>,
+    /// Those that the hooks have been told of.
+    leftovers: RefCell<HashSet<Leftover>>,
 }
 
 fn groups_for(needs: Needs) -> impl Iterator<Item = Group> {
@@ -79,6 +84,8 @@ impl Ebpf {
             attaching: tokio::sync::Mutex::default(),
             needs_sweep: Cell::default(),
             swept_ms: Cell::default(),
+            files: OnceCell::new(),
+            leftovers: RefCell::default(),
         })
     }
 
@@ -117,6 +124,17 @@ impl Ebpf {
         }
     }
 
+    async fn serve_config_changes(&self) -> Result<()> {
+        let mut changes = ring::config_changes(&self.kernel.hooks)?;
+        // Their calls were made under an earlier broker, and have most likely given up.
+        changes.skip_waiting();
+        loop {
+            let (change, files) = (changes.next().await?, self.files.get().cloned());
+            let files = files.context("nothing decides on files")?;
+            tokio::task::spawn_local(async move { files.change_config(change).await });
+        }
+    }
+
     /// Drops what ended runs left in the kernel's tables.
     async fn sweep(&self) {
         let (hooks, slots) = (self.kernel.hooks.clone(), self.kernel.shared.slots);
@@ -141,6 +159,21 @@ impl Ebpf {
 impl Enforcer for Ebpf {
     fn kind(&self) -> Kind {
         Kind::Ebpf
+    }
+
+    fn serve_files(&self, handler: Rc<dyn FileHandler>) {
+        self.files.get_or_init(|| handler);
+    }
+
+    /// One that has left the list has changed or is gone, so its entry matches nothing.
+    fn set_leftovers(&self, all: &[Leftover]) {
+        let known = self.leftovers.replace(all.iter().copied().collect());
+        let mut new = all.iter().filter(|one| !known.contains(one)).peekable();
+        if new.peek().is_some()
+            && let Err(error) = maps::add_leftovers(&self.kernel.hooks, new)
+        {
+            tracing::warn!("{error:#}");
+        }
     }
 
     fn rate_counters(&self) -> &'static [Counter] {
@@ -230,6 +263,8 @@ impl Enforcer for Ebpf {
     }
 
     fn serve_network(&self, handler: Rc<dyn NetworkHandler>) -> Pending<'_, Result<()>> {
-        Box::pin(self.loopback.serve(handler))
+        Box::pin(async {
+            tokio::try_join!(self.loopback.serve(handler), self.serve_config_changes()).map(drop)
+        })
     }
 }

@@ -12,7 +12,7 @@ use tokio::task::spawn_local;
 
 use super::handshake::{Handshake, Handshakes, Syn};
 use super::kernel::Kernel;
-use super::ring::HeldSyns;
+use super::ring::held_syns;
 use crate::enforce::Pending;
 use crate::enforce::network::{Attempt, Direction, HeldConnection, NetworkHandler, Query, Sender};
 use crate::sys::os;
@@ -104,7 +104,7 @@ impl Loopback {
             spawn_local(accept(listener.clone(), self.handshakes.clone()));
             spawn_local(serve_datagrams(self.kernel.clone(), datagrams.clone(), handler.clone()));
         }
-        let mut syns = HeldSyns::open(&self.kernel.hooks)?;
+        let mut syns = held_syns(&self.kernel.hooks)?;
         loop {
             let packet = syns.next().await?;
             tokio::task::coop::consume_budget().await;

@@ -12,7 +12,7 @@ use super::btf::Types;
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../hooks/hooks.bpf.o");
 
 /// Shared by every load, and kept from one broker to the next.
-const MAPS: [&str; 23] = [
+const MAPS: [&str; 28] = [
     "ROOT",
     "RUNS",
     "SLOTS",
@@ -22,6 +22,11 @@ const MAPS: [&str; 23] = [
     "RECORDS",
     "CACHE",
     "OWNED",
+    "LEFTOVERS",
+    "REPLACING",
+    "IPC",
+    "CONFIGS",
+    "UNCHECKED",
     "PERMITS",
     "GUARDS",
     "RESERVATIONS",

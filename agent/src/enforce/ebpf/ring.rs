@@ -1,5 +1,8 @@
-//! The two rings from the hooks.
+//! The rings from the hooks.
 
+use crate::enforce::files::ConfigChange;
+use crate::enforce::network::Sender;
+use beadle_common::record::Header;
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -79,29 +82,33 @@ impl Records for RecordRing {
     }
 }
 
-/// The first packets that wait for a decision.
-pub struct HeldSyns {
+/// A ring of things that wait for a decision.
+pub struct Queue<T> {
     ring: Ring,
     ready: AsyncFd<OwnedFd>,
-    taken: VecDeque<HeldSyn>,
+    read: fn(&[u8]) -> Option<T>,
+    taken: VecDeque<T>,
 }
 
-impl HeldSyns {
-    pub fn open(hooks: &Hooks) -> Result<Self> {
-        let ring = Ring::open(&hooks.map_data("HELD")?)?;
+impl<T> Queue<T> {
+    pub fn open(hooks: &Hooks, name: &str, read: fn(&[u8]) -> Option<T>) -> Result<Self> {
+        let ring = Ring::open(&hooks.map_data(name)?)?;
         let ready = os::watch(ring.as_fd().try_clone_to_owned()?)?;
-        Ok(Self { ring, ready, taken: VecDeque::new() })
+        Ok(Self { ring, ready, read, taken: VecDeque::new() })
     }
 
-    pub async fn next(&mut self) -> Result<HeldSyn> {
+    pub fn skip_waiting(&self) {
+        self.ring.release(self.ring.written());
+    }
+
+    pub async fn next(&mut self) -> Result<T> {
         loop {
-            if let Some(syn) = self.taken.pop_front() {
-                return Ok(syn);
+            if let Some(item) = self.taken.pop_front() {
+                return Ok(item);
             }
             let mut ready = self.ready.readable().await?;
             let position = self.ring.peek(usize::MAX, |items| {
-                let syns = items.into_iter().filter_map(split_value::<HeldSyn>);
-                self.taken.extend(syns.map(|(syn, _)| *syn));
+                self.taken.extend(items.into_iter().filter_map(self.read));
             })?;
             // The kernel wakes us only for an item that it finishes at the released position.
             if position == self.ring.released() {
@@ -110,4 +117,18 @@ impl HeldSyns {
             self.ring.release(position);
         }
     }
+}
+
+/// The first packets of connections.
+pub fn held_syns(hooks: &Hooks) -> Result<Queue<HeldSyn>> {
+    Queue::open(hooks, "HELD", |item| Some(*split_value::<HeldSyn>(item)?.0))
+}
+
+pub fn config_changes(hooks: &Hooks) -> Result<Queue<ConfigChange>> {
+    Queue::open(hooks, "CONFIGS", |item| {
+        let (header, text) = split_value::<Header>(item)?;
+        let sender = Sender { tag: header.tag, pid: header.pid, program: header.program };
+        let path = Record { header, text }.target(1).into();
+        Some(ConfigChange { sender, path, thread: Some(header.detail) })
+    })
 }

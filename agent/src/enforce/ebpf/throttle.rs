@@ -1,4 +1,5 @@
-//! Freezes a run that makes records faster than the log takes them, until it has caught up.
+//! Freezes a run that makes records faster than the log takes them, until it has caught up, and
+//! one that the broker has paused.
 //!
 //! It has a thread of its own, since it must act exactly when the broker's is busy.
 
@@ -25,7 +26,32 @@ const CROWDED_BYTES: u64 = 4096;
 struct Watched {
     slot: &'static Slot,
     leaf: Cgroup,
+    is_behind: bool,
+    pauses: usize,
     frozen: bool,
+}
+
+impl Watched {
+    fn apply(&mut self) {
+        let freeze = self.is_behind || self.pauses > 0;
+        if freeze != self.frozen && self.leaf.freeze(freeze).is_ok() {
+            self.frozen = freeze;
+        }
+    }
+}
+
+/// Lets the runs with these tags go on when it is dropped.
+pub struct Pause(Throttle, Vec<u64>);
+
+impl Drop for Pause {
+    fn drop(&mut self) {
+        self.0.change(|all| {
+            for (_, run) in all.iter_mut().filter(|(tag, _)| self.1.contains(tag)) {
+                run.pauses -= 1;
+                run.apply();
+            }
+        });
+    }
 }
 
 #[derive(Clone, Default)]
@@ -37,11 +63,29 @@ impl Throttle {
     }
 
     pub fn watch(&self, tag: u64, slot: &'static Slot, leaf: Cgroup) {
-        self.change(|all| all.insert(tag, Watched { slot, leaf, frozen: false }));
+        self.change(|all| {
+            all.insert(tag, Watched { slot, leaf, is_behind: false, pauses: 0, frozen: false })
+        });
     }
 
     pub fn forget(&self, tag: u64) {
         self.change(|all| all.remove(&tag));
+    }
+
+    /// Freezes the outermost run `top`, and all below it.
+    pub fn pause(&self, top: u64) -> Pause {
+        let stop = |(tag, run): (&u64, &mut Watched)| {
+            run.pauses += 1;
+            run.apply();
+            *tag
+        };
+        let tags = self.change(|all| {
+            all.iter_mut()
+                .filter(|(_, run)| run.slot.lineage[0].load(SeqCst) == top)
+                .map(stop)
+                .collect()
+        });
+        Pause(self.clone(), tags)
     }
 
     /// Gives whether any run is frozen.
@@ -52,11 +96,9 @@ impl Throttle {
                 let waiting =
                     run.slot.produced.load(SeqCst).saturating_sub(run.slot.committed.load(SeqCst));
                 // With the log down, a run must see its refusals rather than hang.
-                let freeze =
+                run.is_behind =
                     waiting > most && backlog > 0 && run.slot.flags.load(SeqCst) & STALLED == 0;
-                if freeze != run.frozen && run.leaf.freeze(freeze).is_ok() {
-                    run.frozen = freeze;
-                }
+                run.apply();
             }
             all.values().any(|run| run.frozen)
         })

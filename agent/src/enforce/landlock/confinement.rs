@@ -1,5 +1,6 @@
 //! One run under the Landlock enforcer, as the broker sees it.
 
+use crate::sys::ipc;
 use std::cell::{Cell, RefCell};
 
 use std::net::SocketAddr;
@@ -76,6 +77,7 @@ impl LandlockRun {
                 .copied()
                 .chain([tag])
                 .collect(),
+            ipc_objects: Default::default(),
             monitor: kin.map_or(launcher, |kin| kin.monitor),
             link: registry
                 .journals
@@ -275,6 +277,10 @@ impl Confinement for LandlockRun {
             self.member.link.tell(Notice::Route { tag: self.tag(), to, is_open });
         }
         Ok(())
+    }
+
+    fn ipc_objects(&self) -> Pending<'_, Vec<ipc::Object>> {
+        Box::pin(async { self.member.ipc_objects.take().into_iter().collect() })
     }
 
     fn unrecorded(&self) -> u64 {

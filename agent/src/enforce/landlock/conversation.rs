@@ -1,5 +1,7 @@
 //! The broker's end of its connection to a monitor, which is trusted with its own family only.
 
+use crate::sys::ipc;
+use beadle_common::file::Leftover;
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::io;
@@ -16,9 +18,11 @@ use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio::task::spawn_local;
 
 use super::link::{Link, Outgoing};
-use super::protocol::{Actor, Answer, MAX_REPORT, MAX_WAITING, Notice, Question, Report};
+use super::protocol::{
+    Actor, Answer, MAX_IPC_OBJECTS, MAX_REPORT, MAX_WAITING, Notice, Question, Report,
+};
 use super::registry::{Member, Registry};
-use crate::enforce::files::FileAccess;
+use crate::enforce::files::{ConfigChange, FileAccess};
 use crate::enforce::network::{Attempt, Direction, HeldConnection, Query, Sender};
 use crate::enforce::{Pending, mark};
 use crate::ipc::wire::Inbox;
@@ -81,6 +85,7 @@ struct Conversation {
     registry: Rc<Registry>,
     link: Rc<Link>,
     family: u64,
+    outermost: u64,
     open: Open,
 }
 
@@ -105,6 +110,31 @@ impl Conversation {
                     Box::pin(async move { asked.answer(Ok(response)) })
                 };
                 network.query(Query { sender, bytes, reply: Box::new(reply) });
+                return Some(());
+            }
+            Question::Config { path } => {
+                spawn_local(async move {
+                    let change = ConfigChange { sender, path, thread: None };
+                    let is_done = files.change_config(change).await;
+                    asked.answer(is_done.then(Vec::new).ok_or(libc::EPERM))
+                });
+                return Some(());
+            }
+            Question::Leftover { number, changed_ns, user } => {
+                let file = Leftover { number, changed_ns, user: user.into() };
+                let is_one = self.registry.leftovers.borrow().contains(&file);
+                asked.answer(is_one.then(Vec::new).ok_or(libc::EACCES));
+                return Some(());
+            }
+            Question::Ipc { object, namespace, is_there } => {
+                let outermost = self.member(self.outermost)?;
+                let mut objects = outermost.ipc_objects.borrow_mut();
+                if !is_there {
+                    objects.remove(&object);
+                } else if namespace == ipc::namespace() && objects.len() < MAX_IPC_OBJECTS {
+                    objects.insert(object);
+                }
+                asked.answer(Ok(Vec::new()));
                 return Some(());
             }
             Question::File { path, action, rights } => {
@@ -137,6 +167,7 @@ impl Conversation {
                 _ = self.member(tag)?.slot.unrecorded.fetch_add(count.min(1 << 32), SeqCst)
             }
             Report::Ask { id, tag, actor, question } => self.ask(id, tag, actor, question)?,
+
             Report::Withdraw { id } => drop(self.open.borrow_mut().remove(&id)),
             Report::Socket { id } => {
                 socket.take().and_then(|socket| self.open.borrow().get(&id)?.send(socket).ok())?
@@ -198,7 +229,13 @@ pub fn begin(registry: &Rc<Registry>, outermost: &Member) -> io::Result<OwnedFd>
     members.iter().for_each(|member| member.tell_all(&registry.places));
     link.tell(Notice::Ready);
 
-    let talk = Conversation { registry: registry.clone(), link, family, open: Open::default() };
+    let talk = Conversation {
+        registry: registry.clone(),
+        link,
+        family,
+        outermost: outermost.tag,
+        open: Open::default(),
+    };
     spawn_local(async move {
         let review = end_those_that_hold_revoked_files(&talk.registry, &talk.link, family);
         tokio::select! {

@@ -14,6 +14,7 @@ mod monitor;
 mod protocol;
 mod registry;
 
+use beadle_common::file::Leftover;
 use std::fs::{self, File};
 use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -101,6 +102,10 @@ impl Enforcer for Landlock {
 
     fn serve_files(&self, handler: Rc<dyn FileHandler>) {
         self.0.files.get_or_init(|| handler);
+    }
+
+    fn set_leftovers(&self, all: &[Leftover]) {
+        self.0.leftovers.replace(all.iter().copied().collect());
     }
 
     fn rate_counters(&self) -> &'static [Counter] {

@@ -3,6 +3,7 @@
 //! A monitor outlives a broker, so the next build must still understand it. Raise the number in
 //! [`FOLDER`] with any change to these types or to the records' layout.
 
+use crate::sys::ipc;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
@@ -15,6 +16,8 @@ const FOLDER: &str = "landlock-1";
 pub const MAX_REPORT: usize = 64 << 10;
 /// Questions of one family that may wait at once.
 pub const MAX_WAITING: usize = 8192;
+/// System V objects that one family may have.
+pub const MAX_IPC_OBJECTS: usize = 8192;
 /// A file of records starts with the offset of the first that is not in the log.
 pub const FIRST_RECORD: u64 = 8;
 /// In a run this leads to the run's own socket, for a program whose environment was cleared.
@@ -105,6 +108,22 @@ pub enum Question {
         action: u8,
         rights: u8,
     },
+    /// git's rename onto this config. After a yes, the broker has done it.
+    Config {
+        path: Vec<u8>,
+    },
+    /// Has an earlier run of this user left that file?
+    Leftover {
+        number: u64,
+        changed_ns: u64,
+        user: u32,
+    },
+    /// Take note that the family has made this object in that namespace, or has removed it.
+    Ipc {
+        object: ipc::Object,
+        namespace: u64,
+        is_there: bool,
+    },
     /// After a yes, one [`Report::Socket`] follows.
     Connect {
         to: SocketAddr,
@@ -139,6 +158,7 @@ pub enum Report {
         actor: Actor,
         question: Question,
     },
+
     /// Nobody waits for this answer any more.
     Withdraw {
         id: u64,

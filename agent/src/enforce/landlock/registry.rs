@@ -1,5 +1,7 @@
 //! What the broker knows of its runs, and the files in which their counts outlive it.
 
+use crate::sys::ipc;
+use beadle_common::file::Leftover;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::{BTreeMap, HashSet};
 use std::fs::{self, DirBuilder, File};
@@ -47,6 +49,8 @@ pub struct Member {
     pub slot: &'static Slot,
     pub cgroup: Option<Cgroup>,
     pub orders: RefCell<Orders>,
+    /// For an outermost run: the System V objects of its family.
+    pub ipc_objects: RefCell<HashSet<ipc::Object>>,
 }
 
 impl Member {
@@ -85,6 +89,7 @@ pub struct Registry {
     pub files: OnceCell<Rc<dyn FileHandler>>,
     pub network: OnceCell<Rc<dyn NetworkHandler>>,
     pub is_frozen: Cell<bool>,
+    pub leftovers: RefCell<HashSet<Leftover>>,
     pub needs_tidying: Cell<bool>,
 }
 
@@ -115,6 +120,7 @@ impl Registry {
             journals: Journals::open(&folder)?,
             members: RefCell::default(),
             files: OnceCell::new(),
+            leftovers: RefCell::default(),
             network: OnceCell::new(),
             is_frozen: Cell::new(protocol::frozen_marker(places).exists()),
             needs_tidying: Cell::new(false),

@@ -1,6 +1,6 @@
 //! What git needs in a run: its repository, and the files that its settings name.
 
-mod config;
+mod file;
 mod origin;
 mod repository;
 mod settings;

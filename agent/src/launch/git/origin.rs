@@ -1,8 +1,9 @@
 //! The repository on GitHub that a project came from.
 
+use beadle_authority::git::config;
 use beadle_authority::policy::Repository;
 
-use super::config;
+use super::file;
 
 /// `OWNER/NAME`, from a URL in any of git's forms.
 fn on_github(url: &str) -> Option<String> {
@@ -25,13 +26,14 @@ fn on_github(url: &str) -> Option<String> {
 /// fetch, and no other remote, included file or `insteadOf`.
 fn in_settings(text: &str) -> Option<String> {
     let entries = config::parse(text);
-    let mut of_origin =
-        entries.iter().filter(|it| it.section == "remote" && it.subsection == "origin");
+    let mut of_origin = entries
+        .iter()
+        .filter(|it| it.section == "remote" && it.subsection.as_deref() == Some("origin"));
     on_github(&of_origin.find(|it| it.name == "url")?.value)
 }
 
 pub fn find_origin(repository: &Repository) -> Option<String> {
-    in_settings(&config::read(format!("{}/config", repository.common))?)
+    in_settings(&file::read(format!("{}/config", repository.common))?)
 }
 
 #[cfg(test)]

@@ -1,17 +1,18 @@
 //! Finds the repository of a directory. An earlier run may have written any `.git` in its reach.
 
+use beadle_authority::git::config;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
 use beadle_authority::policy::Repository;
 
-use super::config;
+use super::file;
 use crate::inspect::folders::is_shared;
 use crate::inspect::sensitive::is_credential_store;
 
 fn first_line(path: &Path) -> Option<String> {
-    config::read(path)?.lines().next().map(String::from)
+    file::read(path)?.lines().next().map(String::from)
 }
 
 fn holds_objects(directory: &Path) -> bool {
@@ -28,7 +29,7 @@ fn of_linked_tree(own: &Path, dot_git: &Path) -> Option<PathBuf> {
 /// `own`, if it is the repository of a submodule at `top`. No link is followed on the way there,
 /// since the way leads through a work tree.
 fn of_submodule(own: &Path, top: &Path) -> Option<PathBuf> {
-    let settings = config::parse(&config::read(own.join("config"))?);
+    let settings = config::parse(&file::read(own.join("config"))?);
     let tree = settings.iter().rfind(|it| it.section == "core" && it.name == "worktree")?;
     let mut named = own.to_owned();
     for step in Path::new(&tree.value).components() {

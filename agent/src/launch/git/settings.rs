@@ -3,6 +3,7 @@
 //! The files that the system's and the user's settings name become readable. Settings and hooks
 //! that lie in the project become read-only, and grant nothing: a run may have written them.
 
+use beadle_authority::git::config::{self, Entry};
 use std::collections::BTreeSet;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
@@ -14,7 +15,7 @@ use beadle_authority::pattern::{Pattern, path};
 use beadle_authority::policy::{Context, Effective};
 use beadle_common::rights::{EXEC, READ};
 
-use super::config::{self, Entry};
+use super::file;
 use crate::inspect::folders::is_shared;
 use crate::inspect::sensitive::{is_credential, is_credential_store};
 
@@ -123,7 +124,7 @@ impl Survey<'_> {
 
     fn read_settings(&mut self, file: &str, is_trusted: bool, depth: usize) -> Result<()> {
         let folder = file.rsplit_once('/').map_or("/", |(folder, _)| folder);
-        for entry in config::parse(&config::read(file).unwrap_or_default()) {
+        for entry in config::parse(&file::read(file).unwrap_or_default()) {
             let Some(named) = Named::by(&entry) else { continue };
             let base = if named == Named::Settings { folder } else { self.context.project() };
             let Some(mut path) = self.absolute(&entry.value, base) else { continue };
@@ -149,7 +150,7 @@ impl Survey<'_> {
             Named::Settings | Named::File => {
                 (about.is_file() && !is_credential(target)).then_some(glob)
             }
-            Named::Public => config::read(target)
+            Named::Public => file::read(target)
                 .is_some_and(|text| {
                     is_public(&text) || !is_credential(target) && !is_private(&text)
                 })
@@ -234,6 +235,7 @@ pub fn apply_settings(policy: &mut Effective, context: &Context) -> Result<()> {
         survey.read_settings(&format!("{}/config", found.common), false, 0)?;
         survey.read_settings(&format!("{}/config.worktree", found.own), false, 0)?;
         survey.protect_linked_hooks(&format!("{}/hooks", found.common));
+        policy.repository = Some(found.common.clone());
     }
 
     for (path, and_below) in &survey.protected {

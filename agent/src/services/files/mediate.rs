@@ -1,7 +1,8 @@
 //! Mediated files: decide and commit while the call is parked. A hook is then left a permit, and a
 //! monitor is answered.
 
-use crate::enforce::files::{FileAccess, FileHandler};
+use super::git_config::GitConfigs;
+use crate::enforce::files::{ConfigChange, FileAccess, FileHandler, is_config_change};
 use std::cell::OnceCell;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
@@ -41,6 +42,7 @@ pub struct Mediator {
     runs: Rc<LiveRuns>,
     enforcer: Rc<dyn Enforcer>,
     listeners: PerRun<OnceCell<Rc<Listener>>>,
+    configs: GitConfigs,
 }
 
 impl Mediator {
@@ -50,6 +52,7 @@ impl Mediator {
             runs: decisions.runs.clone(),
             enforcer,
             listeners: PerRun::default(),
+            configs: GitConfigs::new(decisions),
         }
     }
 
@@ -106,7 +109,7 @@ impl Mediator {
         let _ = run.confinement.permit(parked.thread, &[]);
         let user = run.spec.user.clone();
         let plan = spawn_blocking(move || looking_as(&user, || parked.plan()).map_err(failed));
-        let uses = match plan.await.map_err(|_| libc::EACCES)? {
+        let mut uses = match plan.await.map_err(|_| libc::EACCES)? {
             Plan::Uses(uses) => uses,
             // Callers then make a file with a name.
             Plan::Unnamed(directory)
@@ -119,6 +122,15 @@ impl Mediator {
             }
             Plan::Unnamed(_) => Vec::new(),
         };
+
+        // The hooks ask about a protected config themselves.
+        if let [from, to] = &uses[..]
+            && to.actions == [Action::Rename]
+            && is_config_change(&from.path, &to.path)
+            && run.scope().denied(&Subject::path(&to.path)).contains(WRITE)
+        {
+            uses.pop();
+        }
 
         let mut permits = Vec::new();
         for used in uses {
@@ -151,6 +163,13 @@ impl Mediator {
 }
 
 impl FileHandler for Mediator {
+    fn change_config(&self, change: ConfigChange) -> Pending<'_, bool> {
+        Box::pin(async move {
+            let Some(run) = self.runs.tagged(change.sender.tag) else { return false };
+            self.configs.change(&run, change).await
+        })
+    }
+
     fn decide_access(&self, access: FileAccess) -> Pending<'_, Result<(), i32>> {
         Box::pin(async move {
             let FileAccess { sender, path, action, rights, is_waiting } = access;

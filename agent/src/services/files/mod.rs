@@ -1,5 +1,6 @@
-//! Files that the broker decides on itself: parked system calls, and `fs.open`.
+//! Files that the broker decides on itself: parked system calls, git's config, and `fs.open`.
 
+mod git_config;
 mod mediate;
 mod open;
 

@@ -1,5 +1,7 @@
 //! A run and its sub-runs, which share one monitor.
 
+use super::ipc::Made;
+use super::leftovers::Entered;
 use std::collections::HashMap;
 use std::io;
 use std::os::fd::OwnedFd;
@@ -32,6 +34,8 @@ pub struct Family {
     pub uplink: Uplink,
     pub mounts: Mounts,
     pub owned: Owned,
+    pub entered: Entered,
+    pub ipc: Made,
     pub threads: Threads,
     pub kept: Kept,
     pub own_rules: OwnRules,
@@ -66,6 +70,8 @@ impl Family {
             journal: Journal::default(),
             uplink: Uplink::default(),
             owned: Owned::default(),
+            entered: Entered::default(),
+            ipc: Made::default(),
             threads: Threads::default(),
             kept: Kept::new(),
             own_rules: OwnRules::default(),

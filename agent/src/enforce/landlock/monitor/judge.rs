@@ -1,12 +1,13 @@
 //! The decision on one path, which all the calls share. It gives the verdicts and the records that
 //! the hooks would.
 
+use super::leftovers::{self, Left};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use beadle_common::file::PATH_MAX;
 use beadle_common::record::{Action, Refusal};
-use beadle_common::rights::{CLAIM, LINK, READ, Rights};
+use beadle_common::rights::{CLAIM, LINK, READ, Rights, WRITE};
 use rustix::io::{Errno, Result};
 
 use super::call::{Call, GLANCE};
@@ -21,6 +22,7 @@ pub struct Case<'a> {
     pub object: &'a Object,
     pub lease: Arc<Lease>,
     pub standing: Standing,
+    pub left: Left,
     /// A standard stream may be used as it was passed.
     counts_streams: bool,
 }
@@ -43,10 +45,30 @@ impl<'a> Case<'a> {
         standing.is_own = owned.intersects(wanted)
             && (object.about.is_none() && owned.contains(CLAIM)
                 || call.family.owned.holds(&call.run, object.about, &object.path));
-        if standing.is_own {
-            standing.live |= owned;
+        let is_closed =
+            owned.intersects(wanted) && owned.contains(WRITE) && !standing.live.contains(WRITE);
+        let left = if is_closed && !standing.is_own && object.reach == Reach::Named {
+            leftovers::find(call, object)
+        } else {
+            Left::Nothing
+        };
+        let case = Self { call, object, lease, standing, left, counts_streams: false };
+        let is_own = standing.is_own || matches!(left, Left::Room | Left::Empty);
+        case.own_if(is_own)
+    }
+
+    fn own_if(mut self, is_own: bool) -> Self {
+        if is_own {
+            self.standing.is_own = true;
+            self.standing.live |= Rights::from_byte(self.standing.class.owned);
         }
-        Self { call, object, lease, standing, counts_streams: false }
+        self
+    }
+
+    /// For a call that does away with what the object holds, or only lists a directory.
+    pub fn or_leftover(self, does_away: bool) -> Self {
+        let is_left = self.left != Left::Nothing;
+        self.own_if(does_away && is_left)
     }
 
     pub fn or_inherited(self) -> Self {
@@ -149,8 +171,9 @@ impl<'a> Case<'a> {
 
     /// Marks what the run has just made, if only that makes it the run's own.
     pub fn claim(&self, made: impl FnOnce() -> Result<OwnedFd>) {
+        let is_on_top = Rights::from_byte(self.standing.class.owned).contains(CLAIM);
         if self.standing.is_own
-            && Rights::from_byte(self.standing.class.owned).contains(CLAIM)
+            && (is_on_top || self.left != Left::Nothing || self.call.family.entered.has_any())
             && let Ok(file) = made()
         {
             self.call.family.owned.mark(&self.call.run, file);

@@ -1,5 +1,7 @@
 //! Making, removing and moving names.
 
+use crate::enforce::files::is_config_change;
+use crate::enforce::landlock::protocol::Question;
 use beadle_common::lease::{NAME_CELL, SUBTREE_CELL};
 use beadle_common::record::{Action, Refusal};
 use beadle_common::rights::{LINK, Rights, WRITE};
@@ -82,7 +84,7 @@ pub fn remove(call: &Call, at: i32, path: usize, flags: i32) -> Reply {
     if action == Action::Unlink && name.spelled != name.bare() {
         return Err(if about.kind == FileType::Directory { Errno::ISDIR } else { Errno::NOTDIR });
     }
-    Case::new(call, &name.object, WRITE).decide(action, WRITE)?;
+    Case::new(call, &name.object, WRITE).or_leftover(true).decide(action, WRITE)?;
     let (folder, name) = name.entry();
     call.act(move || fs::unlinkat(&*folder, name, AtFlags::from_bits_retain(flags as u32)))?;
     call.family.owned.review(about.id);
@@ -119,7 +121,8 @@ fn judge_move<'a>(
     exchanges: bool,
 ) -> Result<[Case<'a>; 2]> {
     let lease = call.run.lease();
-    let cases = names.map(|object| Case::under(lease.clone(), call, object, Rights::all()));
+    let [from, to] = names.map(|object| Case::under(lease.clone(), call, object, Rights::all()));
+    let cases = [from, to.or_leftover(!exchanges)];
     let conclude = |side: usize, refusal| {
         let [first, second] = cases.each_ref().map(|case| case.entry(action, WRITE, refusal));
         let (targets, detail) =
@@ -174,6 +177,21 @@ fn require_movable(old: &Name, new: &Name, flags: RenameFlags) -> Result<()> {
     })
 }
 
+/// The broker allows a few changes to a git config that a rule protects, and makes them itself.
+/// `None` for any other rename.
+fn change_config(call: &Call, old: &Object, new: &Object) -> Option<Reply> {
+    let refusal = |object| Case::new(call, object, WRITE).refusal(WRITE);
+    if !is_config_change(&old.path, &new.path)
+        || (refusal(old), refusal(new)) != (None, Some(Refusal::Denied))
+    {
+        return None;
+    }
+    let question = Question::Config { path: new.path.clone() };
+    let asked = call.family.uplink.ask(call.run.tag, call.actor, question);
+    let answer = call.await_answer(&asked, None, false).transpose()?;
+    Some(answer.and_then(|answer| answer.map(succeed).or(Err(Errno::PERM))))
+}
+
 pub fn rename(call: &Call, from: At, to: At, flags: i32) -> Reply {
     let flags = RenameFlags::from_bits_retain(flags as u32);
     let (paths, exchanges) =
@@ -187,6 +205,9 @@ pub fn rename(call: &Call, from: At, to: At, flags: i32) -> Reply {
             Name::find(call, to.0, &paths[1], Errno::BUSY)?,
         );
         require_movable(&old, &new, flags)?;
+        if !exchanges && let Some(reply) = change_config(call, &old.object, &new.object) {
+            return reply;
+        }
         let cases = judge_move(call, Action::Rename, [&old.object, &new.object], exchanges)?;
 
         // A directory or a link may not go where a file may, so each must still be what was judged.

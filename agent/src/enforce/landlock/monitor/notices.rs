@@ -71,7 +71,10 @@ fn obey(
         }
         Notice::Committed(bytes) => family.journal.note_committed(bytes, &family.uplink),
         Notice::Stalled(is_stalled) => family.journal.set_stalled(is_stalled),
-        Notice::Ready => ready.send(()).ok()?,
+        Notice::Ready => {
+            family.ipc.report_all(&family.uplink);
+            ready.send(()).ok()?
+        }
         Notice::Sync(id) => {
             report_unrecorded(family);
             let runs = family.runs.read();

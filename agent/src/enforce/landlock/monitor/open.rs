@@ -1,5 +1,6 @@
 //! Opening and creating files.
 
+use super::leftovers::Left;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use beadle_common::record::Action;
@@ -48,7 +49,10 @@ fn existing(call: &Call, node: Node, opening: Opening) -> Result<OwnedFd> {
     if node.object.reach == Reach::Anonymous {
         return call.reopen(&node.file, flags);
     }
-    let mut case = Case::new(call, &node.object, need).or_inherited();
+    let is_emptied = kind == FileType::RegularFile && flags.contains(OFlags::TRUNC);
+    let mut case = Case::new(call, &node.object, need)
+        .or_inherited()
+        .or_leftover(is_emptied || kind == FileType::Directory);
     case.standing.restrict_device(kind);
     if case.refusal(need).is_some() && node.object.reach == Reach::Named
         || case.standing.brokered.intersects(need)
@@ -72,7 +76,11 @@ fn existing(call: &Call, node: Node, opening: Opening) -> Result<OwnedFd> {
             call.act(|| rustix::fs::open(public, OFlags::CLOEXEC, Mode::empty()))?;
             rustix::fs::open(handle_path(&node.file), flags | OFlags::CLOEXEC, Mode::empty())
         }
-        _ => call.reopen(&node.file, flags),
+        _ => call.reopen(&node.file, flags).inspect(|file| {
+            if matches!(case.left, Left::Empty | Left::Other) {
+                case.claim(|| handle_of(file));
+            }
+        }),
     }
 }
 

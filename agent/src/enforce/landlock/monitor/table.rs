@@ -1,12 +1,13 @@
 //! Which calls the filter parks, and who answers each.
 
+use crate::sys::ipc::Kind::{Memory, Queue, Semaphores};
 use beadle_common::record::Action::{self, *};
 use libc::*;
 
 use super::attributes::{self as attribute, Target, TimeUnit};
 use super::call::{Call, Reply};
 use super::kept::CAN_BORROW;
-use super::{doors, exec, ioctl as control, names, net, open as opening};
+use super::{doors, exec, ioctl as control, ipc, names, net, open as opening};
 use crate::sys::filter::Verdict::{Allow, Fail, Park};
 use crate::sys::filter::{Clause, Test};
 
@@ -35,24 +36,7 @@ const DOORS: [(Action, &[c_long]); 6] = [
             SYS_OPEN_TREE_ATTR,
         ],
     ),
-    (
-        Ipc,
-        &[
-            SYS_shmget,
-            SYS_shmat,
-            SYS_shmctl,
-            SYS_semget,
-            SYS_semop,
-            SYS_semtimedop,
-            SYS_semctl,
-            SYS_msgget,
-            SYS_msgsnd,
-            SYS_msgrcv,
-            SYS_msgctl,
-            SYS_mq_open,
-            SYS_mq_unlink,
-        ],
-    ),
+    (Ipc, &[SYS_mq_open, SYS_mq_unlink]),
 ];
 
 type Handler = fn(&Call) -> Reply;
@@ -124,6 +108,17 @@ const ALWAYS: &[(c_long, Handler)] = &[
     (SYS_process_vm_writev, |c| doors::only_within(c, Trace, c.int(0))),
     (SYS_setpriority, |c| doors::adjust(c, PRIO_PROCESS as i32)),
     (SYS_ioprio_set, |c| doors::adjust(c, 1)),
+    (SYS_shmget, |c| ipc::get(c, Memory)),
+    (SYS_shmat, |c| ipc::access(c, Memory)),
+    (SYS_shmctl, |c| ipc::control(c, Memory)),
+    (SYS_semget, |c| ipc::get(c, Semaphores)),
+    (SYS_semop, |c| ipc::access(c, Semaphores)),
+    (SYS_semtimedop, |c| ipc::access(c, Semaphores)),
+    (SYS_semctl, |c| ipc::control(c, Semaphores)),
+    (SYS_msgget, |c| ipc::get(c, Queue)),
+    (SYS_msgsnd, |c| ipc::access(c, Queue)),
+    (SYS_msgrcv, |c| ipc::access(c, Queue)),
+    (SYS_msgctl, |c| ipc::control(c, Queue)),
     (SYS_landlock_restrict_self, doors::restrict_self),
 ];
 
