@@ -34,7 +34,7 @@ fn a_run_uses_its_own_objects_and_no_others() {
     let script = using(702) + remove;
     let refused = lab.run(&policy, &[&["perl", "-e", &script][..], &ids].concat());
     assert!(refused.stderr.contains("objects that it made"), "{refused:#?}");
-    assert_eq!(refused.ok(), ["1"; 12].join(" "));
+    assert_eq!(refused.ok(), ["13"; 9].join(" ") + " 1 1 1");
     lab.log("last").has("sys ipc", "", "E_POLICY_DENIED");
     assert_eq!(lab.perl(None, &script), ["ok"; 12].join(" "));
 }
@@ -51,7 +51,7 @@ fn they_are_closed_to_another_run_and_go_even_if_the_launcher_is_killed() {
         &[],
         &["perl", "-e", "shmget(703, 0, 0); print 0 + $!"],
     ));
-    assert_eq!(other.ok(), "1");
+    assert_eq!(other.ok(), "13");
     maker.0.kill().unwrap();
     eventually("they were removed", || (sh(OBJECTS) == before).then_some(()));
 }

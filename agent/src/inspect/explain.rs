@@ -98,7 +98,10 @@ fn kinds(database: &Connection, run: Id) -> Result<Vec<(Row, u64)>> {
     {
         // The requests that an answer refused have rows of their own.
         for row in page.into_iter().filter(|row| row.op() != ANSWER) {
-            let kind = [row.program(), row.op(), row.target(), row.reason_code()].map(String::from);
+            // Each refused change to git's config names its own key.
+            let key = if row.action() == "configure" { row.detail() } else { "" };
+            let kind =
+                [row.program(), row.op(), row.target(), row.reason_code(), key].map(String::from);
             let count = row.count();
             let at = *places.entry(kind).or_insert_with(|| {
                 all.push((row, 0));

@@ -85,6 +85,8 @@ impl Fix {
             "many programs share this folder; add only the folder in it that the run needs".into()
         } else if let Some(rule) = Rule::allowing(row, advisor) {
             return Self::Add(rule);
+        } else if row.op() == "net.close" {
+            row.detail().into()
         } else {
             "no policy can allow this: only TCP and DNS leave a run".into()
         };

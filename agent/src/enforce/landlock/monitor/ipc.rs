@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use beadle_common::record::Action;
 use beadle_common::rights::Rights;
-use libc::{IPC_CREAT, IPC_EXCL, IPC_INFO, IPC_PRIVATE, IPC_RMID};
+use libc::{IPC_CREAT, IPC_EXCL, IPC_INFO, IPC_PRIVATE, IPC_RMID, IPC_SET};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
@@ -76,7 +76,7 @@ fn only_own(call: &Call, object: Object) -> Reply {
     let is_own = made.get(&object).is_some_and(|makers| makers.contains(&call.run.tag))
         && maker.is_none_or(|maker| maker == std::process::id());
     drop(made);
-    if is_own { Ok(Done::Continue) } else { call.forbid(Action::Ipc, 0) }
+    if is_own { Ok(Done::Continue) } else { call.forbid(Action::Ipc, 0).or(Err(Errno::ACCESS)) }
 }
 
 pub fn access(call: &Call, kind: Kind) -> Reply {
@@ -101,6 +101,9 @@ pub fn control(call: &Call, kind: Kind) -> Reply {
     if command == IPC_INFO || (first..=last).contains(&command) {
         return call.forbid(Action::Ipc, 0);
     }
-    let go_on = only_own(call, object)?;
+    // As the kernel tells a stranger.
+    let is_owners = matches!(command, IPC_RMID | IPC_SET);
+    let go_on = only_own(call, object)
+        .map_err(|error| if is_owners && error == Errno::ACCESS { Errno::PERM } else { error })?;
     if command == IPC_RMID { remove(call, object) } else { Ok(go_on) }
 }

@@ -150,14 +150,19 @@ fn send(
     if sent > 0 { Ok(sent) } else { outcome.map(|()| 0) }
 }
 
-/// A stream takes no address, so the kernel may make the call if no other thread can put another
-/// socket in its place.
+/// A connection takes no address, so the kernel may make the call if no other thread can put
+/// another socket in its place. The peer then sees the caller's own id, which Chromium needs.
 fn may_go_on(call: &Call, flags: i32) -> bool {
     let (link, mut name) = (format!("/proc/{}/fd/{}", call.parked.thread, call.int(0)), [0; 32]);
+    let is_connection = |name: &[u8]| match name {
+        b"TCP\0" | b"TCPv6\0" | b"UNIX-STREAM\0" => true,
+        b"UNIX\0" => Socket::of(call).is_ok_and(|socket| socket.kind == SocketType::SEQPACKET),
+        _ => false,
+    };
     flags & libc::MSG_FASTOPEN == 0
         && call.is_alone()
         && getxattr(link, "system.sockprotoname", &mut name[..])
-            .is_ok_and(|length| matches!(&name[..length], b"TCP\0" | b"TCPv6\0" | b"UNIX-STREAM\0"))
+            .is_ok_and(|length| is_connection(&name[..length]))
 }
 
 /// `at` points to a `msghdr`. Gives how much was sent, and whether that was all.
