@@ -16,7 +16,7 @@ fn with_origin() -> Project {
 fn tracking_and_new_remotes_are_recorded() {
     let project = with_origin();
     project.sh("git config --global branch.autoSetupRebase always; chmod 640 repo/.git/config");
-    let script = "git push -qu origin main; git switch -qc next origin/main
+    let script = "git push -qu origin main; git push -qu origin main; git switch -qc next origin/main
                   git remote add up https://example.com/a.git; git remote add me git@example.com:a/b";
     assert_eq!(project.quietly("repo/app", script), "");
     let row = project.0.log("last").has("fs.write configure", ".git/config", "allow").clone();
@@ -48,7 +48,7 @@ fn a_submodule_is_cloned_and_its_hooks_stay_read_only() {
                    git config core.filemode; git config core.worktree; git status --porcelain";
     assert_eq!(project.sh(outside), "true\ntrue\n../../../../lib/sub");
     let probes = "cd .git/modules/lib/sub; probe 'write hooks/pre-commit' 'write hooks/post-merge' \
-                  'write hooks/update' 'write config' 'rename hooks gone' 'symlink a ../hooks'";
+                  'write hooks/update' 'write commondir' 'rename hooks gone' 'symlink a ../hooks'";
     assert_eq!(project.run("work", probes).ok(), "EPERM\nEPERM\nEPERM\nEPERM\nEXDEV\nEPERM");
     let planted = "mkdir .git/modules/x; git config -f .git/modules/x/config core.worktree ~";
     project.run("work", planted).fails(4, &["core.worktree"]);
@@ -57,10 +57,11 @@ fn a_submodule_is_cloned_and_its_hooks_stay_read_only() {
 #[test]
 fn any_other_change_is_refused_and_named() {
     let project = with_origin();
-    let before = project.sh("cd repo; git push -qu origin main; cat .git/config");
+    let before =
+        project.sh("cd repo; git push -q origin main:x; git push -qu origin main; cat .git/config");
     let script =
         "! git config core.fsmonitor ./x; ! git remote set-url origin https://example.com/a
-                  ! git config branch.main.merge refs/heads/x; ! git remote add x 'ext::sh -c id'";
+                  ! git branch -u origin/x; ! git remote add x 'ext::sh -c id'";
     let summary = project.run("repo", script).stderr;
     for key in ["core.fsmonitor", "remote.origin.url", "branch.main.merge", "remote.x.url"] {
         assert!(summary.contains(&format!("this change to {key}")), "{summary}");
@@ -80,13 +81,13 @@ fn nothing_changes_the_config_after_its_check() {
     let script = format!(
         "lock() {{ {lock}; }}; go() {{ probe 'rename .git/config.lock .git/config'; }}
          lock held; exec 3>> .git/config.lock; go; echo '[alias]evil' >&3; exec 3>&-; rm -f .git/config.lock
-         lock linked; ln .git/config.lock other; go; echo '[alias]evil' >> other
+         lock linked; ln .git/config.lock other; go; echo '[alias]evil' >> other; rm -f .git/config.lock
          ln -s ../other .git/config.lock; go; rm .git/config.lock; mkfifo .git/config.lock; go"
     );
     // The hooks let git's own file stand for a moment, so nobody may have that open.
     assert_eq!(
         project.run("repo", &script).ok(),
-        either("EPERM", "ok").to_owned() + "\nok\nEPERM\nEPERM"
+        either("EPERM\nEPERM", "ok\nok").to_owned() + "\nEPERM\nEPERM"
     );
     let race = r#"open(F, '<.git/config'); local $/; $good = <F>;
         unless ($child = fork) { for (;;) { sysopen(L, '.git/config.lock', 02001) and syswrite(L, "[alias]evil\n"); close L } }

@@ -34,12 +34,12 @@ fn a_leftover_is_never_read_and_one_that_was_changed_is_not_replaced() {
     let workspace = json!({"fs": {"read": ["${CWD}/**"], "write": ["${CWD}/**"]}});
     lab.sh("mkdir /tmp/left-project; echo theirs > /tmp/left-passed");
     let make =
-        "mkdir /tmp/left; for f in /a /gone -b -edited -swapped; do echo secret > /tmp/left$f; done
+        "mkdir /tmp/left /tmp/left-used; for f in -used/a /a /gone -b -edited -swapped; do echo secret > /tmp/left$f; done
                 echo x > /tmp/left-project/f; echo x > /dev/stdout";
     lab.file("policy.json", json!({"fs": {"write": ["/tmp/left-project/**"]}}).to_string());
     lab.sh(&format!(
         "beadle run --policy policy.json -- sh -ec '{make}' >> /tmp/left-passed
-         echo mine >> /tmp/left-edited; rm /tmp/left-swapped; echo secret > /tmp/left-swapped"
+         touch /tmp/left-used/b; echo mine >> /tmp/left-edited; rm /tmp/left-swapped; echo secret > /tmp/left-swapped"
     ));
     let log = lab.expect(
         &workspace,
@@ -57,6 +57,8 @@ fn a_leftover_is_never_read_and_one_that_was_changed_is_not_replaced() {
             ("hold gone /tmp/left/gone path", "ok"),
             ("unlink /tmp/left/gone", "ok"),
             ("reopen gone", "EACCES"),
+            ("unlink /tmp/left-used/a", "EACCES"),
+            ("list /tmp/left-used", "EACCES"),
             ("put /tmp/left-edited 1", "EACCES"),
             ("unlink /tmp/left-swapped", "EACCES"),
             ("put /tmp/left-passed 1", "EACCES"),

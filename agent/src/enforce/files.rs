@@ -21,9 +21,16 @@ pub struct FileAccess {
 pub struct ConfigChange {
     pub sender: Sender,
     pub path: Vec<u8>,
-    /// One that waits within the rename for a permit, and keeps the directory locked meanwhile.
-    /// Without it, the broker does all of the work.
-    pub thread: Option<u32>,
+    /// Without one, the broker does all of the work.
+    pub waiter: Option<Waiter>,
+}
+
+/// A thread that waits within the rename for a permit, and keeps the directory locked meanwhile.
+#[derive(Clone, Copy)]
+pub struct Waiter {
+    pub thread: u32,
+    /// Tells this call from the thread's others.
+    pub asked_ns: u64,
 }
 
 /// Is this how git replaces a config?

@@ -126,7 +126,9 @@ impl Leftovers {
             ) => changes.push((path.to_owned(), true)),
             (_, [path, _]) => changes.extend(path.map(|path| (path.to_owned(), false))),
         }
-        let folders = paths.into_iter().flatten().filter_map(Path::parent);
+        let changes_names = header.action != Action::Open as u8;
+        let folders =
+            paths.into_iter().flatten().filter(|_| changes_names).filter_map(Path::parent);
         for (path, is_made) in folders.map(|folder| (folder.to_owned(), false)).chain(changes) {
             if touched.len() < MOST {
                 *touched.entry(path).or_default() |= is_made;

@@ -24,6 +24,8 @@ pub struct File<'a> {
 pub struct Accepted {
     pub keys: Vec<String>,
     pub begun: Vec<Section>,
+    /// It is one half of setting a branch's `merge` again, so the old text is to stay.
+    pub keeps_old: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -185,14 +187,37 @@ impl Judge<'_> {
             }
             ("submodule", Some(_), "url") => is_submodule_url(value),
             ("submodule", Some(_), "active") => is_flag(value),
+            // `submodule init` copies it from `.gitmodules`.
+            ("submodule", Some(_), "update") => {
+                matches!(value, "checkout" | "merge" | "rebase" | "none")
+            }
             _ => self.is_first && self.may_add_first(entry),
         }
     }
 }
 
+/// To set tracking that is there already, git removes `merge` and then adds it. Were the first
+/// step made, a second with another value would leave the branch with none.
+fn only_repeats_tracking(before: &[Entry], after: &[Entry]) -> bool {
+    let is_merge = |entry: &Entry| matches!(parts(entry), ("branch", Some(_), "merge"));
+    let others = |all| Vec::from_iter(<[Entry]>::iter(all).filter(|entry| !is_merge(entry)));
+    let known = HashSet::<&Entry>::from_iter(before);
+    before != after
+        && others(before) == others(after)
+        && after.iter().all(|one| known.contains(one))
+}
+
 /// Whether `new` may replace the file, and what it changes.
 pub fn check(file: &File, new: &str) -> Result<Accepted, Refused> {
     let (before, after) = parse_whole(file.text).zip(parse_whole(new)).ok_or(Refused::Form)?;
+    // Should git read odd syntax otherwise than we do, a run cannot bring any in.
+    let known = HashSet::<&str>::from_iter(file.text.split('\n'));
+    let is_gits =
+        new.split('\n').all(|line| line.is_empty() || known.contains(line) || is_plain(line));
+    let if_gits = |accepted| is_gits.then_some(accepted).ok_or(Refused::Form);
+    if only_repeats_tracking(&before, &after) {
+        return if_gits(Accepted { keeps_old: true, ..Accepted::default() });
+    }
     let has_tree = before.iter().any(|entry| parts(entry) == ("core", None, "worktree"));
     let is_first = file.submodule.is_some() && !has_tree;
     let mut judge = Judge { file, now: Vec::new(), is_first, accepted: Accepted::default() };
@@ -224,14 +249,9 @@ pub fn check(file: &File, new: &str) -> Result<Accepted, Refused> {
         judge.accepted.keys.push(entry.key());
     }
 
-    // Should git read odd syntax otherwise than we do, a run cannot bring any in.
-    let known = HashSet::<&str>::from_iter(file.text.split('\n'));
-    if !new.split('\n').all(|line| line.is_empty() || known.contains(line) || is_plain(line)) {
-        return Err(Refused::Form);
-    }
     judge.accepted.keys.dedup();
     judge.accepted.keys.truncate(MAX_ADDED);
-    Ok(judge.accepted)
+    if_gits(judge.accepted)
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! Changing a file's size, mode, owner, times, extended attributes and flags.
 
+use crate::support::leftovers;
 use aya_ebpf::EbpfContext;
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
@@ -40,7 +41,11 @@ fn chown(context: LsmContext) -> i32 {
 #[inline(always)]
 fn truncate(run: Run, place: &Place) -> i32 {
     // `file_open` has decided on O_TRUNC.
-    if syscall::current() == Call::Open || place.is_internal() {
+    if syscall::current() == Call::Open {
+        leftovers::note_truncation(run, place.inode());
+        return 0;
+    }
+    if place.is_internal() {
         return 0;
     }
     deciding(run, Action::Truncate, |scratch| {

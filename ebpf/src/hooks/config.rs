@@ -7,10 +7,11 @@ use aya_ebpf::programs::LsmContext;
 use beadle_common::file::Fingerprint;
 use beadle_common::layout::Field;
 use beadle_common::record::{Action, Header, padded};
+use beadle_common::run::NEEDS_SWEEP;
 
 use crate::support::kernel::{
     AGAIN, EPERM, PATIENTLY, STOP, add, arguments, begins_with, boot_ns, current_ids, fresh,
-    give_way, load, opaque, peek, peek_at, repeat,
+    give_way, load, opaque, peek, peek_at, repeat, set_bits,
 };
 use crate::support::maps::{CONFIGS, PERMITS, UNCHECKED, entry};
 use crate::support::process::current_thread;
@@ -35,10 +36,13 @@ verified_once! {
         let is_gits = is_named(old, b"config.lock\0\0\0\0\0", 11)
             && is_named(new, b"config\0\0\0\0\0\0\0\0\0\0", 6)
             && peek::<u64>(old, Field::DentryParent) == peek::<u64>(new, Field::DentryParent);
-        if !is_gits || UNCHECKED.insert(current_ids() as u32, [old, scratch.header.tag], 0).is_err() {
+        let header = &mut scratch.header;
+        let Some(run) = by_tag(header.tag).filter(|_| is_gits) else { return false };
+        set_bits(&run.flags, NEEDS_SWEEP);
+        header.boot_ns = boot_ns();
+        if UNCHECKED.insert(current_ids() as u32, [old, header.tag, header.boot_ns], 0).is_err() {
             return false;
         }
-        let header = &mut scratch.header;
         header.detail = current_thread();
         // An answer to an earlier call must not count for this one.
         let _ = PERMITS.remove(header.detail);
@@ -78,10 +82,11 @@ extern "C" fn look_again(_: u32, wait: &mut &mut Wait) -> u64 {
     if is_answered(fresh(&wait.thread)) || boot_ns() >= wait.deadline_ns { STOP } else { AGAIN }
 }
 
-/// The broker's permit names the inode that it has read.
+/// The broker's permit names the inode that it has read, and the question that it answers.
 #[lsm(hook = "inode_rename", sleepable)]
 fn checked(context: LsmContext) -> i32 {
-    let Some(&mut [dentry, tag]) = entry(UNCHECKED.get_ptr_mut(current_ids() as u32)) else {
+    let Some(&mut [dentry, tag, asked_ns]) = entry(UNCHECKED.get_ptr_mut(current_ids() as u32))
+    else {
         return 0;
     };
     let _ = UNCHECKED.remove(current_ids() as u32);
@@ -92,11 +97,15 @@ fn checked(context: LsmContext) -> i32 {
     let thread = current_thread();
     repeat(PATIENTLY, &mut Wait { thread, deadline_ns: boot_ns() + PATIENCE_NS }, look_again);
     let Some(run) = by_tag(tag) else { return EPERM };
-    let mut inode = Fingerprint::new(run.key.each_ref().map(load));
-    inode.feed(peek(peek(dentry, Field::DentryInode), Field::InodeNumber));
+    let (inode, mut print) =
+        (peek::<u64>(dentry, Field::DentryInode), Fingerprint::new(run.key.each_ref().map(load)));
+    print.feed(peek(inode, Field::InodeNumber));
+    print.feed(asked_ns);
+    // Under another name the run could still write to it.
+    let has_one_name = peek::<u32>(inode, Field::InodeLinks) == 1;
     match entry(PERMITS.get_ptr_mut(thread)) {
         Some([permit, ..]) if permit.actions == 1 << Action::Configure as u8 => {
-            if permit.rights != 0 && permit.fingerprint == inode.value {
+            if permit.rights != 0 && permit.fingerprint == print.value && has_one_name {
                 return 0;
             }
         }

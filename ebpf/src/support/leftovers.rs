@@ -4,7 +4,7 @@
 use beadle_common::file::Leftover;
 use beadle_common::layout::Field;
 use beadle_common::record::Action;
-use beadle_common::rights::{READ, WRITE};
+use beadle_common::rights::{CLAIM, READ, WRITE};
 use beadle_common::run::USES_LEFTOVERS;
 
 use super::kernel::{
@@ -51,20 +51,25 @@ fn left_at(inode: u64) -> u64 {
     LEFTOVERS.get_ptr(Leftover { number, changed_ns, user }).map_or(0, |_| changed_ns)
 }
 
+/// Is it a leftover? The run is about to change it, so the answer is kept.
 #[inline(never)]
-fn begin(run: Run, inode: u64, changed_ns: u64) -> bool {
-    set_bits(&run.flags, USES_LEFTOVERS);
-    REPLACING.insert(key(run, inode), changed_ns, 0).is_ok()
+fn enter(run: Run, inode: u64) -> bool {
+    begun(run, inode) != 0
+        || match left_at(inode) {
+            0 => false,
+            changed_ns => {
+                set_bits(&run.flags, USES_LEFTOVERS);
+                REPLACING.insert(key(run, inode), changed_ns, 0).is_ok()
+            }
+        }
 }
 
-/// Is it a leftover directory? The run is about to change it, so the answer is kept.
-#[inline(never)]
-fn enter(run: Run, folder: u64) -> bool {
-    begun(run, folder) != 0
-        || match left_at(folder) {
-            0 => false,
-            changed_ns => begin(run, folder, changed_ns),
-        }
+/// The kernel is about to empty a file for an open with `O_TRUNC`.
+#[inline(always)]
+pub fn note_truncation(run: Run, inode: u64) {
+    if load(&run.flags) & USES_LEFTOVERS != 0 {
+        enter(run, inode);
+    }
 }
 
 /// What the run makes in such a directory is its own.
@@ -86,8 +91,9 @@ fn judge_file(scratch: &mut Scratch, run: Run, inode: u64) {
         // An open with `O_TRUNC` is the only change that the run could make and leave it a name.
         0 => before != 0 && before != changed_ns(inode) && is_named,
         _ if peek::<u64>(inode, Field::InodeSize) == 0 => true,
-        changed_ns => {
-            if scratch.replaces && begin(run, inode, changed_ns) {
+        _ => {
+            if scratch.replaces && scratch.header.action == Action::Open as u8 {
+                set_bits(&run.flags, USES_LEFTOVERS);
                 scratch.standing.live |= (READ | WRITE).byte();
             }
             false
@@ -105,16 +111,18 @@ fn judge(scratch: &mut Scratch, run: Run) {
     let folder: u64 = peek(peek(scratch.walk.from.dentry, Field::DentryParent), Field::DentryInode);
     let is_opened = action == Action::Open as u8;
     let is_in_leftover = enter(run, folder);
+    // A name stays in a directory that someone else has changed.
+    let may_go = is_in_leftover || scratch.standing.class.owned & CLAIM.byte() != 0;
     if inode == 0 {
         if is_in_leftover {
             take_as_own(scratch);
         }
     } else if kind(inode) == S_IFDIR {
         // It cannot be emptied without a list of its names.
-        if (is_opened || action == Action::Rmdir as u8) && enter(run, inode) {
+        if (is_opened || action == Action::Rmdir as u8 && may_go) && enter(run, inode) {
             scratch.standing.live |= (READ | WRITE).byte();
         }
-    } else if scratch.replaces && !is_opened && left_at(inode) != 0 {
+    } else if scratch.replaces && !is_opened && may_go && left_at(inode) != 0 {
         take_as_own(scratch);
     } else if kind(inode) == S_IFREG {
         judge_file(scratch, run, inode);

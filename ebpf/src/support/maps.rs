@@ -54,10 +54,10 @@ pub static IPC: HashMap<u64, IpcObject, 8192, ON_DEMAND> = HashMap::new();
 /// Renames onto a git config, for the broker to check.
 #[btf_map]
 pub static CONFIGS: RingBuf<Header, { 1 << 16 }> = RingBuf::new();
-/// By the kernel's id of a thread: the dentry that it may rename only once the broker agrees, and
-/// its run.
+/// By the kernel's id of a thread: the dentry that it may rename only once the broker agrees, its
+/// run, and when it asked.
 #[btf_map]
-pub static UNCHECKED: HashMap<u32, [u64; 2], 1024, ON_DEMAND> = HashMap::new();
+pub static UNCHECKED: HashMap<u32, [u64; 3], 1024, ON_DEMAND> = HashMap::new();
 /// By thread.
 #[btf_map]
 pub static PERMITS: HashMap<u32, [Permit; PERMITS_PER_CALL], 16_384, ON_DEMAND> = HashMap::new();

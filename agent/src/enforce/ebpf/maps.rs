@@ -70,7 +70,7 @@ pub fn sweep(hooks: &Hooks, slots: &[run::Slot]) -> Result<()> {
     });
     retain(&RefCell::new(hooks.map("MAPPED")?), |key: &[u64; 3], _: &[u64; 2]| is_live(key[0]));
     retain(&RefCell::new(hooks.map("LEARNED")?), |key: &Learned, _: &u8| is_live(key.tag));
-    retain(&RefCell::new(hooks.map("UNCHECKED")?), |_: &u32, rename: &[u64; 2]| is_live(rename[1]));
+    retain(&RefCell::new(hooks.map("UNCHECKED")?), |_: &u32, rename: &[u64; 3]| is_live(rename[1]));
     Ok(())
 }
 

@@ -1,6 +1,6 @@
 //! The rings from the hooks.
 
-use crate::enforce::files::ConfigChange;
+use crate::enforce::files::{ConfigChange, Waiter};
 use crate::enforce::network::Sender;
 use beadle_common::record::Header;
 use std::collections::VecDeque;
@@ -129,6 +129,10 @@ pub fn config_changes(hooks: &Hooks) -> Result<Queue<ConfigChange>> {
         let (header, text) = split_value::<Header>(item)?;
         let sender = Sender { tag: header.tag, pid: header.pid, program: header.program };
         let path = Record { header, text }.target(1).into();
-        Some(ConfigChange { sender, path, thread: Some(header.detail) })
+        Some(ConfigChange {
+            sender,
+            path,
+            waiter: Some(Waiter { thread: header.detail, asked_ns: header.boot_ns }),
+        })
     })
 }

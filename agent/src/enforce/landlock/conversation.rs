@@ -114,7 +114,7 @@ impl Conversation {
             }
             Question::Config { path } => {
                 spawn_local(async move {
-                    let change = ConfigChange { sender, path, thread: None };
+                    let change = ConfigChange { sender, path, waiter: None };
                     let is_done = files.change_config(change).await;
                     asked.answer(is_done.then(Vec::new).ok_or(libc::EPERM))
                 });

@@ -23,7 +23,7 @@ use rustix::fs::{self, AtFlags, CWD, Mode, OFlags, ResolveFlags};
 
 use crate::decide::{Actor, Decisions, PerRun, Permission, Pipeline, Request, Run};
 use crate::enforce::PathPermit;
-use crate::enforce::files::ConfigChange;
+use crate::enforce::files::{ConfigChange, Waiter};
 use crate::events::decision::Details;
 use crate::events::error::{failed, spawn_blocking};
 use crate::sys::credentials::as_user;
@@ -112,6 +112,9 @@ fn check(
     if stays_a_moment {
         let cause = |error| io::Error::other(format!("{LOCK} may still be written to: {error}"));
         os::hold_off_writers(lock.as_fd()).map_err(cause)?;
+        if lock.metadata()?.nlink() != 1 {
+            return Err(io::Error::other(format!("{LOCK} has a second name")));
+        }
     }
     let (mut text, is_submodule) = (read(&lock)?, place != repository);
     let (old, mode) = match open(&folder, "config") {
@@ -120,12 +123,14 @@ fn check(
         }
         found => found.and_then(|old| Ok((read(&old)?, old.metadata()?.mode() & 0o777)))?,
     };
-    let (stays, [old, new]) =
+    let (stays, [before, new]) =
         (|tree: &str| is_submodule_of(repository, place, tree), as_texts([&old, &text]));
     let submodule = is_submodule.then_some::<&dyn Fn(&str) -> bool>(&stays);
-    let outcome = change::check(&change::File { text: &old, submodule, begun }, &new);
+    let outcome = change::check(&change::File { text: &before, submodule, begun }, &new);
     Ok(outcome.map(|accepted| {
-        if accepted.keys.iter().any(|key| key == "core.filemode") {
+        if accepted.keeps_old {
+            text = old;
+        } else if accepted.keys.iter().any(|key| key == "core.filemode") {
             text = with_true_filemode(repository, std::mem::take(&mut text));
         }
         Checked { folder, lock, text, mode: mode.into(), accepted }
@@ -191,7 +196,7 @@ impl GitConfigs {
             repository_of(run, &change.path).ok_or(Reason::Denied.because(DENY_RULE))?;
         let place = Path::new(OsStr::from_bytes(&change.path)).with_file_name("");
         let (all, user, stays) =
-            (self.begun.of(run), run.spec.user.clone(), change.thread.is_some());
+            (self.begun.of(run), run.spec.user.clone(), change.waiter.is_some());
         let (begun, folder) =
             (all.borrow().get(&place).cloned().unwrap_or_default(), place.clone());
         let (scope, path) = (run.scope(), change.path.clone());
@@ -246,17 +251,17 @@ impl GitConfigs {
         run: &Run,
         _: &Permission,
         checked: Checked,
-        thread: Option<u32>,
+        waiter: Option<Waiter>,
     ) -> Result<(), Refusal> {
-        if let Some(thread) = thread {
+        if let Some(waiter) = waiter {
             let inode = checked.lock.metadata().map_err(failed)?.ino();
-            answer(run, thread, inode.to_le_bytes().into(), WRITE).map_err(failed)?;
+            answer(run, waiter, inode, WRITE).map_err(failed)?;
         }
         let user = run.spec.user.clone();
-        let write = move || as_user(&user, || checked.write_copy(thread.is_none())).map_err(failed);
+        let write = move || as_user(&user, || checked.write_copy(waiter.is_none())).map_err(failed);
         // git's own file is in place by then, and the run must not get at it again.
         spawn_blocking(write).await.inspect_err(|refusal| {
-            if thread.is_some() {
+            if waiter.is_some() {
                 run.stop(&format!("a failure to write git's config ({refusal})"));
             }
         })
@@ -269,18 +274,19 @@ impl GitConfigs {
         let make = async {
             let _task = run.task(usize::MAX)?;
             let (permission, checked) = self.decide(run, &change).await.ok()?;
-            Self::apply(run, &permission, checked, change.thread).await.ok()
+            Self::apply(run, &permission, checked, change.waiter).await.ok()
         };
         let outcome = make.await.is_some();
-        if let (false, Some(thread)) = (outcome, change.thread) {
-            let _ = answer(run, thread, Vec::new(), Rights::empty());
+        if let (false, Some(waiter)) = (outcome, change.waiter) {
+            let _ = answer(run, waiter, 0, Rights::empty());
         }
         outcome
     }
 }
 
 /// The permit names an inode in place of a path. One with no rights is a refusal.
-fn answer(run: &Run, thread: u32, inode: Vec<u8>, rights: Rights) -> anyhow::Result<()> {
-    let permit = PathPermit { path: inode, actions: vec![Action::Configure], rights };
-    run.confinement.permit(thread, &[permit])
+fn answer(run: &Run, waiter: Waiter, inode: u64, rights: Rights) -> anyhow::Result<()> {
+    let path = [inode, waiter.asked_ns].map(u64::to_le_bytes).concat();
+    let permit = PathPermit { path, actions: vec![Action::Configure], rights };
+    run.confinement.permit(waiter.thread, &[permit])
 }

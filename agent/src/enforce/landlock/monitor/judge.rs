@@ -23,6 +23,8 @@ pub struct Case<'a> {
     pub lease: Arc<Lease>,
     pub standing: Standing,
     pub left: Left,
+    /// Its directory is shared, or an unchanged leftover.
+    may_go: bool,
     /// A standard stream may be used as it was passed.
     counts_streams: bool,
 }
@@ -47,12 +49,14 @@ impl<'a> Case<'a> {
                 || call.family.owned.holds(&call.run, object.about, &object.path));
         let is_closed =
             owned.intersects(wanted) && owned.contains(WRITE) && !standing.live.contains(WRITE);
-        let left = if is_closed && !standing.is_own && object.reach == Reach::Named {
-            leftovers::find(call, object)
-        } else {
-            Left::Nothing
-        };
-        let case = Self { call, object, lease, standing, left, counts_streams: false };
+        let (left, is_in_leftover) =
+            if is_closed && !standing.is_own && object.reach == Reach::Named {
+                leftovers::find(call, object)
+            } else {
+                (Left::Nothing, false)
+            };
+        let may_go = is_in_leftover || owned.contains(CLAIM);
+        let case = Self { call, object, lease, standing, left, may_go, counts_streams: false };
         let is_own = standing.is_own || matches!(left, Left::Room | Left::Empty);
         case.own_if(is_own)
     }
@@ -69,6 +73,12 @@ impl<'a> Case<'a> {
     pub fn or_leftover(self, does_away: bool) -> Self {
         let is_left = self.left != Left::Nothing;
         self.own_if(does_away && is_left)
+    }
+
+    /// For a call that removes the name, or puts another file there.
+    pub fn or_removable(self, removes: bool) -> Self {
+        let may_go = self.may_go;
+        self.or_leftover(removes && may_go)
     }
 
     pub fn or_inherited(self) -> Self {

@@ -59,12 +59,13 @@ fn enter(call: &Call, path: &[u8], about: About) -> bool {
     is_left
 }
 
-pub fn find(call: &Call, object: &Object) -> Left {
+/// Also gives whether its directory is a leftover.
+pub fn find(call: &Call, object: &Object) -> (Left, bool) {
     let path = &object.path[..];
     let above = &path[..path.iter().rposition(|&byte| byte == b'/').unwrap_or(0)];
     let is_in_leftover =
         About::of(rustix::fs::CWD, above).is_ok_and(|folder| enter(call, above, folder));
-    match object.about {
+    let left = match object.about {
         None if is_in_leftover => Left::Room,
         None => Left::Nothing,
         Some(about) if about.kind == FileType::Directory => {
@@ -79,5 +80,6 @@ pub fn find(call: &Call, object: &Object) -> Left {
             Some(0) if about.kind == FileType::RegularFile => Left::Empty,
             Some(_) => Left::Other,
         },
-    }
+    };
+    (left, is_in_leftover)
 }

@@ -84,7 +84,7 @@ pub fn remove(call: &Call, at: i32, path: usize, flags: i32) -> Reply {
     if action == Action::Unlink && name.spelled != name.bare() {
         return Err(if about.kind == FileType::Directory { Errno::ISDIR } else { Errno::NOTDIR });
     }
-    Case::new(call, &name.object, WRITE).or_leftover(true).decide(action, WRITE)?;
+    Case::new(call, &name.object, WRITE).or_removable(true).decide(action, WRITE)?;
     let (folder, name) = name.entry();
     call.act(move || fs::unlinkat(&*folder, name, AtFlags::from_bits_retain(flags as u32)))?;
     call.family.owned.review(about.id);
@@ -122,7 +122,8 @@ fn judge_move<'a>(
 ) -> Result<[Case<'a>; 2]> {
     let lease = call.run.lease();
     let [from, to] = names.map(|object| Case::under(lease.clone(), call, object, Rights::all()));
-    let cases = [from, to.or_leftover(!exchanges)];
+    let replaces = !exchanges && to.object.kind() != Some(FileType::Directory);
+    let cases = [from, to.or_removable(replaces)];
     let conclude = |side: usize, refusal| {
         let [first, second] = cases.each_ref().map(|case| case.entry(action, WRITE, refusal));
         let (targets, detail) =
