@@ -136,11 +136,10 @@ fn judge_move<'a>(
     let is_logged = [cases[0].consult(action, WRITE)?, cases[1].consult(action, WRITE)?];
     let back = if exchanges { compare(&cases[1], &cases[0]) } else { Ok(()) };
     let leads_to_a_guard = names.iter().any(|object| object.sealed.contains(LINK));
-    let fit = compare(&cases[0], &cases[1]).and(back).and(if leads_to_a_guard {
-        Err(Errno::XDEV)
-    } else {
-        Ok(())
-    });
+    let past_guards = if leads_to_a_guard { Err(Errno::XDEV) } else { Ok(()) };
+    // Copying would not help where either way widens for sure.
+    let forth = compare(&cases[0], &cases[1]);
+    let fit = if back == Err(Errno::ACCESS) { back } else { forth.and(back).and(past_guards) };
     if let Err(error) = fit {
         let _ = conclude(1, Some(Refusal::Widens));
         return Err(error);
@@ -245,6 +244,9 @@ pub fn link(call: &Call, from: At, to: At, flags: i32) -> Reply {
         if flags & libc::AT_SYMLINK_FOLLOW == 0 { libc::AT_SYMLINK_NOFOLLOW } else { 0 };
     let old = Node::find_by_flags(call, from.0, &call.text(from.1)?, flags | last_link)?;
     let new = Name::free(call, to.0, &call.text(to.1)?)?;
+    if new.spelled != new.bare() {
+        return Err(Errno::NOENT);
+    }
     if old.about.mount != new.folder_about.mount {
         return Err(Errno::XDEV);
     }
