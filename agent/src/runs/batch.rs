@@ -75,7 +75,7 @@ fn target(record: &Record, action: Option<Action>, side: usize) -> (String, Opti
 /// A line for each right, and for each name of a move that was allowed.
 fn lines(
     record: &Record,
-    name_of: &dyn Fn(IpAddr) -> Option<String>,
+    name_of: &dyn Fn(IpAddr, u64) -> Option<String>,
     audited: Option<(&Run, &OwnNames)>,
     boot_unix_ns: u64,
 ) -> Vec<StoredRecord<'static>> {
@@ -104,7 +104,7 @@ fn lines(
         StoredRecord {
             action: action.map_or("unknown", Action::name),
             from: other(0),
-            name: endpoint.and_then(|endpoint| name_of(endpoint.ip())),
+            name: endpoint.and_then(|endpoint| name_of(endpoint.ip(), header.boot_ns)),
             op,
             pid: header.pid,
             program: Actor::new(0, &header.program).program,
@@ -157,7 +157,7 @@ fn series<'a>(records: &[&Record<'a>], boot_unix_ns: u64) -> Option<StoredRecord
         names,
         target,
         target_hex: None,
-        ..lines(records[0], &|_| None, None, boot_unix_ns).pop()?
+        ..lines(records[0], &|_, _| None, None, boot_unix_ns).pop()?
     })
 }
 
@@ -176,7 +176,7 @@ pub(super) fn batch(
     names: &KnownNames,
     unrecorded: u64,
 ) -> Batch {
-    let name_of = |address| names.of(run?, address).pop();
+    let name_of = |address, boot_ns| names.at(run?, address, boot_ns);
     let boot_unix_ns = clock::unix_ns().saturating_sub(clock::boot_ns());
     let (mut all, mut firsts) =
         (Vec::<StoredRecord>::new(), HashMap::<_, std::ops::Range<usize>>::new());

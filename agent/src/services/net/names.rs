@@ -1,5 +1,6 @@
 //! The addresses that a run was given, and for which names.
 
+use crate::sys::clock;
 use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::net::IpAddr;
@@ -12,12 +13,16 @@ use crate::decide::{PerRun, Run};
 
 /// Pairs of address and name that a run keeps. Past this the oldest must be looked up again.
 const MOST: usize = 4096;
+/// More than a run looks up while a record waits for the log.
+const RECENT: usize = 256;
 
 #[derive(Default)]
 struct Names {
     by_address: HashMap<IpAddr, Vec<String>>,
     order: VecDeque<(IpAddr, String)>,
     listed: HashSet<(IpAddr, String)>,
+    /// When each of the latest pairs was given, in nanoseconds since boot.
+    recent: VecDeque<(u64, IpAddr, String)>,
 }
 
 impl Names {
@@ -40,6 +45,8 @@ impl Names {
         } else if !self.listed.contains(&pair) {
             self.order.push_back(pair);
         }
+        self.recent.push_back((clock::boot_ns(), address, name.into()));
+        self.recent.drain(..self.recent.len().saturating_sub(RECENT));
         let (oldest, name) = (self.order.len() > MOST).then(|| self.order.pop_front())??;
         let names = self.by_address.get_mut(&oldest)?;
         names.retain(|known| *known != name);
@@ -70,6 +77,15 @@ impl KnownNames {
     /// The names for which the run was given `address`. The latest comes last.
     pub fn of(&self, run: &Run, address: IpAddr) -> Vec<String> {
         self.0.of(run).borrow().of(address).to_vec()
+    }
+
+    /// The latest of them at `boot_ns`. A record is read some time after it was made.
+    pub fn at(&self, run: &Run, address: IpAddr, boot_ns: u64) -> Option<String> {
+        let names = self.0.of(run);
+        let names = names.borrow();
+        let known =
+            names.recent.iter().rfind(|(since, one, _)| *one == address && *since <= boot_ns);
+        known.map(|(.., name)| name).or(names.of(address).last()).cloned()
     }
 
     /// Lets the run's `connect` to `address` reach the broker, on the ports that `name` may use.
