@@ -1,6 +1,5 @@
 //! `beadle learn` and `beadle policy init`, which write a policy for the user.
 
-use crate::events::enforcer::Kind;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
@@ -11,6 +10,7 @@ use serde_json::json;
 use super::destination::Destination;
 use super::log::Source;
 use super::output;
+use crate::events::enforcer::Kind;
 use crate::inspect::learn::{self, LearnedPolicy, Observations};
 use crate::inspect::sensitive::credential_warnings;
 use crate::launch::{self, Account, Setting, own_socket};

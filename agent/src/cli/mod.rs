@@ -19,7 +19,6 @@ mod show;
 mod state;
 mod verify;
 
-use crate::events::enforcer::{Choice, Kind};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -31,6 +30,7 @@ use serde_json::Value;
 
 use self::output::{Format, say};
 use crate::daemon::{self, takeover};
+use crate::events::enforcer::{Choice, Kind};
 use crate::events::params::{Empty, OfServer};
 use crate::events::replies::Rotated;
 use crate::ipc::client::Client;

@@ -1,6 +1,5 @@
 //! `beadle secret`.
 
-use crate::launch::may_start_broker;
 use std::io::{self, IsTerminal, Read};
 use std::path::Path;
 
@@ -10,6 +9,7 @@ use serde_json::json;
 use zeroize::Zeroizing;
 
 use super::output::{self, Format, say};
+use crate::launch::may_start_broker;
 use crate::launch::{Account, connect_to_broker, own_socket};
 use crate::services::secrets::Change;
 use crate::store::secrets::{MAX_BYTES, Vault};

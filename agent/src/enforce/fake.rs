@@ -3,7 +3,6 @@
 //! `vm-tests`.
 #![cfg_attr(not(test), allow(dead_code))]
 
-use crate::events::enforcer::Kind;
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::io;
@@ -20,6 +19,7 @@ use beadle_common::rate::Counter;
 use beadle_common::run::{METERS, Meter};
 
 use super::network::NetworkHandler;
+use crate::events::enforcer::Kind;
 
 use super::records::{Record, Records};
 use crate::enforce::{Confinement, Enforcer, Needs, NewRun, Pending};

@@ -13,10 +13,6 @@ pub mod network;
 pub mod notify;
 pub mod records;
 
-use crate::events::enforcer::Kind;
-use crate::sys::ipc;
-use crate::sys::places::Places;
-use crate::sys::unix::Connection;
 use beadle_authority::capability::Grant;
 use beadle_authority::policy::Effective;
 use beadle_common::file::Leftover;
@@ -43,8 +39,12 @@ use self::files::FileHandler;
 use self::network::NetworkHandler;
 use self::notify::Listener;
 use self::records::Records;
+use crate::events::enforcer::Kind;
 use crate::events::run::RunSpec;
+use crate::sys::ipc;
+use crate::sys::places::Places;
 use crate::sys::process::Process;
+use crate::sys::unix::Connection;
 
 /// What an `async fn` gives, for a trait that is used behind `dyn`.
 pub type Pending<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;

@@ -28,8 +28,6 @@ mod trust;
 mod user;
 mod wrappers;
 
-use crate::enforce::landlock::Monitor;
-use crate::events::enforcer::Kind;
 use std::ffi::OsString;
 use std::os::fd::AsFd;
 use std::path::Path;
@@ -55,6 +53,8 @@ use self::supervise::BrokerLink;
 pub use self::surroundings::Setting;
 use self::surroundings::{Tmpdir, resolve};
 pub use self::user::Account;
+use crate::enforce::landlock::Monitor;
+use crate::events::enforcer::Kind;
 use crate::events::requests::{Finished, Start, Started};
 use crate::runs::ceiling;
 use crate::sys::{os, text};

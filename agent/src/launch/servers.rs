@@ -1,7 +1,6 @@
 //! Tool servers: their policies are read when their run starts, and each later gets a run of its
 //! own.
 
-use crate::sys::os;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
@@ -19,6 +18,7 @@ use crate::events::params::OfServer;
 use crate::events::requests::{ServerPlan, Start};
 use crate::events::run::Surroundings;
 use crate::ipc::client::Client;
+use crate::sys::os;
 use crate::sys::places::TMPDIR_PREFIX;
 
 const OOM_SCORE: &str = "/proc/self/oom_score_adj";

@@ -1,8 +1,5 @@
 //! Waiting for the command, so that signals and job control work as if Beadle were not there.
 
-use crate::enforce::landlock::{self, Monitor};
-use crate::events::enforcer::Kind;
-use crate::events::status::BrokerStatus;
 use serde::Deserialize;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
@@ -20,8 +17,11 @@ use serde_json::Value;
 use super::broker::{connect_or_start, may_start_broker, own_socket};
 use super::child::Child;
 use super::signals::Signals;
+use crate::enforce::landlock::{self, Monitor};
+use crate::events::enforcer::Kind;
 use crate::events::params::OfLauncher;
 use crate::events::requests::{Finished, Start, Started};
+use crate::events::status::BrokerStatus;
 use crate::ipc::client::Client;
 use crate::sys::{clock, text};
 

@@ -1,6 +1,5 @@
 //! From the kernel's queue of records to the chain.
 
-use super::leftovers::Leftovers;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
@@ -11,6 +10,7 @@ use beadle_authority::operation::Refusal;
 use tokio::time::sleep;
 
 use super::batch::{Batch, batch};
+use super::leftovers::Leftovers;
 use super::would_deny::OwnNames;
 use crate::decide::{Decisions, LiveRuns, PerRun, Run};
 use crate::enforce::Enforcer;

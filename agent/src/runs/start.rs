@@ -1,6 +1,5 @@
 //! Starting a run, step by step. The command executes only after the last.
 
-use crate::events::enforcer::Kind;
 use std::collections::BTreeMap;
 use std::mem;
 use std::os::fd::OwnedFd;
@@ -25,6 +24,7 @@ use super::requirements::{
 };
 use crate::decide::{Caller, Capabilities, HaltState, LiveRuns, Pipeline, Request, Run};
 use crate::enforce::{Enforcer, Needs, NewRun, Pending};
+use crate::events::enforcer::Kind;
 use crate::events::entries::Tokens;
 use crate::events::error::failed;
 use crate::events::requests::{Start, Started};

@@ -1,8 +1,6 @@
 //! A run of the probe, under a broker with a state directory of its own, which no other broker
 //! notices.
 
-use crate::events::enforcer::Kind;
-use crate::sys::os;
 use std::fs::{self, DirBuilder, File};
 use std::io::{BufRead, BufReader, Write};
 use std::os::fd::OwnedFd;
@@ -19,11 +17,13 @@ use serde_json::{Value, json};
 use super::probe::{Outcome, Step};
 use crate::daemon::takeover;
 use crate::events::capabilities::{CapabilityStatus, Revoked};
+use crate::events::enforcer::Kind;
 use crate::events::params::{OfId, OfRun};
 use crate::events::replies::Killed;
 use crate::events::status::RunStatus;
 use crate::ipc::client::{Client, PATIENCE};
 use crate::sys::credentials::can_inspect_others;
+use crate::sys::os;
 use crate::sys::places::{RUNTIME, runtime_of};
 
 const RUN_NAME: &str = "doctor";

@@ -1,7 +1,6 @@
 //! A hook can load and attach and yet never be called. So each group must be seen at work in a real
 //! run.
 
-use crate::events::enforcer::Kind;
 use std::fs::File;
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, TcpStream};
@@ -16,6 +15,7 @@ use serde_json::{Value, json};
 use super::probe::Step;
 use super::sandbox::{Folders, Sandbox};
 use crate::enforce::Check;
+use crate::events::enforcer::Kind;
 use crate::runs::ceiling;
 
 pub const ENFORCEMENT: &str = "enforcement";

@@ -1,7 +1,5 @@
 //! One run under the eBPF enforcer: its cgroup, and its slot in the memory that the hooks read.
 
-use super::maps;
-use crate::sys::ipc;
 use std::any::Any;
 use std::cell::RefCell;
 use std::collections::HashSet;
@@ -24,12 +22,14 @@ use beadle_common::run::{
 use rustix::process::{Pid, Resource, prlimit};
 
 use super::kernel::{Kernel, LiveRun};
+use super::maps;
 use super::shared::Shared;
 use crate::enforce::cgroup::{CONTROLLED, Cgroup, Origin, RunCgroup};
 use crate::enforce::notify::Listener;
 use crate::enforce::{Confinement, Needs, NewRun, PathPermit, Pending};
 use crate::events::error::{failed, spawn_blocking};
 use crate::events::run::RunSpec;
+use crate::sys::ipc;
 use crate::sys::os;
 use crate::sys::process::{Process, start_time};
 use crate::sys::{clock, privileges};

@@ -1,6 +1,5 @@
 //! The maps that the broker changes entry by entry.
 
-use crate::sys::ipc;
 use std::cell::RefCell;
 use std::collections::{BTreeMap, HashSet};
 use std::net::SocketAddr;
@@ -17,6 +16,7 @@ use beadle_common::run;
 use super::hooks::Hooks;
 use crate::enforce::cgroup;
 use crate::sys::bpf::memory::Raw;
+use crate::sys::ipc;
 
 /// Stands for the slot of a run that has ended. The hooks would take a process in a cgroup with no
 /// entry for an outsider, so this stays for as long as the cgroup does.

@@ -1,7 +1,5 @@
 //! The rings from the hooks.
 
-use crate::enforce::files::{ConfigChange, Waiter};
-use crate::enforce::network::Sender;
 use beadle_common::record::Header;
 use std::collections::VecDeque;
 use std::io;
@@ -13,6 +11,8 @@ use tokio::io::unix::AsyncFd;
 
 use super::hooks::Hooks;
 use crate::enforce::Pending;
+use crate::enforce::files::{ConfigChange, Waiter};
+use crate::enforce::network::Sender;
 use crate::enforce::records::{Record, Records};
 use crate::sys::bpf::memory::split_value;
 use crate::sys::bpf::ring::Ring;

@@ -1,6 +1,5 @@
 //! One run under the Landlock enforcer, as the broker sees it.
 
-use crate::sys::ipc;
 use std::cell::{Cell, RefCell};
 
 use std::net::SocketAddr;
@@ -26,6 +25,7 @@ use crate::enforce::cgroup::{Cgroup, LEAF, delegated};
 use crate::enforce::{Confinement, Needs, NewRun, Pending, mark};
 use crate::events::error::{failed, spawn_blocking};
 use crate::events::run::RunSpec;
+use crate::sys::ipc;
 use crate::sys::os;
 use crate::sys::process::Process;
 

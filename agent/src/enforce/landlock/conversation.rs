@@ -1,6 +1,5 @@
 //! The broker's end of its connection to a monitor, which is trusted with its own family only.
 
-use crate::sys::ipc;
 use beadle_common::file::Leftover;
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -26,6 +25,7 @@ use crate::enforce::files::{ConfigChange, FileAccess};
 use crate::enforce::network::{Attempt, Direction, HeldConnection, Query, Sender};
 use crate::enforce::{Pending, mark};
 use crate::ipc::wire::Inbox;
+use crate::sys::ipc;
 use crate::sys::isolated;
 use crate::sys::unix::{ATTACHED, Connection};
 

@@ -3,12 +3,12 @@
 //! A monitor outlives a broker, so the next build must still understand it. Raise the number in
 //! [`FOLDER`] with any change to these types or to the records' layout.
 
-use crate::sys::ipc;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use crate::sys::ipc;
 use crate::sys::places::Places;
 
 const FOLDER: &str = "landlock-1";

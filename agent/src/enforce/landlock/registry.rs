@@ -1,6 +1,5 @@
 //! What the broker knows of its runs, and the files in which their counts outlive it.
 
-use crate::sys::ipc;
 use beadle_common::file::Leftover;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::{BTreeMap, HashSet};
@@ -24,6 +23,7 @@ use crate::enforce::files::FileHandler;
 use crate::enforce::mark;
 use crate::enforce::network::NetworkHandler;
 use crate::sys::bpf::memory::{Atomics, share};
+use crate::sys::ipc;
 use crate::sys::places::Places;
 
 const CGROUP_ENDING: &str = ".cgroup";

@@ -1,8 +1,6 @@
 //! Mediated files: decide and commit while the call is parked. A hook is then left a permit, and a
 //! monitor is answered.
 
-use super::git_config::GitConfigs;
-use crate::enforce::files::{ConfigChange, FileAccess, FileHandler, is_config_change};
 use std::cell::OnceCell;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
@@ -13,7 +11,9 @@ use beadle_common::record::Action;
 use beadle_common::rights::{EXEC, LINK, READ, Rights, WRITE};
 use tokio::task::spawn_local;
 
+use super::git_config::GitConfigs;
 use crate::decide::{Actor, Decisions, LiveRuns, PerRun, Permission, Pipeline, Request, Run};
+use crate::enforce::files::{ConfigChange, FileAccess, FileHandler, is_config_change};
 use crate::enforce::notify::{Listener, Parked, PathUse, Plan};
 use crate::enforce::{Enforcer, PathPermit, Pending};
 use crate::events::decision::Details;

@@ -1,6 +1,5 @@
 //! The addresses that a run was given, and for which names.
 
-use crate::sys::clock;
 use std::cell::RefCell;
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::net::IpAddr;
@@ -10,6 +9,7 @@ use beadle_authority::pattern::{Pattern, Subject, host};
 use beadle_common::rights::{CONNECT, DNS};
 
 use crate::decide::{PerRun, Run};
+use crate::sys::clock;
 
 /// Pairs of address and name that a run keeps. Past this the oldest must be looked up again.
 const MOST: usize = 4096;

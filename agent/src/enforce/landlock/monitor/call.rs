@@ -2,9 +2,6 @@
 //!
 //! Whatever is read from the caller is a copy, and only that copy is judged and acted on.
 
-use super::kept::{CAN_BORROW, key_of};
-use super::threads::Thread;
-
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -25,8 +22,10 @@ use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open}
 
 use super::family::Family;
 use super::journal::Entry;
+use super::kept::{CAN_BORROW, key_of};
 use super::memory;
 use super::run::Run;
+use super::threads::Thread;
 use super::uplink::Asked;
 use crate::enforce::landlock::protocol::{Actor, Answer};
 use crate::sys::credentials::inspecting;

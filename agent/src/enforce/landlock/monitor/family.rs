@@ -1,7 +1,5 @@
 //! A run and its sub-runs, which share one monitor.
 
-use super::ipc::Made;
-use super::leftovers::Entered;
 use std::collections::HashMap;
 use std::io;
 use std::os::fd::OwnedFd;
@@ -14,6 +12,7 @@ use rustix::fs::{Mode, OFlags};
 use rustix::io::{Errno, Result};
 
 use super::about::FileId;
+use super::holdings::{Entered, Made};
 use super::journal::{Entry, Journal};
 use super::kept::Kept;
 use super::mounts::Mounts;

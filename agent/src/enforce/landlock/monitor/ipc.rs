@@ -1,22 +1,15 @@
 //! System V objects have no path for a rule to name. A run may use those that it made.
 
-use std::collections::HashMap;
-
 use beadle_common::record::Action;
 use beadle_common::rights::Rights;
 use libc::{IPC_CREAT, IPC_EXCL, IPC_INFO, IPC_PRIVATE, IPC_RMID, IPC_SET};
-use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use super::call::{Call, Done, Reply, errno, succeed};
+use super::family::Family;
 use super::journal::Entry;
-use super::uplink::Uplink;
 use crate::enforce::landlock::protocol::{Actor, MAX_IPC_OBJECTS, Question};
 use crate::sys::ipc::{self, Kind, Object};
-
-/// Each with the run that made it, and those above.
-#[derive(Default)]
-pub struct Made(Mutex<HashMap<Object, Vec<u64>>>);
 
 fn notice(object: Object, is_there: bool) -> Question {
     Question::Ipc { object, namespace: ipc::namespace(), is_there }
@@ -28,14 +21,12 @@ fn report(call: &Call, object: Object, is_there: bool) {
     let _ = call.await_answer(&asked, None, false);
 }
 
-impl Made {
-    /// For a new broker.
-    pub fn report_all(&self, uplink: &Uplink) {
-        let nobody = Actor { pid: 0, program: [0; 16] };
-        for (object, makers) in self.0.lock().iter() {
-            let outermost = makers.last().copied().unwrap_or(0);
-            uplink.ask_then(outermost, nobody, notice(*object, true), Box::new(drop));
-        }
+/// For a new broker.
+pub fn report_all(family: &Family) {
+    let nobody = Actor { pid: 0, program: [0; 16] };
+    for (object, makers) in family.ipc.lock().iter() {
+        let outermost = makers.last().copied().unwrap_or(0);
+        family.uplink.ask_then(outermost, nobody, notice(*object, true), Box::new(drop));
     }
 }
 
@@ -44,7 +35,7 @@ pub fn get(call: &Call, kind: Kind) -> Reply {
     let (key, size, flags) =
         (call.int(0), call.word(1), call.int(if kind == Kind::Queue { 1 } else { 2 }));
     if key == IPC_PRIVATE || flags & IPC_CREAT != 0 {
-        let mut made = call.family.ipc.0.lock();
+        let mut made = call.family.ipc.lock();
         if made.len() >= MAX_IPC_OBJECTS {
             made.retain(|object, _| object.maker().is_ok());
         }
@@ -71,7 +62,7 @@ pub fn get(call: &Call, kind: Kind) -> Reply {
 /// The id is an argument that no thread can swap.
 fn only_own(call: &Call, object: Object) -> Reply {
     let maker = object.maker().map_err(errno)?;
-    let made = call.family.ipc.0.lock();
+    let made = call.family.ipc.lock();
     // Removed memory lasts while it is attached, so its id is kept here and could be another's now.
     let is_own = made.get(&object).is_some_and(|makers| makers.contains(&call.run.tag))
         && maker.is_none_or(|maker| maker == std::process::id());
@@ -87,7 +78,7 @@ fn remove(call: &Call, object: Object) -> Reply {
     object.remove().map_err(errno)?;
     report(call, object, false);
     if object.maker().is_err() {
-        call.family.ipc.0.lock().remove(&object);
+        call.family.ipc.lock().remove(&object);
     }
     Ok(succeed(()))
 }

@@ -1,7 +1,6 @@
 //! The decision on one path, which all the calls share. It gives the verdicts and the records that
 //! the hooks would.
 
-use super::leftovers::{self, Left};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
@@ -13,6 +12,7 @@ use rustix::io::{Errno, Result};
 use super::call::{Call, GLANCE};
 use super::journal::Entry;
 use super::lease::{Lease, Standing};
+use super::leftovers::{self, Left};
 use super::object::{Object, Reach};
 use crate::enforce::landlock::protocol::Question;
 

@@ -1,30 +1,13 @@
 //! What an earlier run of the same user left in a shared directory. A run may replace it, and never
 //! read it.
 
-use std::collections::HashSet;
-
-use parking_lot::Mutex;
 use rustix::fs::{FileType, lstat};
 
-use super::about::{About, FileId};
+use super::about::About;
 use super::call::Call;
 use super::object::Object;
 use crate::enforce::landlock::protocol::Question;
 use crate::sys::os;
-
-/// A run's tag, a directory, and its birth.
-type Visit = (u64, FileId, Option<(i64, u32)>);
-
-/// The leftover directories that runs have begun to change.
-#[derive(Default)]
-pub struct Entered(Mutex<HashSet<Visit>>);
-
-impl Entered {
-    /// Then a file of a run's own may have no marked directory above it.
-    pub fn has_any(&self) -> bool {
-        !self.0.lock().is_empty()
-    }
-}
 
 /// What a name has to do with an earlier run.
 #[derive(Clone, Copy, PartialEq)]

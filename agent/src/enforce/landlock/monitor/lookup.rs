@@ -3,7 +3,6 @@
 //! The monitor shares the caller's user, root and mounts. Only `/proc/self` and the links below it
 //! mean something else here, so a path that may pass them is walked name by name.
 
-use crate::sys::credentials::inspecting;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use beadle_common::record::Action;
@@ -14,6 +13,7 @@ use rustix::fs::{
 use rustix::io::{Errno, Result};
 
 use super::call::Call;
+use crate::sys::credentials::inspecting;
 
 pub const MAX_LINKS: usize = 40;
 const PROC_ROOT_INODE: u64 = 1;

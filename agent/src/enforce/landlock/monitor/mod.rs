@@ -9,6 +9,7 @@ mod call;
 mod doors;
 mod exec;
 mod family;
+mod holdings;
 mod ioctl;
 mod ipc;
 mod journal;

@@ -10,6 +10,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use beadle_common::rights::Rights;
 
 use super::family::Family;
+use super::ipc;
 use super::lease::Lease;
 use super::run::Run;
 use crate::enforce::landlock::protocol::{Notice, Report};
@@ -72,7 +73,7 @@ fn obey(
         Notice::Committed(bytes) => family.journal.note_committed(bytes, &family.uplink),
         Notice::Stalled(is_stalled) => family.journal.set_stalled(is_stalled),
         Notice::Ready => {
-            family.ipc.report_all(&family.uplink);
+            ipc::report_all(family);
             ready.send(()).ok()?
         }
         Notice::Sync(id) => {

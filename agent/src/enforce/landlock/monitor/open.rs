@@ -1,6 +1,5 @@
 //! Opening and creating files.
 
-use super::leftovers::Left;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use beadle_common::record::Action;
@@ -10,6 +9,7 @@ use rustix::io::{Errno, Result};
 
 use super::call::{Call, Reply};
 use super::judge::Case;
+use super::leftovers::Left;
 use super::lookup::{How, MAX_LINKS, Pinned, handle_path, pin_from, start_of};
 use super::object::{Name, Node, Object, Reach};
 use super::special;

@@ -1,6 +1,5 @@
 //! What the monitor knows of one run.
 
-use crate::enforce::landlock::protocol::Actor;
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
@@ -16,6 +15,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::about::FileId;
 use super::lease::Lease;
+use crate::enforce::landlock::protocol::Actor;
 
 /// Bytes of paths that a run remembers. Past this a first read is recorded again.
 const MAX_HISTORY_BYTES: usize = 32 << 20;
