@@ -252,10 +252,20 @@ impl Scope {
 
     /// The fallback that some of `need` is left to, if any.
     pub fn fallback(&self, subject: &Subject, need: Rights, is_own: bool) -> Option<Fallback> {
-        self.deciding_in(self.automaton.matches(&subject.0), is_own, None)
+        let set = self.automaton.matches(&subject.0);
+        self.deciding_in(set, is_own, None)
             .filter(|&(_, rights, _, held)| held && rights.intersects(need))
             .filter_map(|(capability, ..)| capability.grant.fallback)
             .max()
+            .map(|fallback| self.with_questions_above(fallback, set, need))
+    }
+
+    /// What a run above would ask about is asked about, even if this one only audits it.
+    fn with_questions_above(&self, fallback: Fallback, set: &[u32], need: Rights) -> Fallback {
+        self.rules_in(set)
+            .filter(|&(_, rights, _, held)| !held && rights.intersects(need))
+            .filter_map(|(capability, ..)| capability.grant.fallback)
+            .fold(fallback, Fallback::max)
     }
 
     /// The rights for which the kernel wants a permit.
@@ -331,7 +341,7 @@ impl Scope {
                 metered,
                 approve,
                 broad: best.grant.broad,
-                fallback,
+                fallback: fallback.map(|own| self.with_questions_above(own, set, need)),
             }),
             _ => {
                 let causes = failures

@@ -204,4 +204,12 @@ fn a_sub_run_asks_within_its_parent_and_shares_its_answers() {
         ("exec ./dial six six.test:7", "exit status: 125"),
     ]);
     session.end().has("run.start", "probe", "E_CAP_SCOPE");
+
+    // Nor does the parent's --audit, which alone covers this wider rule.
+    lab.file("wide.json", r#"{"net": {"connect": ["dns:*.test:7"]}}"#);
+    let policy = json!({"fs": reading, "net": {"ask": ["web.test"]}});
+    let mut session = lab.session(&policy, &["--audit"]);
+    let dial = "exec ./dial wide web.test:7";
+    assert_eq!(answered(&lab, &mut session, dial, "reject"), "ok ECONNREFUSED");
+    session.expect(&[("exec ./dial wide other.test:7", "ok ok")]);
 }

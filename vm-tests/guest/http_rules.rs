@@ -143,6 +143,23 @@ fn the_rules_hold_whichever_rule_opened_the_connection() {
 }
 
 #[test]
+fn a_name_is_the_same_with_and_without_its_search_domain() {
+    let lab = lab();
+    let policy = |host: &str, methods: &[&str]| {
+        json!({"fs": {"read": ["${CWD}/**"]}, "net": {
+            "connect": ["dns:db.corp.test:8080"], "http": [{"host": host, "methods": methods}]}})
+    };
+    lab.file("sub.json", policy("db", &["*"]).to_string());
+    let script = r#"beadle run -q --policy sub.json -- bash -c 'for method in GET DELETE; do
+            curl -s -o /dev/null -w "%{http_code} " -X $method http://db:8080/open/a; done'"#;
+    assert_eq!(bash(&lab, &policy("db.corp.test", &["GET"]), script).ok(), "200 403");
+    let script =
+        "for method in GET DELETE; do code -X $method http://db.corp.test:8080/open/b; done";
+    assert_eq!(bash(&lab, &policy("db", &["GET"]), script).ok(), "200 403");
+    assert_eq!(served(), ["GET /open/a", "GET /open/b"]);
+}
+
+#[test]
 fn other_addresses_and_runs_without_rules_keep_their_own_tls() {
     let (lab, cert) = (lab(), format!("{DIR}/cert.pem"));
     let mut policy = policy(&["dns:web.test:443", "dns:six.test:443"]);

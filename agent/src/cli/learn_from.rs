@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
-use beadle_authority::policy::{self, List};
+use anyhow::{Context, Result, bail};
+use beadle_authority::policy::{self, List, Policy};
 
 use super::destination::Destination;
 use super::log::Source;
@@ -14,6 +14,28 @@ use crate::launch::{Account, Setting};
 use crate::sys::credentials::as_user;
 use crate::sys::policy_file::read_regular;
 use crate::sys::text;
+
+/// A copy must mean what the original does, and show no password to more users.
+fn require_fit_to_copy(base: &Path, text: &[u8], new: &Path) -> Result<()> {
+    let written = Policy::parse(&base.to_string_lossy(), text)?;
+    let servers =
+        written.services.servers.values().flat_map(|one| one.policy.iter().chain(&one.wasm));
+    let mut paths = written.extends.iter().map(|(path, _)| path).chain(servers);
+    let folder = |file: &Path| std::path::absolute(file).ok()?.parent()?.canonicalize().ok();
+    let is_moved = new != Path::new("-") && folder(new) != folder(base);
+    let cause = if is_moved && paths.any(|path| !path.starts_with(['/', '~', '$'])) {
+        "names files beside it"
+    } else if written.proxy.is_some_and(|proxy| proxy.login.is_some()) {
+        "holds a password"
+    } else {
+        return Ok(());
+    };
+    bail!(
+        "cannot write {}: {} {cause}; copy it yourself, and name the copy with --output",
+        new.display(),
+        base.display()
+    )
+}
 
 pub fn run(state: &Path, run: &str, output: Option<PathBuf>) -> Result<()> {
     let (mut source, mut observed) = (Source::open(state)?, Observations::default());
@@ -44,6 +66,7 @@ pub fn run(state: &Path, run: &str, output: Option<PathBuf>) -> Result<()> {
         Some(new) => {
             let before = as_user(&user, || read_regular(&base))?.bytes;
             let after = policy::add_rules(&base.to_string_lossy(), &before, &additions)?;
+            require_fit_to_copy(&base, &before, &new)?;
             Destination::new(&new, false)?.write(|file| output::written(file.write_all(&after)))?;
             new
         }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use beadle_authority::capability::Fallback;
-use beadle_authority::policy::Effective;
+use beadle_authority::policy::{DRAFT, Effective};
 
 use super::Setting;
 
@@ -19,7 +19,7 @@ pub struct Fallbacks {
 
 /// Where the next version of a policy file is written, before it takes that file's place.
 pub fn draft_of(file: &Path) -> PathBuf {
-    file.with_added_extension("beadle-draft")
+    file.with_added_extension(DRAFT)
 }
 
 impl Fallbacks {
@@ -32,6 +32,8 @@ impl Fallbacks {
         {
             let draft = draft_of(&file).to_string_lossy().into_owned();
             policy.protect("the run's own policy", &draft, false, &setting.context());
+            // Its tool servers are kept from these.
+            policy.paths.push(draft);
         }
     }
 }

@@ -68,6 +68,7 @@ impl Setting {
         for path in &policy.paths {
             effective.protect("its run's policy", path, false, &context);
         }
+        effective.hide_passwords_of(policy);
         let mut command = server.command.clone();
         if let Some(modules) = modules {
             ensure!(Path::new(&modules).is_dir(), "{modules} is not a directory of WASM modules");

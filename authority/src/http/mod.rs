@@ -21,6 +21,8 @@ pub const ADVICE: &str = r#"add {"host": "#;
 pub const MAX_PARTS: usize = 2048;
 /// For each of those.
 pub const MAX_PART_BYTES: usize = 1024;
+/// For all of them, since each request is matched against them on the broker's thread.
+const MAX_SET_BYTES: usize = 64 << 10;
 
 pub fn is_method(word: &str) -> bool {
     let is_letter = |byte: u8| byte.is_ascii_uppercase() || byte == b'-';
@@ -95,10 +97,13 @@ pub struct RuleSet {
 impl RuleSet {
     pub fn check_size(&self) -> Result<(), String> {
         let parts = || self.rules.iter().flat_map(Rule::parts);
-        if parts().count() > MAX_PARTS || parts().any(|part| part.len() > MAX_PART_BYTES) {
+        if parts().count() > MAX_PARTS
+            || parts().any(|part| part.len() > MAX_PART_BYTES)
+            || parts().map(String::len).sum::<usize>() > MAX_SET_BYTES
+        {
             return Err(format!(
                 "it may have {MAX_PARTS} hosts, methods, paths and query values, of up to \
-                 {MAX_PART_BYTES} bytes each; use wildcards in place of long lists"
+                 {MAX_PART_BYTES} bytes each and 64 KiB together; use wildcards in place of long lists"
             ));
         }
         Ok(())
@@ -173,7 +178,21 @@ impl Rules {
     /// The rule of each set that allows a request. The outermost refusal comes first, since no
     /// policy below can lift it.
     pub fn judge(&self, host: &str, method: &str, target: &str) -> Result<Vec<&Rule>, Refusal> {
-        self.0.iter().rev().filter_map(|set| set.judge(host, method, target).transpose()).collect()
+        self.judge_as(&[host.into()], method, target)
+    }
+
+    /// The same for a host with several spellings. Each set takes the first that it binds.
+    pub fn judge_as(
+        &self,
+        spellings: &[String],
+        method: &str,
+        target: &str,
+    ) -> Result<Vec<&Rule>, Refusal> {
+        let judged = self.0.iter().rev().filter_map(|set| {
+            let host = spellings.iter().find(|host| set.binds(host))?;
+            set.judge(host, method, target).transpose()
+        });
+        judged.collect()
     }
 }
 
@@ -218,6 +237,11 @@ mod tests {
         assert_eq!(outcome(&own, "GET b.test /b"), Ok(1));
         assert!(outcome(&own, "GET a.test /b").unwrap_err().ends_with("to net.http"));
         assert!(outcome(&own, "PUT a.test /b").unwrap_err().ends_with("net.http of the parent"));
+
+        let mut short = rules(r#"{"host": "db"}"#);
+        short.bind_by(&rules(r#"{"host": "db.test", "methods": ["GET"]}"#), "the parent");
+        let passes = |method| short.judge_as(&["db".into(), "db.test".into()], method, "/").is_ok();
+        assert!(passes("GET") && !passes("PUT"));
     }
 
     #[test]

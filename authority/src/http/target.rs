@@ -84,8 +84,12 @@ impl PathPattern {
     }
 
     pub fn matches(&self, target: &Target) -> bool {
-        let fits = |pattern: &str, name: &str| {
-            pattern.matches(SEPARATORS).eq(name.matches(SEPARATORS))
+        // Then it does not matter where a server ends a segment.
+        if self.0 == ["**"] {
+            return true;
+        }
+        let fits = |pattern: &str, name: &str, separators: &str| {
+            pattern.chars().filter(|c| SEPARATORS.contains(c)).eq(separators.chars())
                 && pattern.is_empty() == name.is_empty()
                 && matches_name(pattern, name)
         };
@@ -94,10 +98,10 @@ impl PathPattern {
         reached[0] = true;
         for pattern in &self.0 {
             let mut next = vec![pattern == "**" && reached[0]];
-            for (at, name) in target.segments.iter().enumerate() {
+            for (at, (name, separators)) in target.segments.iter().enumerate() {
                 next.push(match pattern.as_str() {
-                    "**" => reached[at + 1] || next[at] && !name.contains(SEPARATORS),
-                    _ => reached[at] && fits(pattern, name),
+                    "**" => reached[at + 1] || next[at] && separators.is_empty(),
+                    _ => reached[at] && fits(pattern, name, separators),
                 });
             }
             reached = next;
@@ -136,7 +140,8 @@ fn parameters(query: &str) -> impl Iterator<Item = Parameter> {
 }
 
 pub struct Target {
-    segments: Vec<String>,
+    /// Each with the separators in it.
+    segments: Vec<(String, String)>,
     parameters: Vec<Parameter>,
 }
 
@@ -157,7 +162,11 @@ impl Target {
         if parameters.iter().any(overrides) {
             return Err("its query names another method".into());
         }
-        Ok(Self { segments, parameters })
+        let with_separators = |name: String| {
+            let separators = name.matches(SEPARATORS).collect();
+            (name, separators)
+        };
+        Ok(Self { segments: segments.into_iter().map(with_separators).collect(), parameters })
     }
 
     /// The value of `key` in the query. An error if servers could find different ones.
@@ -200,8 +209,9 @@ mod tests {
             ("/%2a", "/x", false),
             ("/@scope/*", "/@scope%2fname", true),
             ("/@scope%2Fname", "/%40scope/name", true),
-            ("/**", "/@scope%2fname%2fmore", false),
-            ("/**", "/a%2fb", false),
+            ("/@scope/**", "/@scope%2fname%2fmore", false),
+            ("/a/**", "/a/b%2fc", false),
+            ("/**", "/a%2fb", true),
             ("/*", "/a%2fb", false),
             ("/**/*.json", "/admin%3f/x.json", false),
             ("/projects/group%2f*/**", "/projects/group%2Fone/issues", true),

@@ -47,7 +47,11 @@ impl Policy {
             };
             return Err(self.fault_in(rule, cause));
         }
-        let (key, cause) = if !self.environment.set.is_empty() {
+        let mut files = self.services.servers.values().flat_map(|one| [&one.policy, &one.wasm]);
+        let (key, cause) = if files.any(|file| file.as_ref().is_some_and(|it| !it.starts_with('/')))
+        {
+            ("tools.servers", "a relative path would name each user's own file; write it in full")
+        } else if !self.environment.set.is_empty() {
             ("env.set", "a ceiling gives a run nothing; remove this")
         } else if self.names_origin() {
             (
@@ -264,6 +268,7 @@ mod tests {
             (json!({"profiles": ["github-repo"]}), "${GITHUB_REPOSITORY}"),
             (json!({"net": {"ask": ["a.test"]}}), "asks nobody"),
             (json!({"env": {"set": {"A": "b"}}}), "env.set"),
+            (json!({"tools": {"servers": {"s": {"wasm": "modules"}}}}), "a relative path"),
         ] {
             let written = Policy::parse("c", text.to_string().as_bytes()).unwrap();
             let fault = written.require_fit_for_ceiling().unwrap_err().to_string();

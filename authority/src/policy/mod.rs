@@ -38,5 +38,6 @@ pub use self::json::MAX_BYTES;
 pub use self::links::{Files, Found};
 pub use self::listing::{Entry, Layer};
 pub use self::profiles::PROFILES;
+pub use self::resolve::DRAFT;
 pub use self::workspace::{WORKSPACE_NAME, workspace};
 pub use self::written::{List, MAX_RULES, Policy, Written};

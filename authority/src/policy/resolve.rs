@@ -254,7 +254,8 @@ impl Policy {
         for input in self.inputs.iter().filter(|input| input.has_password) {
             if let Some(path) = input.paths.get(1) {
                 let file = join(path, "");
-                effective.restrict("net.proxy holds a password", rights::READ, vec![file]);
+                let draft = join(&format!("{path}.{DRAFT}"), "");
+                effective.restrict(HOLDS_PASSWORD, rights::READ, vec![file, draft]);
             }
         }
         if self.exec_listed {
@@ -264,7 +265,17 @@ impl Policy {
     }
 }
 
+/// Added to a policy file's name while its next version is written.
+pub const DRAFT: &str = "beadle-draft";
+const HOLDS_PASSWORD: &str = "net.proxy holds a password";
+
 impl Effective {
+    /// Closes the files that hold the proxy's password for `other`.
+    pub fn hide_passwords_of(&mut self, other: &Self) {
+        let closed = other.restrictions.iter().filter(|one| one.key == HOLDS_PASSWORD);
+        self.restrictions.extend(closed.cloned());
+    }
+
     /// Keeps a run from changing a file, or a directory's content, that says what it may do.
     pub fn protect(&mut self, key: &str, path: &str, and_below: bool, context: &Context) {
         let followed = follow(context.files, path);

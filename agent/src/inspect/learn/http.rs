@@ -13,10 +13,16 @@ const MOST: usize = 32;
 pub(super) struct Requests(BTreeMap<(String, String), BTreeSet<String>>);
 
 fn shorten(paths: &BTreeSet<String>) -> Vec<String> {
+    // Only `/**` itself matches one of these.
+    let has_separator = |rest: &str| {
+        ["%2f", "%3f", "%23"].iter().any(|escape| rest.to_ascii_lowercase().contains(escape))
+    };
     let cut_to = |depth: usize| {
         BTreeSet::from_iter(paths.iter().map(|path| match path.match_indices('/').nth(depth) {
-            Some((at, _)) => format!("{}/**", &path[..at]),
-            None => path.clone(),
+            Some((at, _)) if at == 0 || !has_separator(&path[at..]) => {
+                format!("{}/**", &path[..at])
+            }
+            _ => path.clone(),
         }))
     };
     let fits = |paths: &BTreeSet<String>| {
@@ -49,4 +55,7 @@ fn many_paths_become_their_folder() {
     let paths = |count| (0..count).map(|n| format!("/a/b/{n}/c")).chain(["/z".into()]).collect();
     assert_eq!(shorten(&paths(1)), ["/a/b/0/c", "/z"]);
     assert_eq!(shorten(&paths(MOST)), ["/a/b/**", "/z"]);
+    let mut mixed: BTreeSet<String> = paths(MOST);
+    mixed.insert("/a/b/x%2Fy".into());
+    assert_eq!(shorten(&mixed), ["/a/b/**", "/a/b/x%2Fy", "/z"]);
 }

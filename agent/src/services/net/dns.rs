@@ -98,8 +98,9 @@ impl Dns {
     fn needless_question(&self, run: &Run, name: &str, settings: &Settings) -> Option<Refusal> {
         // A client goes on to its search domains when an allowed name does not exist.
         let was_tried = |short: &str| {
+            let rule = self.capabilities.check(run, &Subject::host(short, None), DNS);
             short.contains('.')
-                && self.capabilities.check(run, &Subject::host(short, None), DNS).is_ok()
+                && rule.is_ok_and(|rule| rule.fallback != Some(Fallback::Audit))
                 && (!is_asked_about(run, short) || run.may_reveal(short))
         };
         (stand_in::is_no_outside_name(name) || settings.shortened(name).any(was_tried))

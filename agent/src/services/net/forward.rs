@@ -73,6 +73,7 @@ async fn serve(
     });
     server::Builder::new()
         .keep_alive(false)
+        .half_close(true)
         .preserve_header_case(true)
         .auto_date_header(false)
         .serve_connection(TokioIo::new(client), service)

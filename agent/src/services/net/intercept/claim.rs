@@ -39,8 +39,8 @@ pub struct FarEnd<'a> {
 pub struct Claim {
     /// The one host that its requests may name.
     pub host: String,
-    /// The same as the HTTP rules spell it, which may be with a search domain.
-    pub(super) judged_as: String,
+    /// Its spellings that HTTP rules bind, with or without a search domain.
+    pub(super) ruled_as: Vec<String>,
     pub(super) protocol: Protocol,
     /// It leads to a host with HTTP rules, or to one at the same address.
     pub(super) is_guarded: bool,
@@ -51,11 +51,29 @@ pub struct Claim {
 /// The host and the protocol, or why the connection is refused.
 type Choice = Result<Option<(String, Protocol)>, &'static str>;
 
+impl Claim {
+    /// The host, as the log names it.
+    pub(super) fn judged_as(&self) -> &str {
+        self.ruled_as.first().unwrap_or(&self.host)
+    }
+}
+
 impl Interception {
-    /// A client says the short name that its user gave it.
-    fn ruled_as(&self, run: &Run, to: SocketAddr, name: &str) -> Option<String> {
-        let rules = Some(&run.spec.policy.http).filter(|rules| !rules.is_empty())?;
-        [name.into(), self.judge.full_name(run, to, name)].into_iter().find(|it| rules.binds(it))
+    /// A client and a rule may each give a name with its search domain, or without.
+    fn ruled_as(&self, run: &Run, to: SocketAddr, name: &str) -> Vec<String> {
+        let rules = &run.spec.policy.http;
+        if rules.is_empty() {
+            return Vec::new();
+        }
+        let (full, settings) =
+            (self.judge.full_name(run, to, name), self.judge.upstream.settings());
+        let short = settings.iter().flat_map(|settings| settings.shortened(&full));
+        let spellings = [name, &full].into_iter().chain(short);
+        spellings.filter(|it| rules.binds(it)).map(String::from).collect()
+    }
+
+    fn is_ruled(&self, run: &Run, to: SocketAddr, name: &str) -> bool {
+        !self.ruled_as(run, to, name).is_empty()
     }
 
     /// For an address with the hosts `ruled`, of which `usual` is the likeliest to be meant.
@@ -72,13 +90,13 @@ impl Interception {
         };
         // The port is open for another host alone, such as a database beside a web server.
         let is_anothers = || {
-            name.as_ref().is_some_and(|name| self.ruled_as(run, *to, name).is_none())
+            name.as_ref().is_some_and(|name| !self.is_ruled(run, *to, name))
                 && !ruled.iter().any(|host| self.judge.allows_name(run, *to, host))
         };
         match opening {
             Opening::Names("tls", mut names) => names
                 .pop()
-                .filter(|host| is_here(host) || self.ruled_as(run, *to, host).is_some())
+                .filter(|host| is_here(host) || self.is_ruled(run, *to, host))
                 .map(|host| Some((host, Protocol::Tls)))
                 .ok_or("its TLS asks for a name that the run has not looked up there"),
             // A server takes a name that it does not know for its first site.
@@ -86,7 +104,7 @@ impl Interception {
                 let host = names.pop().filter(|host| is_here(host));
                 Ok(Some((host.unwrap_or(usual.clone()), Protocol::Plain)))
             }
-            Opening::Other if is_anothers() => Ok(None),
+            Opening::Other | Opening::Unclear if is_anothers() => Ok(None),
             Opening::Malformed(_) => Err("its first bytes name no host"),
             _ => Err("it is neither HTTP nor TLS"),
         }
@@ -96,7 +114,7 @@ impl Interception {
     fn choose_elsewhere(&self, run: &Run, to: SocketAddr, opening: Opening) -> Choice {
         match opening {
             Opening::Names(kind, names) => {
-                let ruled = names.iter().find(|name| self.ruled_as(run, to, name).is_some());
+                let ruled = names.iter().find(|name| self.is_ruled(run, to, name));
                 let protocol = if kind == "tls" { Protocol::Tls } else { Protocol::Plain };
                 Ok(ruled.or(names.first()).map(|host| (host.clone(), protocol)))
             }
@@ -160,15 +178,14 @@ impl Interception {
         };
 
         let ruled_as = self.ruled_as(run, to, &host);
-        let is_guarded = usual.is_some() || ruled_as.is_some();
+        let is_guarded = usual.is_some() || !ruled_as.is_empty();
         // A policy that opens only a TLS port has not agreed to a secret going out in the clear.
         let is_safe =
             protocol == Protocol::Tls || !TLS_PORTS.contains(&to.port()) && (far.surely_is)(&host);
         let is_rewritten = is_safe && wanted.contains(&host);
         // A server that is not at the host's address may be a proxy of the run's own choice.
-        let (judged_as, takes_urls) =
-            (ruled_as.unwrap_or(host.clone()), far.takes_urls || usual.is_none());
-        let claim = Claim { host, judged_as, protocol, is_guarded, is_rewritten, takes_urls };
+        let takes_urls = far.takes_urls || usual.is_none();
+        let claim = Claim { host, ruled_as, protocol, is_guarded, is_rewritten, takes_urls };
         Ok((is_guarded || is_rewritten).then_some(claim))
     }
 

@@ -81,12 +81,12 @@ impl Exchange {
             return Err(http::unclear("its target is a whole URL"));
         }
         let rules = &self.run.spec.policy.http;
-        rules.judge(&self.claim.judged_as, head.method.as_str(), target_of(head)).map(drop)
+        rules.judge_as(&self.claim.ruled_as, head.method.as_str(), target_of(head)).map(drop)
     }
 
     /// The log gets no query, which can hold a credential.
     fn request(&self, head: &Parts) -> Request {
-        let host = &self.claim.judged_as;
+        let host = self.claim.judged_as();
         if !self.claim.is_guarded {
             return Request::plain("net.connect", "http", host.as_bytes(), &self.actor);
         }
@@ -98,7 +98,7 @@ impl Exchange {
 
     /// The connection's capability covers its requests, so the rules are a veto.
     pub async fn admit(&self, head: &mut Parts) -> Result<(), Refusal> {
-        let is_ruled = self.run.spec.policy.http.binds(&self.claim.judged_as);
+        let is_ruled = !self.claim.ruled_as.is_empty();
         let veto = self.check_direction(head).err();
         // A neighbour's request could hide one for the host with rules.
         let veto = veto.or_else(|| self.claim.is_guarded.then(|| check_headers(head).err())?);
@@ -117,7 +117,7 @@ impl Exchange {
 
     /// Logs bytes that are no request.
     pub async fn note_malformed(&self, cause: &hyper::Error) {
-        let request = Request::plain(OP, "request", self.claim.judged_as.as_bytes(), &self.actor);
+        let request = Request::plain(OP, "request", self.claim.judged_as().as_bytes(), &self.actor);
         let refusal = Reason::Malformed
             .because(format!("it is no well-formed HTTP request ({cause}), and only those pass"));
         self.pipeline.refuse(&self.run, request, refusal).await;

@@ -141,6 +141,7 @@ async fn serve_1(exchange: &Exchange, tasks: &Tasks, inside: Io, outside: Io) ->
     let served = server::http1::Builder::new()
         .preserve_header_case(true)
         .auto_date_header(false)
+        .half_close(true)
         .serve_connection(inside, service);
     let mut served = pin!(served.with_upgrades());
     let outcome = tokio::select! {
