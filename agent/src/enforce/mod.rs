@@ -93,7 +93,7 @@ pub fn holder_of_runs(places: &Places) -> Result<Option<Kind>> {
     if landlock::has_runs(places) {
         return Ok(Some(Kind::Landlock));
     }
-    Ok(cgroup::has_runs(&places.instance)?.then_some(Kind::Ebpf))
+    Ok((places.are_roots() && cgroup::has_runs(&places.instance)?).then_some(Kind::Ebpf))
 }
 
 /// Takes an instance out of the kernel, unless it has runs. The caller holds its lock.

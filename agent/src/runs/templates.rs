@@ -23,7 +23,8 @@ fn keep(folder: &Path, file: &Path, compiled: &[u8]) -> std::io::Result<()> {
     if sizes.map(|about| about.len()).sum::<u64>() > MOST_BYTES {
         fs::remove_dir_all(folder)?;
     }
-    fs::DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    // Not the folders above, which others must be able to enter.
+    let _ = fs::DirBuilder::new().mode(0o700).create(folder);
     let draft = folder.join(clock::random_id().to_string());
     fs::write(&draft, compiled)
         .and_then(|()| fs::rename(&draft, file))

@@ -1,6 +1,5 @@
 //! Where one broker keeps its things.
 
-use rustix::process::geteuid;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::ErrorKind;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
@@ -10,6 +9,7 @@ use std::time::UNIX_EPOCH;
 use anyhow::{Context, Result, ensure};
 use beadle_authority::id::Id;
 pub use beadle_common::guard::{RUNTIME, TMPDIR_PREFIX};
+use rustix::process::geteuid;
 use sha2::{Digest, Sha256};
 
 pub const DEFAULT_STATE_DIR: &str = "/var/lib/beadle";
@@ -146,6 +146,11 @@ impl Places {
     /// Could this process be their broker?
     pub fn are_ours(&self) -> bool {
         self.owner == geteuid().as_raw()
+    }
+
+    /// Only then can the eBPF enforcer have served them.
+    pub fn are_roots(&self) -> bool {
+        self.owner == 0
     }
 
     /// The lock that makes a process the one broker. `None` if another holds it.
