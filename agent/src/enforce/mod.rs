@@ -193,8 +193,11 @@ pub trait Confinement {
     fn settle(&self) -> Pending<'_, bool> {
         Box::pin(async { false })
     }
-    /// The broker has opened a file for it.
-    fn note_opened(&self, _path: &[u8], _: Rights) {}
+    /// The broker is about to open a file for it. Gives whether a revocation would reach that file,
+    /// even under the next broker.
+    fn note_opened(&self, _path: &[u8], _: Rights) -> Pending<'_, bool> {
+        Box::pin(async { true })
+    }
     /// A new connection for its launcher, if that takes part in confining it.
     fn connect_launcher(&self) -> Result<Option<OwnedFd>> {
         Ok(None)

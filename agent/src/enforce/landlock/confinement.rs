@@ -186,12 +186,9 @@ impl Confinement for LandlockRun {
         })
     }
 
-    fn note_opened(&self, path: &[u8], rights: Rights) {
-        self.member.link.tell(Notice::Opened {
-            tag: self.tag(),
-            path: path.into(),
-            rights: rights.byte(),
-        });
+    fn note_opened(&self, path: &[u8], rights: Rights) -> Pending<'_, bool> {
+        let notice = Notice::Opened { tag: self.tag(), path: path.into(), rights: rights.byte() };
+        Box::pin(self.member.link.deliver(notice))
     }
 
     fn connect_launcher(&self) -> Result<Option<OwnedFd>> {
@@ -229,8 +226,7 @@ impl Confinement for LandlockRun {
         Box::pin(async move {
             // Only the monitor is sure to have the same user and group.
             if member.parent().is_some() && process.exists() {
-                member.link.tell(Notice::Take { tag: member.tag, pid: process.pid });
-                member.link.sync().await;
+                member.link.deliver(Notice::Take { tag: member.tag, pid: process.pid }).await;
             }
             if mark::of(process.pid) != Some(member.tag) || !process.exists() {
                 return Err(Reason::NotFound

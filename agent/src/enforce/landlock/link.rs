@@ -38,6 +38,14 @@ impl Link {
         self.tell_with(notice, None)
     }
 
+    /// For a notice that is not told again: waits for a monitor, and until that has obeyed.
+    pub async fn deliver(&self, notice: Notice) -> bool {
+        let is_connected = self.outbox.borrow().as_ref().is_some_and(|outbox| !outbox.is_closed());
+        (is_connected || self.sync().await.is_some())
+            && self.tell(notice)
+            && self.sync().await.is_some()
+    }
+
     /// Waits until all that was told holds. Gives the runs that hold a revoked file, or `None` if
     /// the monitor does not answer.
     pub async fn sync(&self) -> Option<Vec<u64>> {

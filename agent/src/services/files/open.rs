@@ -140,7 +140,9 @@ impl FileOpener {
         }
         request.capability = params.capability;
         let permission = self.pipeline.decide(run, request).await?;
-        run.confinement.note_opened(&path, rights);
+        if !run.confinement.note_opened(&path, rights).await {
+            return Err(Reason::Failed.because("its `beadle run` does not answer; let that go on"));
+        }
 
         let umask = process::status(caller.process.pid)
             .ok()
