@@ -228,7 +228,10 @@ async fn remove_tmpdir(run: &Run) {
 async fn remove_ipc_objects(run: &Run) {
     let (objects, user) = (run.confinement.ipc_objects().await, run.spec.user.clone());
     if !objects.is_empty() {
-        let remove = move || Ok(objects.into_iter().for_each(|object| drop(object.remove())));
+        let remove = move || {
+            objects.into_iter().for_each(|object| drop(object.remove()));
+            Ok(())
+        };
         let _ = spawn_blocking(move || as_user(&user, remove).map_err(failed)).await;
     }
 }
