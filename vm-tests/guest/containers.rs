@@ -1,6 +1,6 @@
 //! Beadle inside real containers, under their engines' default seccomp profiles.
 
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use crate::support::{Background, Lab, eventually};
 
@@ -27,6 +27,8 @@ fn a_run_is_confined_in_docker_and_podman_as_root_and_as_a_user() {
         Command::new("dockerd")
             .args(options.split(' '))
             .args(["--data-root", &lab.path("data")])
+            // Its warnings would land in the middle of the test's line.
+            .stderr(Stdio::null())
             .spawn()
             .unwrap(),
     );
