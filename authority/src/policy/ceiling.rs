@@ -117,7 +117,8 @@ impl Ceiling {
         let listed = &self.0.services.servers;
         listed.is_empty()
             || listed.get(name).is_some_and(|server| {
-                (&server.command, &server.wasm) == (&own.command, &own.wasm)
+                (&server.command, &server.wasm, &server.url) == (&own.command, &own.wasm, &own.url)
+                    && (server.pin.is_none() || server.pin == own.pin)
                     && (server.policy.is_none() || server.policy == own.policy)
                     && (server.timeout_ms.is_none() || server.timeout_ms == own.timeout_ms)
             })

@@ -143,6 +143,15 @@ pub struct Server {
     pub command: Vec<String>,
     /// In place of a command: a directory of WASI modules, each of them a tool.
     pub wasm: Option<String>,
+    /// In place of a command: a remote server's address.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub url: Option<String>,
+    /// The stored secret that holds a remote server's bearer token.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub secret: Option<String>,
+    /// The SHA-256 of each tool's definition, by the tool's name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pin: Option<BTreeMap<String, String>>,
     /// A file, relative to the policy that names it.
     pub policy: Option<String>,
     /// How long it may stay silent over a request.

@@ -203,9 +203,14 @@ impl<'a> Node<'a> {
         self.read_members(Some(known))
     }
 
+    /// The members of an object whose keys can be any text.
+    pub fn entries(&self) -> Result<Vec<(&'a str, Self)>, Fault> {
+        self.read_members(None)
+    }
+
     /// The members of an object whose keys are names that the user chose.
     pub fn named(&self) -> Result<Vec<(&'a str, Self)>, Fault> {
-        let members = self.read_members(None)?;
+        let members = self.entries()?;
         let is_name = |name: &str| {
             (1..=64).contains(&name.len())
                 && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"_-.".contains(&b))

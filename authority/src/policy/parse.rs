@@ -1,5 +1,7 @@
 //! From a policy's JSON to a [`Policy`]. Nothing is ignored.
 
+use std::collections::BTreeMap;
+
 use beadle_common::rate;
 
 use super::context::Context;
@@ -347,18 +349,56 @@ impl Policy {
 
 fn read_server(node: &Node) -> Result<Server, Fault> {
     let mut server = Server::default();
-    for (key, value) in node.members(&["command", "wasm", "policy", "timeout_ms"])? {
+    for (key, value) in
+        node.members(&["command", "wasm", "url", "secret", "pin", "policy", "timeout_ms"])?
+    {
         match key {
+            "url" => server.url = Some(read_server_url(&value)?),
+            "secret" => server.secret = Some(value.text()?.into()),
+            "pin" => server.pin = Some(read_pins(&value)?),
             "command" => server.command = value.texts()?,
             "wasm" => server.wasm = Some(value.text()?.into()),
             "timeout_ms" => server.timeout_ms = Some(value.whole(1..=u32::MAX.into())?),
             _ => server.policy = Some(value.text()?.into()),
         }
     }
-    if server.command.is_empty() == server.wasm.is_none() {
-        return Err(node.fault("a server needs either a \"command\", such as [\"mcp-server-filesystem\", \".\"], or a \"wasm\" directory"));
+    let kinds = [!server.command.is_empty(), server.wasm.is_some(), server.url.is_some()];
+    if kinds.into_iter().filter(|&is_given| is_given).count() != 1 {
+        return Err(node.fault("a server needs either a \"command\", such as [\"mcp-server-filesystem\", \".\"], a \"url\", or a \"wasm\" directory"));
+    }
+    if server.url.is_some() && server.policy.is_some() {
+        return Err(node.fault("no policy can confine a remote server; remove \"policy\""));
+    }
+    if server.url.is_none() && server.secret.is_some() {
+        return Err(node.fault("\"secret\" is the token for a \"url\"; a local server gets its secrets from its own policy"));
     }
     Ok(server)
+}
+
+fn read_server_url(node: &Node) -> Result<String, Fault> {
+    let text = node.text()?;
+    match text.split_once("://") {
+        Some(("http" | "https", rest))
+            if !rest.is_empty() && !rest.starts_with('/') && !rest.contains(['@', '#', ' ']) =>
+        {
+            Ok(text.into())
+        }
+        _ => Err(node.fault(format!("bad URL {text:.80?}; write it like https://example.com/mcp"))),
+    }
+}
+
+fn read_pins(node: &Node) -> Result<BTreeMap<String, String>, Fault> {
+    let mut pins = BTreeMap::new();
+    for (tool, hash) in node.entries()? {
+        let text = hash.text()?;
+        if text.len() != 64 || !text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f')) {
+            return Err(
+                hash.fault("this is a SHA-256 in lower-case hex; `beadle tools pin` writes it")
+            );
+        }
+        pins.insert(tool.into(), text.into());
+    }
+    Ok(pins)
 }
 
 fn read_provider(node: &Node, api: Api) -> Result<Provider, Fault> {
