@@ -342,3 +342,31 @@ fn a_file_that_cannot_be_extended_or_be_a_ceiling_says_why() {
     desk.beadle(&["policy", "check", "--ceiling", "c.json"])
         .is(1, &["c.json:1: fs.read", "${CWD}"]);
 }
+
+#[test]
+fn prices_and_providers_tools_are_checked_explained_shown_and_extended() {
+    let desk = Desk::new();
+    let base = r#"{"infer": {"provider_tools": ["web_*"], "prices": {"a-*": {"input": 3, "output": 15}}},
+        "budgets": {"cost_usd": 0.5}}"#;
+    desk.file("base.json", base);
+    desk.file("p.json", r#"{"extends": ["base.json"], "infer": {"models": ["a-*", "b"]}, "budgets": {"cost_usd": 2}}"#);
+    desk.beadle(&["policy", "check", "p.json"]).is(0, &["no price for b", "can pass the budget"]);
+    desk.beadle(&["policy", "show", "p.json"]).is(0, &["infer.prices.a-*", "web_*", " 0.5 "]);
+    for (op, target, status, words) in [
+        ("infer", "a-1", 0, "infer.models"),
+        ("infer", "b", 1, "infer.prices"),
+        ("infer.provider_tools", "web_search", 0, "\"web_*\""),
+        ("infer.provider_tools", "mcp", 1, "add \"mcp\""),
+    ] {
+        desk.beadle(&["policy", "explain", "p.json", op, target]).is(status, &[words]);
+    }
+    for (text, words) in [
+        (r#"{"extends": ["base.json"], "infer": {"provider_tools": ["mcp"]}}"#, "could lift"),
+        (r#"{"infer": {"prices": {"a": {"input": 1}}}}"#, "needs \"input\" and \"output\""),
+        (r#"{"budgets": {"cost_usd": -1}}"#, "dollars"),
+    ] {
+        desk.file("bad.json", text);
+        let output = desk.beadle(&["policy", "check", "bad.json"]);
+        assert!(output.status != 0 && output.text.contains(words), "{output:?}");
+    }
+}

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use beadle_common::run::{self, METERS, Meter};
 use serde::{Deserialize, Serialize};
+use serde_json::Number;
 
 use crate::operation::{Reason, Refusal};
 
@@ -12,8 +13,9 @@ macro_rules! budgets {
     ($($variant:ident = $index:expr, $name:literal;)*) => {
         /// The number is the budget's place among a slot's meters.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+        #[serde(rename_all = "snake_case")]
         #[repr(usize)]
-        pub enum Budget { $(#[serde(rename = $name)] $variant = $index,)* }
+        pub enum Budget { $($variant = $index,)* }
 
         impl Budget {
             pub const ALL: &[Self] = &[$(Self::$variant),*];
@@ -39,6 +41,22 @@ budgets! {
     CpuNs = 10, "cpu_ns";
     MemoryBytes = 11, "memory_bytes";
     Processes = 12, "processes";
+    CostNanoUsd = 13, "cost_usd";
+}
+
+/// Money is counted and stored in billionths of a dollar, and written and shown in dollars.
+pub const NANO_PER_USD: f64 = 1e9;
+
+impl Budget {
+    /// Those that a call of a model is charged to.
+    pub const OF_MODELS: [Self; 4] =
+        [Self::TokensIn, Self::TokensOut, Self::Tokens, Self::CostNanoUsd];
+
+    /// An amount in the unit of the budget's name.
+    pub fn shown(self, amount: u64) -> Number {
+        let dollars = Number::from_f64(amount as f64 / NANO_PER_USD);
+        dollars.filter(|_| self == Self::CostNanoUsd).unwrap_or(amount.into())
+    }
 }
 
 /// A budget that is absent is unlimited.
@@ -94,7 +112,8 @@ impl<'a> Ledger<'a> {
                 |used: u64| used.checked_add(amount).filter(|&total| total <= limit || amount == 0);
             if let Err(used) = meter.used.fetch_update(SeqCst, SeqCst, fits) {
                 reservation.settle(0);
-                let left = limit.saturating_sub(used);
+                let [left, limit, amount] =
+                    [limit.saturating_sub(used), limit, amount].map(|it| budget.shown(it));
                 return Err(Reason::Budget.because(format!(
                     "{} has {left} of {limit} left, and this needs {amount}",
                     budget.name()
@@ -180,6 +199,12 @@ mod tests {
                 }
             }
         }
+    }
+
+    #[test]
+    fn only_money_is_stored_under_another_name() {
+        let differs = |budget: &&Budget| serde_json::json!(budget) != budget.name();
+        assert_eq!(Vec::from_iter(Budget::ALL.iter().filter(differs)), [&Budget::CostNanoUsd]);
     }
 
     #[test]

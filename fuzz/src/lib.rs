@@ -3,8 +3,14 @@
 //! `cases/PARSER/` holds seeds, and each input that ever found a fault. They run as a test.
 #![doc(hidden)]
 
-#[path = "../../agent/src/services/models/bound.rs"]
-pub mod bound;
+#[path = "../../agent/src/services/models/call.rs"]
+pub mod call;
+#[path = "../../agent/src/services/models/endpoint.rs"]
+pub mod endpoint;
+#[path = "../../agent/src/services/models/events.rs"]
+pub mod events;
+#[path = "../../agent/src/services/models/limit.rs"]
+pub mod limit;
 #[path = "../../agent/src/enforce/landlock/monitor/net/message.rs"]
 pub mod message;
 #[path = "../../agent/src/sys/mounts.rs"]
@@ -15,6 +21,10 @@ pub mod opening;
 pub mod program;
 #[path = "../../agent/src/services/net/proxy_request.rs"]
 pub mod proxy_request;
+#[path = "../../agent/src/services/models/splice.rs"]
+pub mod splice;
+#[path = "../../agent/src/services/models/survey.rs"]
+pub mod survey;
 #[path = "../../agent/src/sys/text.rs"]
 pub mod text;
 #[path = "../../agent/src/services/models/usage.rs"]
@@ -34,16 +44,16 @@ use beadle_authority::policy::{self, Context, Effective, List, Policy};
 use beadle_common::rights::Rights;
 use serde_json::Value;
 
-/// Stands in for the gateway's, which `bound` and `usage` match on.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Endpoint {
-    Messages,
-    CountTokens,
-    Chat,
-    Responses,
-}
+const MODEL_PATHS: [&str; 4] = [
+    "/anthropic/v1/messages",
+    "/openai/v1/chat/completions",
+    "/openai/v1/responses",
+    "/gemini/v1beta/models/m:generateContent",
+];
 
-const ENDPOINTS: [Endpoint; 3] = [Endpoint::Messages, Endpoint::Chat, Endpoint::Responses];
+fn model_endpoints() -> [endpoint::Endpoint; 4] {
+    MODEL_PATHS.map(|path| endpoint::Endpoint::of("POST", path, None).unwrap())
+}
 
 /// What goes out names no descriptor of the run's own numbering, and would be passed again as it is.
 fn socket_message(bytes: &[u8]) {
@@ -116,22 +126,32 @@ fn export(text: &str) {
     assert!(outcome.and_then(|()| verifier.finish()).is_err());
 }
 
+/// What is sent on is a request that needs no further change, and that names the same tools.
 fn model_request(bytes: &[u8]) {
-    let Ok(request @ Value::Object(_)) = serde_json::from_slice(bytes) else { return };
-    assert!(bound::Input::of(&request).tokens > 0);
-    for endpoint in ENDPOINTS {
+    if let Ok(found) = endpoint::Endpoint::of("POST", &String::from_utf8_lossy(bytes), None) {
+        assert!(!found.url("h").contains("/."));
+    }
+    for endpoint in model_endpoints() {
+        let Ok(call) = call::Call::read(endpoint.clone(), bytes) else { continue };
+        assert!(call.survey.tokens > 0);
         assert!(
-            bound::clamp_output(endpoint, &mut request.clone(), Some(4000), Some(3000))
-                .unwrap_or(0)
-                <= 3000
+            serde_json::from_str::<&serde_json::value::RawValue>(&call.for_counter().unwrap().0)
+                .is_ok()
         );
+        let Ok(asked) = &call.limit else { continue };
+        let habits = limit::Habits::assumed(endpoint.format, "m", false);
+        let most = asked.wanted(Some(3000), habits);
+        let edited = call.edited(&asked.edits(most, habits)).unwrap();
+        let again = call::Call::read(endpoint, edited.as_bytes()).unwrap();
+        assert_eq!(again.limit.unwrap().edits(most, habits), []);
+        assert_eq!(again.survey.provider_tools, call.survey.provider_tools);
     }
 }
 
 fn model_response(bytes: &[u8]) {
-    for endpoint in ENDPOINTS {
+    for endpoint in model_endpoints() {
         let (mut usage, mut events, mut taken) =
-            (usage::Usage::new(endpoint), usage::Events::default(), 0);
+            (usage::Usage::new(endpoint.format), events::Events::default(), 0);
         for frame in bytes.chunks(7) {
             events.push(frame);
             for event in events.by_ref() {
@@ -139,9 +159,10 @@ fn model_response(bytes: &[u8]) {
                 usage.event(&event);
             }
         }
-        assert_eq!(taken + events.push(&[]), bytes.len());
+        assert_eq!(events.rest(), bytes[taken..]);
         usage.body(&bytes[taken..]);
-        usage.totals();
+        usage.turns(9, 9);
+        usage::counted(bytes);
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::UNIX_EPOCH;
 
 use anyhow::Result;
 
@@ -35,6 +36,8 @@ const CLIENTS: &[(&str, &str)] = &[
 ];
 
 const PYTHON_SDKS: [&str; 3] = ["mcp==2.4.0", "anthropic==2.23.0", "openai==3.74.1"];
+/// Not pinned: a slow test is there to notice what their releases add.
+const NEWEST_SDKS: [&str; 3] = ["anthropic", "openai", "google-genai"];
 const MCP_SERVERS: [&str; 2] = [
     "@modelcontextprotocol/server-everything@2026.8.31",
     "@modelcontextprotocol/server-filesystem@2026.8.31",
@@ -72,7 +75,7 @@ fn download(folder: &Path, python: &[&str], node: &[&str]) -> Result<()> {
         "--target",
     ];
     host::run(Command::new("/usr/bin/python3").args(pip).arg(folder.join("python")).args(python))?;
-    download_from_npm(folder, node)
+    if node.is_empty() { Ok(()) } else { download_from_npm(folder, node) }
 }
 
 fn download_from_npm(folder: &Path, node: &[&str]) -> Result<()> {
@@ -111,6 +114,9 @@ pub fn provide(programs: &mut Vec<PathBuf>, slow: bool) -> Result<Vec<(&'static 
         let managers =
             host::cached("managers-1", |folder| download_from_npm(folder, &PACKAGE_MANAGERS))?;
         folders.push(("BEADLE_TEST_MANAGERS", managers));
+        let week = UNIX_EPOCH.elapsed()?.as_secs() / (7 * 86_400);
+        let newest = host::cached(&format!("sdks-of-week-{week}"), |folder| download(folder, &NEWEST_SDKS, &[]))?;
+        folders.push(("BEADLE_TEST_NEWEST_SDKS", newest));
         let agents = host::cached("agents-1", |folder| download(folder, &UV, &AGENTS))?;
         programs.push(agents.join("python/bin/uv"));
         programs.push(

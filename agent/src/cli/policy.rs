@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result, anyhow};
 use beadle_authority::capability::{Fallback, Origin};
 use beadle_authority::http;
-use beadle_authority::operation::{self, CEILING, Reason};
+use beadle_authority::operation::{self, CEILING, Reason, Refusal};
 use beadle_authority::pattern::{Subject, host};
 use beadle_authority::policy::{self, Context, Effective, List, Policy};
 use beadle_authority::scope::{CheckContext, Scope};
@@ -60,7 +60,7 @@ pub enum Command {
         file: PathBuf,
         /// Such as fs.read or net.connect
         op: String,
-        /// A path, HOST:PORT, ADDRESS:PORT, "METHOD URL", SERVER/TOOL, a model or a secret
+        /// A path, HOST:PORT, ADDRESS:PORT, "METHOD URL", SERVER/TOOL, a model, a provider's tool or a secret
         target: String,
         #[command(flatten)]
         fallbacks: Fallbacks,
@@ -317,6 +317,15 @@ struct Finding {
     asks: bool,
 }
 
+impl Finding {
+    fn of(rule: Result<String, Refusal>) -> Self {
+        match rule {
+            Ok(rule) => Self { reason: None, rule, asks: false },
+            Err(Refusal { reason, detail }) => Self { reason: Some(reason), rule: detail, asks: false },
+        }
+    }
+}
+
 fn judge_target(
     policy: &Effective,
     right: Rights,
@@ -332,7 +341,11 @@ fn judge_target(
             asks: scope.fallback(&subject, right, false) == Some(Fallback::Ask),
         }
     })?;
-    Ok((target, found))
+    let needs_price = right == rights::INFER && found.reason.is_none();
+    match needs_price.then(|| policy.rates_of(&target)) {
+        Some(Err(refusal)) => Ok((target, Finding::of(Err(refusal)))),
+        _ => Ok((target, found)),
+    }
 }
 
 /// A request needs its connection too.
@@ -383,6 +396,9 @@ pub fn run(state: &Path, command: Command) -> Result<u8> {
     let Loaded { policy, setting, .. } = loaded;
     let (target, Finding { reason, rule, asks }) = if [http::OP, "http"].contains(&&*op) {
         judge_request(&policy, &target, &setting.context()).map(|found| (target, found))?
+    } else if ["infer.provider_tools", "provider_tools"].contains(&&*op) {
+        let found = Finding::of(policy.require_provider_tool(&target));
+        (target, found)
     } else {
         judge_target(
             &policy,

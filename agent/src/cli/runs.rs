@@ -5,6 +5,7 @@ use std::path::Path;
 use anyhow::Result;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::Number;
 
 use super::output::{self, Format, cell, say};
 use crate::enforce;
@@ -49,8 +50,8 @@ pub enum Command {
 #[derive(Serialize)]
 struct BudgetRow<'a> {
     budget: &'a str,
-    used: Option<u64>,
-    limit: Option<u64>,
+    used: Option<Number>,
+    limit: Option<Number>,
 }
 
 fn status(status: &RunStatus) -> Result<()> {
@@ -74,10 +75,11 @@ fn status(status: &RunStatus) -> Result<()> {
     }
     let rows = status.budgets.iter().map(|(budget, status)| BudgetRow {
         budget,
-        used: status.used.flatten(),
-        limit: status.limit,
+        used: status.used.clone().flatten(),
+        limit: status.limit.clone(),
     });
-    let rows = Vec::from_iter(rows.filter(|row| row.limit.is_some() || row.used > Some(0)));
+    let is_used = |row: &BudgetRow| row.used.as_ref().and_then(Number::as_f64) > Some(0.0);
+    let rows = Vec::from_iter(rows.filter(|row| row.limit.is_some() || is_used(row)));
     say("")?;
     Format { json: false }.list(&rows, &["budget", "used", "limit"])
 }

@@ -51,6 +51,7 @@ impl Provider {
 
     pub fn restore(&self, run: &Run) -> anyhow::Result<()> {
         self.companies.restore(run)?;
+        self.models.restore(run);
         self.nonces.restore(run, nonces::of_run(&self.database, run.id)?);
         heap::recount(&self.database, run)
     }

@@ -265,6 +265,7 @@ impl Run {
 
     /// `None` for what is only measured under a limit.
     pub fn used(&self, budget: Budget) -> Option<u64> {
+        let metered = self.confinement.meters()[budget as usize].used.load(SeqCst);
         match budget {
             Budget::WallTimeMs => Some(self.elapsed_ms()),
             Budget::CpuNs | Budget::MemoryBytes | Budget::Processes => {
@@ -275,7 +276,9 @@ impl Run {
             {
                 None
             }
-            _ => Some(self.confinement.meters()[budget as usize].used.load(SeqCst)),
+            // With no price, nothing is known of the cost.
+            Budget::CostNanoUsd if metered == 0 && !self.spec.policy.budgets.contains_key(&budget) => None,
+            _ => Some(metered),
         }
     }
 
@@ -291,10 +294,11 @@ impl Run {
                         .saturating_sub(run.used(budget).unwrap_or(0)),
                 )
             };
+            let shown = |amount: Option<u64>| amount.map(|amount| budget.shown(amount));
             let status = BudgetStatus {
-                limit: self.spec.policy.budgets.get(&budget).copied(),
-                used: Some(self.used(budget)),
-                remaining: Some(self.lineage().filter_map(left).min()),
+                limit: shown(self.spec.policy.budgets.get(&budget).copied()),
+                used: Some(shown(self.used(budget))),
+                remaining: Some(shown(self.lineage().filter_map(left).min())),
             };
             (budget.name().into(), status)
         };

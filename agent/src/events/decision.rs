@@ -6,6 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
 use serde::{Deserialize, Serialize};
+use serde_json::Number;
 
 use super::run::Identity;
 
@@ -63,6 +64,12 @@ pub enum Details {
         /// Absent if the request was refused before it was bounded.
         #[serde(flatten)]
         bound: Option<ModelBound>,
+        /// Each as its type, and a host if it names one.
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        provider_tools: Vec<String>,
+        /// Those that the request names besides its target.
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        other_models: Vec<String>,
     },
     /// `to` is a host, or a variable's name.
     Secret {
@@ -86,6 +93,8 @@ pub enum Details {
 pub struct ModelBound {
     pub reserved_in: u64,
     pub reserved_out: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reserved_usd: Option<Number>,
     pub secret: Option<String>,
 }
 
@@ -163,6 +172,11 @@ pub enum Outcome {
         tokens_out: u64,
         /// False if the provider reported no use, so that all that was reserved stays charged.
         settled: bool,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        cost_usd: Option<Number>,
+        /// The hosts that the provider says that it has fetched from.
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        fetched: Vec<String>,
     },
 }
 
@@ -195,15 +209,15 @@ mod tests {
 
     #[test]
     fn details_and_outcomes_are_stored_beside_the_common_fields() {
-        let bound = Some(ModelBound { reserved_in: 1, reserved_out: 2, secret: None });
-        let details = Some(Details::ModelCall { request_hash: "h".into(), bound });
+        let bound = Some(ModelBound { reserved_in: 1, reserved_out: 2, reserved_usd: None, secret: None });
+        let details = Some(Details::ModelCall { request_hash: "h".into(), bound, provider_tools: vec![], other_models: vec![] });
         assert_eq!(
             canonical::of_finite(&Access { details, ..Access::default() }).unwrap(),
             r#"{"action":"","op":"","pid":0,"program":"","request_hash":"h","reserved_in":1,"reserved_out":2,"secret":null,"target":""}"#
         );
         let end = ModelEnd::Status(200);
         let outcome =
-            Some(Outcome::ModelResult { end, tokens_in: 1, tokens_out: 2, settled: true });
+            Some(Outcome::ModelResult { end, tokens_in: 1, tokens_out: 2, settled: true, cost_usd: None, fetched: vec![] });
         let decision =
             Decision { outcome, ..Decision::default() }.denied(&Reason::Budget.because("why"));
         assert_eq!(

@@ -30,6 +30,8 @@ pub enum Cause<'a> {
     Ceiling,
     /// The words name the HTTP rule to add.
     HttpRule,
+    /// The words name what `infer` lacks, other than a model.
+    ModelSetting,
     Other(&'a str),
 }
 
@@ -132,6 +134,7 @@ impl Row {
             DENY_RULE => Cause::DenyRule,
             words if words.contains(CEILING) => Cause::Ceiling,
             words if words.starts_with(http::ADVICE) => Cause::HttpRule,
+            words if words.contains(" infer.provider") => Cause::ModelSetting,
             words if words.contains(IP_RULE) => Cause::NoAddressRule,
             words => Cause::Other(words),
         }

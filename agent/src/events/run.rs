@@ -81,7 +81,7 @@ pub struct Ending {
     pub status: Option<u8>,
     /// A budget's name, or what else made the broker end it.
     pub ended_by: Option<String>,
-    pub used: BTreeMap<String, u64>,
+    pub used: BTreeMap<String, serde_json::Number>,
 }
 
 /// A person outside any run who approved, granted, revoked or halted.

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use beadle_authority::id::Id;
 use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::Number;
 
 use super::enforcer::Kind;
 
@@ -79,18 +80,18 @@ pub struct Exit {
 /// By name. Also the reply of `budget.status`.
 pub type Budgets = BTreeMap<String, BudgetStatus>;
 
-/// In `used` and `remaining`, `None` is an absent field and `Some(None)` a null.
+/// All are whole numbers but dollars. In `used` and `remaining`, `None` is an absent field and `Some(None)` a null.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct BudgetStatus {
-    pub limit: Option<u64>,
+    pub limit: Option<Number>,
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
-    pub used: Option<Option<u64>>,
+    pub used: Option<Option<Number>>,
     /// Counts the runs above too. Only a live run has it.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
-    pub remaining: Option<Option<u64>>,
+    pub remaining: Option<Option<Number>>,
 }
 
-fn present<'de, D: Deserializer<'de>>(field: D) -> Result<Option<Option<u64>>, D::Error> {
+fn present<'de, D: Deserializer<'de>>(field: D) -> Result<Option<Option<Number>>, D::Error> {
     Option::deserialize(field).map(Some)
 }
 

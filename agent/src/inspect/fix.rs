@@ -124,7 +124,7 @@ impl Fix {
                 "no policy can allow this"
             }
             // Only the broker had the request, and it has named the rule.
-            (.., Cause::HttpRule) => row.detail(),
+            (.., Cause::HttpRule | Cause::ModelSetting) => row.detail(),
             (Some(Reason::Missing), ..) => return Self::of_missing(row, advisor),
             _ if row.would_deny() => return Self::of_missing(row, advisor),
             (Some(Reason::Denied), "bind", _) => {

@@ -140,8 +140,12 @@ fn execute(job: &Job, started: Started, signals: &Signals, dumps_no_core: bool) 
     if let Some(certificate) = &started.certificate {
         trust::install(certificate, job.tmpdir.path(), &mut environment)?;
     }
-    environment
-        .extend(started.environment.into_iter().map(|(name, value)| (name.into(), value.into())));
+    for (name, value) in started.environment {
+        let name = std::ffi::OsString::from(name);
+        if !(job.chosen.contains(&name) && environment.contains_key(&name)) {
+            environment.insert(name, value.into());
+        }
+    }
 
     let name = text::safe(&command[0].to_string_lossy()).into_owned();
     let Some(program) = locate(&command[0], &environment) else {

@@ -6,11 +6,12 @@ use std::os::unix::ffi::OsStrExt;
 
 use anyhow::{Result, ensure};
 use beadle_authority::pattern::matches_name;
-use beadle_authority::policy::Environment;
+use beadle_authority::policy::{Api, Effective, Environment};
 
 use super::{Account, proxy};
 use crate::events::requests::Started;
 use crate::events::run::Surroundings;
+use crate::services::models;
 
 pub type Variables = BTreeMap<OsString, OsString>;
 
@@ -51,6 +52,21 @@ pub fn withheld<'a>(
         let matches = |pattern: &String| matches_name(pattern, &name.to_string_lossy());
         started.may_pass.as_ref().is_some_and(|patterns| !patterns.iter().any(matches))
     })
+}
+
+/// The variables of the model gateway for which `--env` or `env.set` has a value. `env.pass` does
+/// not count: a wildcard there would let a real key in unnoticed.
+pub fn chosen(policy: &Effective, options: &[OsString]) -> Vec<OsString> {
+    let is_given = |name: &&str| {
+        let names = |option: &OsString| {
+            option.as_bytes().split(|&byte| byte == b'=').next() == Some(name.as_bytes())
+        };
+        policy.environment.set.contains_key(*name) || options.iter().any(names)
+    };
+    let is_secret =
+        |name: &str| policy.services.secrets.values().any(|it| it.env.as_deref() == Some(name));
+    let names = Api::ALL.into_iter().flat_map(models::variable_names);
+    names.filter(is_given).filter(|name| !is_secret(name)).map(OsString::from).collect()
 }
 
 /// Later sources win: what is passed, what Beadle sets, the policy's `env.set`, and `--env`.

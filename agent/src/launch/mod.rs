@@ -100,6 +100,8 @@ struct Job {
     tmpdir: Tmpdir,
     command: Vec<OsString>,
     environment: environment::Variables,
+    /// The variables that keep their values, whatever the broker offers.
+    chosen: Vec<OsString>,
     /// Those of its variables that have the caller's values.
     passed: Vec<OsString>,
     /// Without its `pid`, `user_name` and `command`.
@@ -281,6 +283,7 @@ pub fn run_under(
         &setting.surroundings,
     )?;
     let passed = environment::passed(&outer, &policy.environment, &flags.env);
+    let chosen = environment::chosen(&policy, &flags.env);
     let mut company = proxy::choose(&outer, policy.proxy.as_ref());
     company.authorities = trust::take_authorities(&outer, &mut environment);
     let start = Start {
@@ -289,7 +292,7 @@ pub fn run_under(
         strict: flags.strict,
         ..Start::new(setting.surroundings, policy)
     };
-    Job { account, tmpdir, command: options.command.clone(), environment, passed, start }.launch(
+    Job { account, tmpdir, command: options.command.clone(), environment, chosen, passed, start }.launch(
         state,
         options.enforcer,
         options.quiet,

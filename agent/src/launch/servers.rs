@@ -151,12 +151,14 @@ pub fn run(state: &Path, run: Id, server: String) -> Result<u8> {
     let environment =
         environment::build(&outer, &policy.environment, &[], &account, &surroundings)?;
     let passed = environment::passed(&outer, &policy.environment, &[]);
+    let chosen = environment::chosen(&policy, &[]);
     let start = Start { serves: Some((run, server)), ..Start::new(surroundings, policy) };
     Job {
         account,
         tmpdir,
         command: plan.command.into_iter().map(OsString::from).collect(),
         environment,
+        chosen,
         passed,
         start,
     }

@@ -176,7 +176,7 @@ impl Supervisor {
             .iter()
             .filter(|budget| !matches!(budget, Budget::MemoryBytes | Budget::Processes));
         let used = totals
-            .filter_map(|&budget| Some((budget.name().to_owned(), run.used(budget)?)))
+            .filter_map(|&budget| Some((budget.name().to_owned(), budget.shown(run.used(budget)?))))
             .collect();
         let ending = Ending { status, ended_by: run.ended_by.take(), used };
         let entry = run.draft(Op::RunEnd, &ending, &Empty {}).anchored();

@@ -99,6 +99,7 @@ fn ceiling_warnings(policy: &Effective) -> Result<Vec<String>, Refusal> {
             .extend(how_much.map(|part| format!("{CEILING} allows {part} of {}", label(grant))));
     }
     for (budget, limit) in policy.budgets.iter().filter(|(budget, _)| policy.is_capped(**budget)) {
+        let limit = budget.shown(*limit);
         warnings.push(format!("{CEILING} holds budgets.{} to {limit}", budget.name()));
     }
     let servers =
@@ -113,6 +114,10 @@ fn ceiling_warnings(policy: &Effective) -> Result<Vec<String>, Refusal> {
         ("env.pass", policy.environment.pass.iter().any(|name| !policy.ceilings_pass(name))),
         ("wasm.modules", lacks(&services.wasm.modules, &wasm.modules)),
         ("wasm.hostcalls", lacks(&services.wasm.hostcalls, &wasm.hostcalls)),
+        (
+            "infer.provider_tools",
+            infer.provider_tools.iter().any(|kind| policy.require_provider_tool(kind).is_err()),
+        ),
         ("infer.allow_unbounded", infer.allow_unbounded && !policy.allows_unbounded()),
     ];
     let narrowed = narrowed.iter().filter(|(_, is_narrowed)| *is_narrowed);
@@ -205,6 +210,17 @@ fn http_rules(effective: &Effective, scope: &Scope, warnings: &mut Vec<String>) 
     }));
 }
 
+fn models(effective: &Effective, warnings: &mut Vec<String>) {
+    for (_, pattern) in written(effective) {
+        if let Pattern::Model(model) = pattern {
+            warnings.extend(effective.rates_of(model).err().map(|refusal| refusal.detail));
+        }
+    }
+    if effective.budgets_models() && !effective.services.infer.provider_tools.is_empty() {
+        warnings.push("infer.provider_tools: a call that uses one can pass the budget".into());
+    }
+}
+
 pub fn warnings(effective: &Effective, context: &Context) -> Result<Vec<String>, Refusal> {
     let mut warnings = Vec::new();
     let by_address = written(effective)
@@ -272,6 +288,7 @@ pub fn warnings(effective: &Effective, context: &Context) -> Result<Vec<String>,
             }
         }
     })?;
+    models(effective, &mut warnings);
     if !effective.ceilings.is_empty() {
         warnings.extend(ceiling_warnings(effective)?);
     }

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use beadle_common::rights;
 use serde::{Deserialize, Serialize};
 
+use super::price::PriceList;
 use super::proxy::Proxy;
 use crate::budget::Budgets;
 use crate::capability::{Grant, Restriction};
@@ -166,20 +167,27 @@ pub struct Server {
 pub enum Api {
     Anthropic,
     OpenAi,
+    Gemini,
 }
 
 impl Api {
-    pub const ALL: [Self; 2] = [Self::Anthropic, Self::OpenAi];
+    pub const ALL: [Self; 3] = [Self::Anthropic, Self::OpenAi, Self::Gemini];
 
     pub fn name(self) -> &'static str {
-        if self == Self::Anthropic { "anthropic" } else { "openai" }
+        match self {
+            Self::Anthropic => "anthropic",
+            Self::OpenAi => "openai",
+            Self::Gemini => "gemini",
+        }
     }
 
     pub fn usual_provider(self) -> Provider {
-        Provider {
-            url: format!("https://api.{}.com", self.name()),
-            secret: Some(self.name().into()),
-        }
+        let url = match self {
+            Self::Anthropic => "https://api.anthropic.com",
+            Self::OpenAi => "https://api.openai.com",
+            Self::Gemini => "https://generativelanguage.googleapis.com",
+        };
+        Provider { url: url.into(), secret: Some(self.name().into()) }
     }
 }
 
@@ -243,6 +251,12 @@ pub struct Inference {
     pub providers: BTreeMap<Api, Provider>,
     /// Under a token budget, also allow what it cannot bound.
     pub allow_unbounded: bool,
+    /// Patterns of the types of tools that may run at the provider.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub provider_tools: Vec<String>,
+    /// One list for each file that has some.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub prices: Vec<PriceList>,
 }
 
 impl Inference {
@@ -287,6 +301,7 @@ impl Services {
             ("secrets", within(&self.secrets, &parent.secrets)),
             ("infer.providers", within(&self.infer.providers, &parent.infer.providers)),
             ("infer.allow_unbounded", !self.infer.allow_unbounded || parent.infer.allow_unbounded),
+            ("infer.provider_tools", parent.infer.covers_tools_of(&self.infer)),
             ("wasm", self.wasm == Wasm::default() || self.wasm == parent.wasm),
         ];
         if let Some((key, _)) = checks.iter().find(|(_, holds)| !holds) {
@@ -298,6 +313,9 @@ impl Services {
         services.infer.max_tokens =
             self.infer.max_tokens.into_iter().chain(parent.infer.max_tokens).min();
         services.infer.allow_unbounded = self.infer.allow_unbounded;
+        services.infer.provider_tools.clone_from(&self.infer.provider_tools);
+        let added = self.infer.prices.iter().filter(|list| !parent.infer.prices.contains(list));
+        services.infer.prices.extend(added.cloned());
         Ok(services)
     }
 }

@@ -157,9 +157,12 @@ impl Policy {
             proxy,
             http,
         } = later;
-        let (ours, tokens) =
-            (&mut self.services, [Budget::Tokens, Budget::TokensIn, Budget::TokensOut]);
-        let is_capped = tokens.iter().any(|budget| self.budgets.contains_key(budget));
+        let ours = &mut self.services;
+        let is_capped = Budget::OF_MODELS.iter().any(|budget| self.budgets.contains_key(budget));
+        if is_capped && !ours.infer.covers_tools_of(&services.infer) {
+            let cause = "their cost could lift the budget of an extended file; list them there";
+            return Err(("infer.provider_tools", cause.into()));
+        }
         if services.infer.allow_unbounded && is_capped && !ours.infer.allow_unbounded {
             let cause = "it would lift the token budget of an extended file; set it there";
             return Err(("infer.allow_unbounded", cause.into()));
@@ -200,6 +203,8 @@ impl Policy {
         ours.infer.max_tokens = lower(ours.infer.max_tokens, services.infer.max_tokens);
         ours.infer.providers.extend(services.infer.providers);
         ours.infer.allow_unbounded |= services.infer.allow_unbounded;
+        ours.infer.provider_tools.extend(services.infer.provider_tools);
+        ours.infer.prices.extend(services.infer.prices);
         for (name, secret) in services.secrets {
             let known = ours.secrets.entry(name).or_default();
             known.env = secret.env.or(known.env.take());

@@ -14,6 +14,8 @@ use crate::operation::advise;
 pub const MAX_BYTES: usize = 2 << 20;
 /// The format itself needs five levels.
 const MAX_NESTING: usize = 32;
+/// In billionths, this is still a number that the log holds exactly.
+const MAX_DOLLARS: f64 = 1_000_000.0;
 
 pub struct Source<'a> {
     file: &'a str,
@@ -248,6 +250,16 @@ impl<'a> Node<'a> {
         } else {
             self.expected("true or false")
         }
+    }
+
+    pub fn dollars(&self) -> Result<f64, Fault> {
+        let Value::NumberLit(number) = self.value else {
+            return self.expected("a number of dollars, without quotes");
+        };
+        let value = number.value.parse().ok().filter(|value| (0.0..=MAX_DOLLARS).contains(value));
+        value.ok_or_else(|| {
+            self.fault(format!("{:.40} is not from 0 to {MAX_DOLLARS} dollars", number.value))
+        })
     }
 
     /// Takes `1e6` and `5.0` too. `range` must lie within what a double holds exactly.

@@ -83,6 +83,10 @@ fn settings(
     add("wasm.memory_bytes", number(wasm.memory_bytes));
     add("infer.max_tokens", number(infer.max_tokens));
     add("infer.allow_unbounded", Vec::from_iter(infer.allow_unbounded.then(|| "true".into())));
+    add("infer.provider_tools", infer.provider_tools.clone());
+    for (pattern, price) in infer.prices.iter().flat_map(|list| &list.0) {
+        add(&format!("infer.prices.{pattern}"), vec![compact(price)]);
+    }
     for (api, provider) in &infer.providers {
         add(&format!("infer.providers.{}", api.name()), vec![compact(provider)]);
     }
@@ -93,7 +97,7 @@ fn settings(
         add(&format!("secrets.{name}.http"), tied.map(http::Rule::to_string).collect());
     }
     for (budget, limit) in budgets {
-        add(&format!("budgets.{}", budget.name()), number(Some(*limit)));
+        add(&format!("budgets.{}", budget.name()), vec![budget.shown(*limit).to_string()]);
     }
     all
 }

@@ -8,9 +8,10 @@ use super::context::Context;
 use super::effective::{Api, HOSTCALLS, Provider, Secret, Server};
 use super::fault::Fault;
 use super::json::{Node, Source};
+use super::price::PriceList;
 use super::written::{List, MAX_RULES, Policy, Written};
 use super::{http, profiles};
-use crate::budget::Budget;
+use crate::budget::{Budget, NANO_PER_USD};
 use crate::capability::Limits;
 use crate::operation::advise;
 use crate::pattern::host::Hosts;
@@ -229,7 +230,11 @@ impl Policy {
         for (key, value) in
             node.members(&Vec::from_iter(Budget::ALL.iter().map(|budget| budget.name())))?
         {
-            let limit = value.whole(0..=MAX_NUMBER)?;
+            let limit = if key == Budget::CostNanoUsd.name() {
+                (value.dollars()? * NANO_PER_USD).round() as u64
+            } else {
+                value.whole(0..=MAX_NUMBER)?
+            };
             self.budgets.extend(
                 Budget::ALL
                     .iter()
@@ -285,21 +290,21 @@ impl Policy {
     }
 
     fn read_inference(&mut self, node: &Node) -> Result<(), Fault> {
-        for (key, value) in
-            node.members(&["models", "max_tokens", "providers", "allow_unbounded"])?
-        {
+        let keys =
+            ["models", "max_tokens", "providers", "allow_unbounded", "provider_tools", "prices"];
+        for (key, value) in node.members(&keys)? {
+            let infer = &mut self.services.infer;
             match key {
                 "models" => self.read_rules(&value, List::Models)?,
-                "max_tokens" => self.services.infer.max_tokens = Some(value.whole(0..=MAX_NUMBER)?),
-                "allow_unbounded" => self.services.infer.allow_unbounded = value.flag()?,
+                "max_tokens" => infer.max_tokens = Some(value.whole(0..=MAX_NUMBER)?),
+                "allow_unbounded" => infer.allow_unbounded = value.flag()?,
+                "provider_tools" => infer.provider_tools = read_provider_tools(&value)?,
+                "prices" => infer.prices.push(PriceList::read(&value)?),
                 _ => {
                     for (name, provider) in value.members(&Api::ALL.map(Api::name))? {
-                        let api = if name == Api::Anthropic.name() {
-                            Api::Anthropic
-                        } else {
-                            Api::OpenAi
-                        };
-                        self.services.infer.providers.insert(api, read_provider(&provider, api)?);
+                        if let Some(api) = Api::ALL.into_iter().find(|api| api.name() == name) {
+                            infer.providers.insert(api, read_provider(&provider, api)?);
+                        }
                     }
                 }
             }
@@ -399,6 +404,14 @@ fn read_pins(node: &Node) -> Result<BTreeMap<String, String>, Fault> {
         pins.insert(tool.into(), text.into());
     }
     Ok(pins)
+}
+
+fn read_provider_tools(node: &Node) -> Result<Vec<String>, Fault> {
+    let patterns = node.texts()?;
+    if patterns.len() > 256 || patterns.iter().any(|pattern| !(1..=128).contains(&pattern.len())) {
+        return Err(node.fault("it takes up to 256 types of 1 to 128 bytes, like \"web_search*\""));
+    }
+    Ok(patterns)
 }
 
 fn read_provider(node: &Node, api: Api) -> Result<Provider, Fault> {

@@ -20,7 +20,7 @@ const SCRIPT: &str = include_str!("page.js");
 /// A row goes in as a list of these, and then an object with those of [`DETAILS`] that it has.
 const COLUMNS: [&str; 9] =
     ["seq", "time", "pid", "program", "op", "action", "target", "reason", "count"];
-const DETAILS: [&str; 9] = [
+const DETAILS: [&str; 12] = [
     "would_deny",
     "approval",
     "from",
@@ -29,6 +29,9 @@ const DETAILS: [&str; 9] = [
     "bytes_in",
     "tokens_in",
     "tokens_out",
+    "cost_usd",
+    "provider_tools",
+    "fetched",
     "error",
 ];
 
@@ -98,7 +101,7 @@ mod tests {
         };
         let denial = json!({"program": "cat", "pid": 7, "op": "fs.read", "target": MARKUP, "reason": "E_CAP_MISSING", "count": 1, "fix": MARKUP, "harmless": false});
         let facts = Overview {
-            status: json!({"run_id": "ab12", "name": MARKUP, "command": [MARKUP], "budgets": {"tokens": {"limit": 200, "used": 50}}}),
+            status: json!({"run_id": "ab12", "name": MARKUP, "command": [MARKUP], "budgets": {"tokens": {"limit": 200, "used": 50}, "cost_usd": {"limit": 1, "used": 0.00042}}}),
             denials: vec![serde_json::from_value(denial).unwrap()],
             chain: (true, "verified: 3 entries".into()),
         };
@@ -131,6 +134,7 @@ mod tests {
             "of 100,000",
             "99,999 read",
             "verified: 3 entries",
+            ">0.00042<",
             "max=\"200\" value=\"50\"",
             "&lt;/script&gt;&lt;img src=x",
             "&lt;!--\\u{202e}",

@@ -21,7 +21,7 @@ const part = (id) => document.getElementById(id);
 const visible = (text) => text.replace(/[\p{Cc}\p{Cf}\u2028\u2029]/gu, (mark) => `\\u{${mark.codePointAt(0)?.toString(16)}}`);
 
 /** @param {number} value @returns {string} */
-const number = (value) => value.toLocaleString("en-US");
+const number = (value) => value.toLocaleString("en-US", { maximumFractionDigits: 6 });
 
 /** The one way in which text gets into the page. @param {string} tag @param {string} style @param {...Content} contents @returns {any} */
 function make(tag, style, ...contents) {
@@ -194,6 +194,6 @@ showDenials();
 showBudgets();
 showTotals("hosts", ["Host", "Allowed", "Denied", "Bytes out", "Bytes in"], /^net\.(dns|connect|listen|unix|close)$/, /dns|connect|listen|unix/, ["bytes_out", "bytes_in"]);
 showTotals("requests", ["Request", "Allowed", "Denied"], /^net\.http$/, /http/, []);
-showTotals("calls", ["Tool or model", "Allowed", "Denied", "Tokens in", "Tokens out"], /^(tool\.call|infer|infer\.result)$/, /^(tool\.call|infer)$/, ["tokens_in", "tokens_out"]);
+showTotals("calls", ["Tool or model", "Allowed", "Denied", "Tokens in", "Tokens out", "Cost (USD)"], /^(tool\.call|infer|infer\.result)$/, /^(tool\.call|infer)$/, ["tokens_in", "tokens_out", "cost_usd"]);
 showFiles();
 showTimeline();

@@ -1,14 +1,27 @@
 //! The model gateway: a run talks plain HTTP to the broker, which adds the key and counts the
 //! tokens.
 
-mod bound;
+mod account;
+mod admit;
+mod call;
+mod connections;
+mod endpoint;
+mod events;
 mod exchange;
+mod forward;
+mod headers;
+mod limit;
+mod parts;
+mod reply;
+mod splice;
+mod survey;
 mod usage;
 
 use std::convert::Infallible;
 use std::rc::Rc;
+use std::sync::atomic::Ordering::SeqCst;
 
-use beadle_authority::budget::Budget;
+use beadle_authority::budget::{Budget, UNLIMITED};
 use beadle_authority::operation::{Reason, Refusal};
 use beadle_authority::policy::Api;
 use beadle_common::rights::INFER;
@@ -17,70 +30,43 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::TcpStream;
 
-use super::net::http::{HttpClient, endpoint};
-use super::net::routes::Routes;
-use super::net::{Gateway, NetworkParts};
+use self::account::Accounts;
+use self::connections::Connections;
+use self::parts::Parts;
+use super::net::{Gateway, NetworkParts, http};
 use super::secrets::Secrets;
-use crate::decide::{Actor, Decisions, Pipeline, Run};
+use crate::decide::{Actor, Decisions, PerRun, Run};
 use crate::enforce::Pending;
 
-const INPUT: &[Budget] = &[Budget::TokensIn, Budget::Tokens];
-const OUTPUT: &[Budget] = &[Budget::TokensOut, Budget::Tokens];
-/// Clients insist on a key, and the broker ignores it.
-const PLACEHOLDER_KEY: &str = "beadle-placeholder-key";
-
-/// What a request is for.
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Endpoint {
-    Messages,
-    /// Free of charge.
-    CountTokens,
-    Chat,
-    Responses,
-}
-
-impl Endpoint {
-    /// Also gives the path at the provider.
-    fn of(path: &str) -> Option<(Self, &'static str)> {
-        Some(match path {
-            "/anthropic/v1/messages" => (Self::Messages, "/v1/messages"),
-            "/anthropic/v1/messages/count_tokens" => {
-                (Self::CountTokens, "/v1/messages/count_tokens")
-            }
-            "/openai/v1/chat/completions" => (Self::Chat, "/v1/chat/completions"),
-            "/openai/v1/responses" => (Self::Responses, "/v1/responses"),
-            _ => return None,
-        })
+/// The variables in which an API's clients look for its URL and its key.
+pub fn variable_names(api: Api) -> [&'static str; 2] {
+    match api {
+        Api::Anthropic => ["ANTHROPIC_BASE_URL", "ANTHROPIC_API_KEY"],
+        Api::OpenAi => ["OPENAI_BASE_URL", "OPENAI_API_KEY"],
+        Api::Gemini => ["GOOGLE_GEMINI_BASE_URL", "GEMINI_API_KEY"],
     }
 }
 
-/// Is the run under a token budget whose policy wants every cost bounded?
-fn must_bound(run: &Run) -> bool {
-    run.lineage().map(|run| &run.spec.policy).any(|policy| {
-        !policy.allows_unbounded()
-            && INPUT.iter().chain(OUTPUT).any(|budget| policy.budgets.contains_key(budget))
-    })
+/// A policy that names only other providers may reach Gemini by its own rules.
+fn apis_of(run: &Run) -> impl Iterator<Item = Api> {
+    let infer = &run.spec.policy.services.infer;
+    Api::ALL.into_iter().filter(move |api| *api != Api::Gemini || infer.provider(*api).is_some())
 }
 
 /// Refuses a direct connection to a provider, on which tokens could not be counted.
 fn bypass(run: &Run, host: &str, port: u16) -> Option<Refusal> {
-    let named =
-        run.lineage().flat_map(|run| run.spec.policy.services.infer.providers.values().cloned());
-    let mut providers = named
-        .chain(Api::ALL.map(Api::usual_provider))
-        .filter_map(|provider| provider.url.parse().ok());
-    let is_provider =
-        must_bound(run) && providers.any(|url| endpoint(&url) == (host.to_owned(), port));
-    is_provider.then(|| {
-        Reason::Denied.because(format!("tokens sent straight to {host} cannot be counted; use ANTHROPIC_BASE_URL or OPENAI_BASE_URL, or set infer.allow_unbounded"))
-    })
+    let named = run.lineage().flat_map(|run| run.spec.policy.services.infer.providers.clone());
+    let usual = run.lineage().flat_map(apis_of).map(|api| (api, api.usual_provider()));
+    let is_it = |url: &str| url.parse().is_ok_and(|url| http::endpoint(&url) == (host.to_owned(), port));
+    let (api, _) = admit::must_bound(run).then(|| named.chain(usual).find(|(_, it)| is_it(&it.url)))??;
+    Some(Reason::Denied.because(format!(
+        "tokens sent straight to {host} cannot be counted; use {}, or set infer.allow_unbounded",
+        variable_names(api)[0]
+    )))
 }
 
 pub struct Models {
-    pipeline: Rc<Pipeline>,
-    routes: Rc<Routes>,
-    http: Rc<HttpClient>,
-    secrets: Rc<Secrets>,
+    parts: Rc<Parts>,
     port: u16,
 }
 
@@ -91,13 +77,16 @@ impl Models {
         secrets: Rc<Secrets>,
         port: u16,
     ) -> Self {
-        Self {
+        let parts = Parts {
             pipeline: decisions.pipeline.clone(),
+            capabilities: decisions.capabilities.clone(),
             routes: network.routes.clone(),
-            http: network.http.clone(),
             secrets,
-            port,
-        }
+            connections: Connections::new(network.http.clone(), network.routes.clone()),
+            accounts: Accounts::default(),
+            habits: PerRun::default(),
+        };
+        Self { parts: Rc::new(parts), port }
     }
 
     /// Points the SDKs at the gateway, for a run that may use a model.
@@ -108,14 +97,19 @@ impl Models {
         {
             return Vec::new();
         }
-        let base = format!("http://127.0.0.1:{}", self.port);
-        let variables = [
-            ("ANTHROPIC_BASE_URL", format!("{base}/anthropic")),
-            ("OPENAI_BASE_URL", format!("{base}/openai/v1")),
-            ("ANTHROPIC_API_KEY", PLACEHOLDER_KEY.into()),
-            ("OPENAI_API_KEY", PLACEHOLDER_KEY.into()),
-        ];
-        variables.map(|(name, value)| (name.into(), value)).into()
+        let of = |api: Api| {
+            let version = if api == Api::OpenAi { "/v1" } else { "" };
+            let url = format!("http://127.0.0.1:{}/{}{version}", self.port, api.name());
+            variable_names(api).map(String::from).into_iter().zip([url, headers::PLACEHOLDER_KEY.into()])
+        };
+        apis_of(run).flat_map(of).collect()
+    }
+
+    /// A broker that knew no budget in money has left that meter's limit at 0.
+    pub fn restore(&self, run: &Run) {
+        let limit = run.spec.policy.budgets.get(&Budget::CostNanoUsd).copied();
+        let meter = &run.confinement.meters()[Budget::CostNanoUsd as usize];
+        meter.limit.store(limit.unwrap_or(UNLIMITED), SeqCst);
     }
 }
 
@@ -131,9 +125,9 @@ impl Gateway for Models {
         client: TcpStream,
     ) -> Pending<'a, ()> {
         Box::pin(async move {
-            let this = &self;
+            let parts = &self.parts;
             let service = service_fn(|request| async move {
-                Ok::<_, Infallible>(this.exchange(run, actor, request).await)
+                Ok::<_, Infallible>(exchange::exchange(parts, run, actor, request).await)
             });
             let served = http1::Builder::new()
                 .timer(TokioTimer::new())
