@@ -77,7 +77,8 @@ fn every_request_type_of_the_newest_sdks_is_classified() {
     let found = lab.run(&policy, &["python3", &script]).ok();
 
     let (mut known, mut heading) = (HashSet::new(), "");
-    for line in include_str!("support/request_types.txt").lines().filter(|it| !it.starts_with('#')) {
+    for line in include_str!("support/request_types.txt").lines().filter(|it| !it.starts_with('#'))
+    {
         match line.strip_prefix('[') {
             Some(rest) => heading = rest.trim_end_matches(']'),
             None => known.extend(line.split_whitespace().map(|name| format!("{heading} {name}"))),

@@ -158,9 +158,21 @@ fn what_acts_at_the_provider_needs_a_rule_with_or_without_a_budget() {
     let fetch = json!({"type": "web_fetch_20250910"});
     let requests = [
         (MESSAGES, json!({"model": "good-1", "mcp_servers": [{"type": "url", "url": url}]})),
-        (MESSAGES, with_part("good-1", json!({"type": "image", "source": {"type": "url", "url": url}}))),
-        (MESSAGES, with_part("good-1", json!({"type": "tool_addition", "tool": {"type": "tool_definition", "definition": fetch}}))),
-        (RESPONSES, json!({"model": "good-1", "input": [{"type": "tool_search_output", "tools": [{"type": "novel"}]}]})),
+        (
+            MESSAGES,
+            with_part("good-1", json!({"type": "image", "source": {"type": "url", "url": url}})),
+        ),
+        (
+            MESSAGES,
+            with_part(
+                "good-1",
+                json!({"type": "tool_addition", "tool": {"type": "tool_definition", "definition": fetch}}),
+            ),
+        ),
+        (
+            RESPONSES,
+            json!({"model": "good-1", "input": [{"type": "tool_search_output", "tools": [{"type": "novel"}]}]}),
+        ),
         (GEMINI, json!({"tools": [{"urlContext": {}}]})),
     ];
     for budgets in [json!({}), json!({"tokens": 100_000})] {
@@ -172,7 +184,9 @@ fn what_acts_at_the_provider_needs_a_rule_with_or_without_a_budget() {
         let id = session.id.clone();
         let row = session.end().has("infer", "good-1", "E_CAP_MISSING").clone();
         assert_eq!(row["provider_tools"], json!(["mcp_toolset", "mcp_toolset far.test"]));
-        assert!(lab.beadle(&["why", &id]).ok().contains(r#"add "mcp_toolset" to infer.provider_tools"#));
+        assert!(
+            lab.beadle(&["why", &id]).ok().contains(r#"add "mcp_toolset" to infer.provider_tools"#)
+        );
     }
     assert_eq!(provider.opened.load(SeqCst), 0);
 
@@ -181,8 +195,12 @@ fn what_acts_at_the_provider_needs_a_rule_with_or_without_a_budget() {
     let mut session = lab.session(&policy, &[]);
     let statuses = requests.each_ref().map(|(url, body)| post(&mut session, url, body).0);
     assert_eq!(statuses, [200, 200, 403, 403, 200]);
-    let advised = |model| json!({"model": "good-1", "tools": [{"type": "advisor_20260301", "model": model}]});
-    assert_eq!(["good-2", "dear"].map(|it| post(&mut session, MESSAGES, &advised(it)).0), [200, 403]);
+    let advised =
+        |model| json!({"model": "good-1", "tools": [{"type": "advisor_20260301", "model": model}]});
+    assert_eq!(
+        ["good-2", "dear"].map(|it| post(&mut session, MESSAGES, &advised(it)).0),
+        [200, 403]
+    );
     let log = session.end();
     assert_eq!(log.find("infer", "good-1")[1]["provider_tools"], json!(["image_url far.test"]));
     log.has("infer", "dear", "E_CAP_MISSING");
@@ -200,7 +218,10 @@ fn a_request_arrives_as_it_was_written() {
     }
     let url = session.value("env ANTHROPIC_BASE_URL") + "/v1/messages?beta=true";
     let headers = "-H x-app:cli -H anthropic-beta:novel -H x-api-key:mine";
-    session.value(&format!("exec curl -so /dev/null {headers} -d {} {url}", json!({"model": "good-1"})));
+    session.value(&format!(
+        "exec curl -so /dev/null {headers} -d {} {url}",
+        json!({"model": "good-1"})
+    ));
     let (head, _) = last_seen(&provider);
     let expected = ["?beta=true", "x-app: cli", "anthropic-beta: novel", "x-api-key: sk-real-key"];
     assert!(expected.iter().all(|it| head.contains(it)) && !head.contains("mine"), "{head}");
@@ -211,9 +232,13 @@ fn a_compatible_server_keeps_its_path_and_the_budget_and_lists_the_allowed_model
     let (lab, provider) = (Lab::new(), Provider::start());
     let mut policy = unlimited(&provider, json!({"tokens_out": 70}));
     let port = provider.address.rsplit(':').next().unwrap();
-    policy["infer"]["providers"]["openai"] = json!({"url": format!("http://localhost:{port}/api/v4")});
+    policy["infer"]["providers"]["openai"] =
+        json!({"url": format!("http://localhost:{port}/api/v4")});
     let mut session = lab.session(&policy, &[]);
-    for body in [json!({"model": "good-ollama", "max_completion_tokens": 20}), json!({"model": "good-ollama"})] {
+    for body in [
+        json!({"model": "good-ollama", "max_completion_tokens": 20}),
+        json!({"model": "good-ollama"}),
+    ] {
         assert_eq!(post(&mut session, CHAT, &body).0, 200);
     }
     assert_eq!(session.used("tokens_out"), 70);
@@ -262,12 +287,17 @@ fn a_connection_serves_one_runs_calls_until_its_capability_ends() {
     let policy = provider.policy(json!({}));
     let (mut first, mut second) = (lab.session(&policy, &[]), lab.session(&policy, &[]));
     for stream in [false, true, false] {
-        assert_eq!(post(&mut first, MESSAGES, &json!({"model": "good-1", "stream": stream})).0, 200);
+        assert_eq!(
+            post(&mut first, MESSAGES, &json!({"model": "good-1", "stream": stream})).0,
+            200
+        );
     }
     assert_eq!(provider.opened.load(SeqCst), 1);
     assert_eq!(post(&mut second, MESSAGES, &json!({"model": "good-1"})).0, 200);
     assert_eq!(provider.opened.load(SeqCst), 2);
-    let await_closed = |count| eventually("it was closed", || (provider.closed.load(SeqCst) == count).then_some(()));
+    let await_closed = |count| {
+        eventually("it was closed", || (provider.closed.load(SeqCst) == count).then_some(()))
+    };
     first.revoke("infer", "good-*");
     await_closed(1);
     assert_eq!(post(&mut first, MESSAGES, &json!({"model": "good-1"})).0, 403);
@@ -280,7 +310,10 @@ fn files_count_for_what_they_can_cost_and_the_counter_decides_the_rest() {
     let (lab, provider) = (Lab::new(), Provider::start());
     let mut session = lab.session(&provider.policy(json!({"tokens": 20_000})), &[]);
     let file = |model, kind: &str, bytes| {
-        with_part(model, json!({"type": kind, "source": {"type": "base64", "data": "A".repeat(bytes)}}))
+        with_part(
+            model,
+            json!({"type": kind, "source": {"type": "base64", "data": "A".repeat(bytes)}}),
+        )
     };
     let text = with_part("good-1", json!({"type": "text", "text": "x".repeat(30_000)}));
     let pdf = json!({"contents": [{"parts": [{"inlineData": {"mimeType": "application/pdf", "data": "AAAA"}}]}]});
@@ -305,7 +338,9 @@ fn files_count_for_what_they_can_cost_and_the_counter_decides_the_rest() {
 fn a_request_with_no_limit_gets_all_that_its_model_takes() {
     let (lab, provider) = (Lab::new(), Provider::start());
     let mut session = lab.session(&unlimited(&provider, json!({"tokens": 5_000_000})), &[]);
-    for (model, limit, requests) in [("good-1", 128_000, 1), ("good-short", 16_384, 4), ("good-short", 16_384, 1)] {
+    for (model, limit, requests) in
+        [("good-1", 128_000, 1), ("good-short", 16_384, 4), ("good-short", 16_384, 1)]
+    {
         assert_eq!(post(&mut session, RESPONSES, &json!({"model": model})).0, 200);
         assert_eq!(last_seen(&provider).1["max_output_tokens"], limit);
         assert_eq!(std::mem::take(&mut *provider.seen.lock().unwrap()).len(), requests);
@@ -316,22 +351,21 @@ fn a_request_with_no_limit_gets_all_that_its_model_takes() {
 #[test]
 fn a_call_waits_for_the_reservation_of_another() {
     let (lab, provider) = (Lab::new(), Provider::start());
-    let policy = unlimited(&provider, json!({"tokens_out": 5000}));
+    let policy = unlimited(&provider, json!({"tokens_in": 9000, "tokens_out": 5000}));
+    let held = json!({"model": "good-held", "stream": true});
+    // The gateway asks the counter about its document just before it looks for room.
+    let mut second = with_part("good-1", json!({"type": "document", "source": {"type": "base64"}}));
+    second["max_tokens"] = 5000.into();
     let script = format!(
-        r#"ask() {{ curl -sN {MESSAGES} -d "{{\"model\": \"$1\", \"stream\": true}}"; }}
-        ask good-held | {{ read -r line; ask good-1 & echo asked; cat; wait; }}"#
+        "curl -sN {MESSAGES} -d '{held}' | {{ read -r line; curl -s {MESSAGES} -d '{second}' & cat; wait; }}"
     );
-    let mut run = lab.confined(&policy, &[], &["sh", "-c", &script]).stdout(Stdio::piped()).spawn().unwrap();
-    let mut lines = BufReader::new(run.stdout.take().unwrap()).lines().map(Result::unwrap);
-    assert_eq!(lines.next().unwrap(), "asked");
-    eventually("the second client started", || {
-        let log = lab.log("last");
-        (log.find("fs.exec", "/curl").iter().map(|row| row["count"].as_u64().unwrap_or(1)).sum::<u64>() > 1).then_some(())
-    });
-    assert_eq!(provider.seen.lock().unwrap().len(), 1);
+    let run =
+        lab.confined(&policy, &[], &["sh", "-c", &script]).stdout(Stdio::piped()).spawn().unwrap();
+    eventually("the second call came", || (provider.seen.lock().unwrap().len() == 2).then_some(()));
+    assert_eq!(lab.log("last").find("infer", "good-1").len(), 0);
     provider.release();
-    assert_eq!(lines.filter(|line| line.contains("hello")).count(), 2);
-    assert!(run.wait().unwrap().success());
+    let output = String::from_utf8(run.wait_with_output().unwrap().stdout).unwrap();
+    assert_eq!(output.matches("hello").count(), 2, "{output}");
     assert_eq!(last_seen(&provider).1["max_tokens"], 4000);
 }
 
@@ -339,7 +373,8 @@ fn a_call_waits_for_the_reservation_of_another() {
 fn an_error_in_a_stream_costs_what_was_used_and_a_compaction_counts() {
     let (lab, provider) = (Lab::new(), Provider::start());
     let mut session = lab.session(&provider.policy(json!({"tokens": 100_000})), &[]);
-    let (_, answer) = post(&mut session, MESSAGES, &json!({"model": "good-overloaded", "stream": true}));
+    let (_, answer) =
+        post(&mut session, MESSAGES, &json!({"model": "good-overloaded", "stream": true}));
     assert!(answer.contains("Overloaded") && answer.ends_with(" 0"), "{answer}");
     assert_eq!(session.used("tokens"), 16);
     post(&mut session, MESSAGES, &json!({"model": "good-compacted"}));
@@ -365,9 +400,13 @@ fn money_is_reserved_settled_and_shown() {
     let mut session = lab.session(&policy, &[]);
     let (status, answer) = post(&mut session, MESSAGES, &json!({"model": "good-2"}));
     assert!(status == 403 && answer.contains("infer.prices"), "{answer}");
-    let cost = |id: &str| lab.beadle(&["status", id, "--json"]).rows()[0]["budgets"]["cost_usd"].clone();
+    let cost =
+        |id: &str| lab.beadle(&["status", id, "--json"]).rows()[0]["budgets"]["cost_usd"].clone();
     assert_eq!(post(&mut session, MESSAGES, &json!({"model": "good-1"})).0, 200);
-    assert_eq!(cost(&session.id), json!({"limit": 0.01, "used": 0.0075315, "remaining": 0.0024685}));
+    assert_eq!(
+        cost(&session.id),
+        json!({"limit": 0.01, "used": 0.0075315, "remaining": 0.0024685})
+    );
     let statuses = [(); 2].map(|()| post(&mut session, CHAT, &json!({"model": "good-1"})).0);
     assert_eq!((statuses, last_seen(&provider).1["max_tokens"].as_u64()), ([200, 403], Some(156)));
     let id = session.id.clone();
@@ -376,7 +415,10 @@ fn money_is_reserved_settled_and_shown() {
     log.has("infer", "good-1", "E_BUDGET_EXCEEDED");
     assert_eq!(cost(&id), json!({"limit": 0.01, "used": 0.009903}));
     assert!(lab.beadle(&["status", &id]).ok().contains("0.009903"));
-    assert!(lab.sh(&format!("beadle report {id} --html report.html; cat report.html")).contains(r#""cost_usd":0.0075315"#));
+    assert!(
+        lab.sh(&format!("beadle report {id} --html report.html; cat report.html"))
+            .contains(r#""cost_usd":0.0075315"#)
+    );
 }
 
 #[test]
@@ -385,12 +427,19 @@ fn a_sub_run_pays_its_parents_prices_and_adds_no_providers_tool() {
     let mut policy = provider.policy(json!({"cost_usd": 1}));
     policy["infer"]["prices"] = json!({"*": {"input": 0, "output": 10}});
     policy["fs"] = json!({"read": ["${CWD}/**"]});
-    let free = json!({"infer": {"models": ["good-1"], "prices": {"good-1": {"input": 0, "output": 0}}}});
+    let free =
+        json!({"infer": {"models": ["good-1"], "prices": {"good-1": {"input": 0, "output": 0}}}});
     lab.file("free.json", free.to_string());
     lab.file("more.json", json!({"infer": {"provider_tools": ["*"]}}).to_string());
-    let script = format!(r#"beadle run --policy free.json -- curl -s {MESSAGES} -d '{{"model": "good-1"}}'"#);
+    let script = format!(
+        r#"beadle run --policy free.json -- curl -s {MESSAGES} -d '{{"model": "good-1"}}'"#
+    );
     let mut run = lab.confined(&policy, &["--name", "payer"], &["sh", "-c", &script]);
     assert!(crate::support::Output::of(&mut run).ok().contains("hello"));
-    assert_eq!(lab.beadle(&["status", "payer", "--json"]).rows()[0]["budgets"]["cost_usd"]["used"], 0.005);
-    lab.script(&policy, "beadle run --policy more.json -- true").fails(125, &["infer.provider_tools"]);
+    assert_eq!(
+        lab.beadle(&["status", "payer", "--json"]).rows()[0]["budgets"]["cost_usd"]["used"],
+        0.005
+    );
+    lab.script(&policy, "beadle run --policy more.json -- true")
+        .fails(125, &["infer.provider_tools"]);
 }

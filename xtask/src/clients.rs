@@ -115,7 +115,9 @@ pub fn provide(programs: &mut Vec<PathBuf>, slow: bool) -> Result<Vec<(&'static 
             host::cached("managers-1", |folder| download_from_npm(folder, &PACKAGE_MANAGERS))?;
         folders.push(("BEADLE_TEST_MANAGERS", managers));
         let week = UNIX_EPOCH.elapsed()?.as_secs() / (7 * 86_400);
-        let newest = host::cached(&format!("sdks-of-week-{week}"), |folder| download(folder, &NEWEST_SDKS, &[]))?;
+        let newest = host::cached(&format!("sdks-of-week-{week}"), |folder| {
+            download(folder, &NEWEST_SDKS, &[])
+        })?;
         folders.push(("BEADLE_TEST_NEWEST_SDKS", newest));
         let agents = host::cached("agents-1", |folder| download(folder, &UV, &AGENTS))?;
         programs.push(agents.join("python/bin/uv"));

@@ -321,7 +321,9 @@ impl Finding {
     fn of(rule: Result<String, Refusal>) -> Self {
         match rule {
             Ok(rule) => Self { reason: None, rule, asks: false },
-            Err(Refusal { reason, detail }) => Self { reason: Some(reason), rule: detail, asks: false },
+            Err(Refusal { reason, detail }) => {
+                Self { reason: Some(reason), rule: detail, asks: false }
+            }
         }
     }
 }

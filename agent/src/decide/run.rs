@@ -277,7 +277,11 @@ impl Run {
                 None
             }
             // With no price, nothing is known of the cost.
-            Budget::CostNanoUsd if metered == 0 && !self.spec.policy.budgets.contains_key(&budget) => None,
+            Budget::CostNanoUsd
+                if metered == 0 && !self.spec.policy.budgets.contains_key(&budget) =>
+            {
+                None
+            }
             _ => Some(metered),
         }
     }

@@ -209,15 +209,27 @@ mod tests {
 
     #[test]
     fn details_and_outcomes_are_stored_beside_the_common_fields() {
-        let bound = Some(ModelBound { reserved_in: 1, reserved_out: 2, reserved_usd: None, secret: None });
-        let details = Some(Details::ModelCall { request_hash: "h".into(), bound, provider_tools: vec![], other_models: vec![] });
+        let bound =
+            Some(ModelBound { reserved_in: 1, reserved_out: 2, reserved_usd: None, secret: None });
+        let details = Some(Details::ModelCall {
+            request_hash: "h".into(),
+            bound,
+            provider_tools: vec![],
+            other_models: vec![],
+        });
         assert_eq!(
             canonical::of_finite(&Access { details, ..Access::default() }).unwrap(),
             r#"{"action":"","op":"","pid":0,"program":"","request_hash":"h","reserved_in":1,"reserved_out":2,"secret":null,"target":""}"#
         );
         let end = ModelEnd::Status(200);
-        let outcome =
-            Some(Outcome::ModelResult { end, tokens_in: 1, tokens_out: 2, settled: true, cost_usd: None, fetched: vec![] });
+        let outcome = Some(Outcome::ModelResult {
+            end,
+            tokens_in: 1,
+            tokens_out: 2,
+            settled: true,
+            cost_usd: None,
+            fetched: vec![],
+        });
         let decision =
             Decision { outcome, ..Decision::default() }.denied(&Reason::Budget.because("why"));
         assert_eq!(

@@ -292,9 +292,6 @@ pub fn run_under(
         strict: flags.strict,
         ..Start::new(setting.surroundings, policy)
     };
-    Job { account, tmpdir, command: options.command.clone(), environment, chosen, passed, start }.launch(
-        state,
-        options.enforcer,
-        options.quiet,
-    )
+    Job { account, tmpdir, command: options.command.clone(), environment, chosen, passed, start }
+        .launch(state, options.enforcer, options.quiet)
 }

@@ -151,7 +151,8 @@ pub fn status(database: &Connection, id: Id) -> Result<RunStatus> {
         status.enforcer = Some(spec.enforcer);
         (status.started, status.user) = (Some(spec.started()), Some(spec.user.name));
         for (budget, limit) in spec.policy.budgets {
-            status.budgets.entry(budget.name().into()).or_default().limit = Some(budget.shown(limit));
+            status.budgets.entry(budget.name().into()).or_default().limit =
+                Some(budget.shown(limit));
         }
     }
     Ok(status)

@@ -37,14 +37,22 @@ pub struct Provider {
 }
 
 fn limit_of(request: &Value) -> u64 {
-    let fields = ["/max_tokens", "/max_completion_tokens", "/max_output_tokens", "/generationConfig/maxOutputTokens"];
+    let fields = [
+        "/max_tokens",
+        "/max_completion_tokens",
+        "/max_output_tokens",
+        "/generationConfig/maxOutputTokens",
+    ];
     let known = if request["model"] == "good-ollama" { 1 } else { fields.len() };
     fields[..known].iter().find_map(|field| request.pointer(field)?.as_u64()).unwrap_or(u64::MAX)
 }
 
 fn send(mut stream: &TcpStream, status: u16, body: &Value) -> io::Result<()> {
     let body = body.to_string();
-    let head = format!("HTTP/1.1 {status} -\r\ncontent-type: application/json\r\ncontent-length: {}", body.len());
+    let head = format!(
+        "HTTP/1.1 {status} -\r\ncontent-type: application/json\r\ncontent-length: {}",
+        body.len()
+    );
     stream.write_all(format!("{head}\r\n\r\n{body}").as_bytes())
 }
 
@@ -145,7 +153,11 @@ impl Provider {
         let head = head.to_lowercase();
         if head.starts_with("get ") {
             self.seen.lock().unwrap().push((head, Value::Null));
-            return send(stream, 200, &json!({"object": "list", "data": [{"id": "good-1"}, {"id": "bad"}]}));
+            return send(
+                stream,
+                200,
+                &json!({"object": "list", "data": [{"id": "good-1"}, {"id": "bad"}]}),
+            );
         }
         let length = head
             .lines()
@@ -167,7 +179,8 @@ impl Provider {
         }
         let (mut whole, mut events) = (self.model)(&head, &request);
         if is("compacted") {
-            whole["usage"]["iterations"] = json!([{"type": "compaction", "input_tokens": 7000, "output_tokens": 300}]);
+            whole["usage"]["iterations"] =
+                json!([{"type": "compaction", "input_tokens": 7000, "output_tokens": 300}]);
         } else if is("overloaded") {
             events = vec![events.remove(0), error("Overloaded")];
         }
@@ -177,11 +190,21 @@ impl Provider {
         self.stream(stream, &events, is("broken"), is("held"))
     }
 
-    fn stream(&self, mut stream: &TcpStream, events: &[Value], breaks: bool, holds: bool) -> io::Result<()> {
+    fn stream(
+        &self,
+        mut stream: &TcpStream,
+        events: &[Value],
+        breaks: bool,
+        holds: bool,
+    ) -> io::Result<()> {
         stream.write_all(b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\ntransfer-encoding: chunked\r\n\r\n")?;
         for event in events {
-            let name = event["type"].as_str().map_or(String::new(), |name| format!("event: {name}\n"));
-            let text = format!("{name}data: {}\n\n", event.as_str().map_or(event.to_string(), String::from));
+            let name =
+                event["type"].as_str().map_or(String::new(), |name| format!("event: {name}\n"));
+            let text = format!(
+                "{name}data: {}\n\n",
+                event.as_str().map_or(event.to_string(), String::from)
+            );
             stream.write_all(format!("{:x}\r\n{text}\r\n", text.len()).as_bytes())?;
             if breaks {
                 return Err(io::ErrorKind::ConnectionAborted.into());

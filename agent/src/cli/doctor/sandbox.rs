@@ -138,7 +138,10 @@ impl Sandbox {
 
     pub fn file_bytes_used(&self) -> Result<u64> {
         let status: RunStatus = self.call("run.status")?;
-        let used = status.budgets.get(Budget::FileBytes.name()).and_then(|budget| budget.used.clone()??.as_u64());
+        let used = status
+            .budgets
+            .get(Budget::FileBytes.name())
+            .and_then(|budget| budget.used.clone()??.as_u64());
         used.context("the broker does not report file_bytes")
     }
 

@@ -53,7 +53,8 @@ impl Need {
     pub fn charge(self, limit: u64) -> Charge {
         let output = limit.saturating_mul(self.choices);
         let for_output = self.rates.cost(TokenCounts { output, ..TokenCounts::default() });
-        let cost = self.rates.most_for_input(self.input, self.caches_long).saturating_add(for_output);
+        let cost =
+            self.rates.most_for_input(self.input, self.caches_long).saturating_add(for_output);
         Charge { input: self.input, output, cost }
     }
 
@@ -62,7 +63,8 @@ impl Need {
         let least = self.charge(self.least).amounts();
         for ((budget, left), needed) in Budget::OF_MODELS.into_iter().zip(room).zip(least) {
             if needed > left {
-                let (name, left, needed) = (budget.name(), budget.shown(left), budget.shown(needed));
+                let (name, left, needed) =
+                    (budget.name(), budget.shown(left), budget.shown(needed));
                 return Err(Reason::Budget.because(format!(
                     "{name} has {left} left, and this needs {needed}; raise budgets.{name}"
                 )));
@@ -147,7 +149,14 @@ impl Accounts {
 
 #[test]
 fn the_limit_is_the_most_that_every_budget_pays_for() {
-    let need = Need { input: 10, wanted: 90, least: 16, choices: 2, rates: Rates::default(), caches_long: false };
+    let need = Need {
+        input: 10,
+        wanted: 90,
+        least: 16,
+        choices: 2,
+        rates: Rates::default(),
+        caches_long: false,
+    };
     let all = u64::MAX;
     assert_eq!(need.limit_within([all; 4]), Ok(90));
     assert_eq!(need.limit_within([10, 101, all, 0]), Ok(50));

@@ -98,7 +98,8 @@ impl Admission<'_> {
     /// Its target is the first model that the rules refuse, so that `why` names that one.
     fn request(&self, bound: Option<ModelBound>) -> Request {
         let Call { endpoint, model, hash, survey, .. } = &**self.call;
-        let (action, is_list) = (endpoint.api.name(), model.is_empty() && endpoint.purpose == Purpose::Describe);
+        let (action, is_list) =
+            (endpoint.api.name(), model.is_empty() && endpoint.purpose == Purpose::Describe);
         let mut request = if is_list {
             let any = self.any_allowed_model().unwrap_or("*".into());
             Request::new(INFER, Subject::model(&any), action, b"*", self.actor)
@@ -111,7 +112,9 @@ impl Admission<'_> {
         request.with(Details::ModelCall {
             request_hash: hash.clone(),
             bound,
-            provider_tools: tools.map(|(kind, host)| format!("{kind} {host}").trim_end().into()).collect(),
+            provider_tools: tools
+                .map(|(kind, host)| format!("{kind} {host}").trim_end().into())
+                .collect(),
             other_models: survey.models.iter().cloned().collect(),
         })
     }
@@ -128,7 +131,8 @@ impl Admission<'_> {
         Server::provider(run, (&host, port)).screen(run, true)?;
         policy.require_key_may_go(&provider, &host)?;
         // A tool server has its own policy, but the budgets above it pay for its tools.
-        let paying = run.lineage().skip(1).map(|it| &it.spec.policy).filter(|it| it.budgets_models());
+        let paying =
+            run.lineage().skip(1).map(|it| &it.spec.policy).filter(|it| it.budgets_models());
         for policy in [policy].into_iter().chain(paying) {
             for (kind, _) in &survey.provider_tools {
                 policy.require_provider_tool(kind)?;
@@ -140,8 +144,13 @@ impl Admission<'_> {
                 "the cost of {what} cannot be bounded; leave it out, or set infer.allow_unbounded"
             )));
         }
-        let key = provider.secret.as_ref().map(|name| self.parts.secrets.value_of(run, name)).transpose()?;
-        let headers = headers::for_provider(api, self.client_headers, key.as_deref().map(String::as_str))?;
+        let key = provider
+            .secret
+            .as_ref()
+            .map(|name| self.parts.secrets.value_of(run, name))
+            .transpose()?;
+        let headers =
+            headers::for_provider(api, self.client_headers, key.as_deref().map(String::as_str))?;
         Ok(Upstream { provider, url, headers, key })
     }
 
@@ -174,10 +183,13 @@ impl Admission<'_> {
 
     async fn plan(&self, upstream: &Upstream) -> Result<Plan, Refusal> {
         let Self { parts, run, call, .. } = *self;
-        if call.endpoint.purpose != Purpose::Generate || !self.models().all(|it| parts.allows(run, it)) {
+        if call.endpoint.purpose != Purpose::Generate
+            || !self.models().all(|it| parts.allows(run, it))
+        {
             return Ok(Plan::default());
         }
-        let prices = self.models().map(|model| rates_of(run, model)).collect::<Result<Vec<_>, _>>()?;
+        let prices =
+            self.models().map(|model| rates_of(run, model)).collect::<Result<Vec<_>, _>>()?;
         let rates = prices.into_iter().flatten().reduce(Rates::max);
         let is_limited = |budgets: &[Budget]| run.ledger.is_limited(budgets);
         let needs_count = call.survey.needs_count && must_bound(run);
@@ -190,13 +202,21 @@ impl Admission<'_> {
             caches_long: call.survey.caches_long,
         };
         let (per_call, mut habits) = (run.spec.policy.services.infer.max_tokens, None);
-        if per_call.is_some() || is_limited(&[Budget::TokensOut, Budget::Tokens, Budget::CostNanoUsd]) {
+        if per_call.is_some()
+            || is_limited(&[Budget::TokensOut, Budget::Tokens, Budget::CostNanoUsd])
+        {
             let (limit, endpoint) = (call.limit.as_ref().map_err(Refusal::clone)?, &call.endpoint);
-            let is_usual = upstream.url.host() == endpoint.api.usual_provider().url.strip_prefix("https://");
+            let is_usual =
+                upstream.url.host() == endpoint.api.usual_provider().url.strip_prefix("https://");
             let key = (upstream.url.path().to_owned(), call.model.clone());
             let known = parts.habits.of(run).borrow().get(&key).copied();
-            let known = *habits.insert(known.unwrap_or(Habits::assumed(endpoint.format, &call.model, is_usual)));
-            (need.wanted, need.least, need.choices) = (limit.wanted(per_call, known), limit.least(), limit.choices);
+            let known = *habits.insert(known.unwrap_or(Habits::assumed(
+                endpoint.format,
+                &call.model,
+                is_usual,
+            )));
+            (need.wanted, need.least, need.choices) =
+                (limit.wanted(per_call, known), limit.least(), limit.choices);
             if need.wanted < need.least {
                 return Err(Reason::Denied.because(format!(
                     "infer.max_tokens is {}, and this request needs room for {}",
@@ -211,7 +231,12 @@ impl Admission<'_> {
             need.input = self.count(upstream).await?.unwrap_or(need.input);
         }
         let limit = parts.accounts.wait_for_room(run, need).await?;
-        Ok(Plan { charge: need.charge(limit), limit: habits.map(|habits| (limit, habits)), rates, is_adapted: false })
+        Ok(Plan {
+            charge: need.charge(limit),
+            limit: habits.map(|habits| (limit, habits)),
+            rates,
+            is_adapted: false,
+        })
     }
 
     /// `gone` ends when nobody waits for the answer any more. A refusal is logged.
@@ -242,6 +267,11 @@ impl Admission<'_> {
         };
         let request = Request { costs: plan.charge.costs(), ..self.request(Some(bound)) };
         let hold = Some(parts.accounts.hold(run, plan.charge));
-        Ok(Admitted { permission: parts.pipeline.decide(run, request).await?, hold, upstream, plan })
+        Ok(Admitted {
+            permission: parts.pipeline.decide(run, request).await?,
+            hold,
+            upstream,
+            plan,
+        })
     }
 }

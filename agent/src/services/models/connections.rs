@@ -62,7 +62,13 @@ impl Connections {
         Some(idle.remove(at).connection)
     }
 
-    async fn open(&self, run: &Run, permission: &Permission, url: &Uri, origin: String) -> io::Result<Connection> {
+    async fn open(
+        &self,
+        run: &Run,
+        permission: &Permission,
+        url: &Uri,
+        origin: String,
+    ) -> io::Result<Connection> {
         let stream = TokioIo::new(self.http.reach(run, permission, url).await?);
         let (sender, connection) = http1::handshake(stream).await.map_err(io::Error::other)?;
         let mut driver = JoinSet::new();
@@ -90,7 +96,9 @@ impl Connections {
         loop {
             let (is_kept, mut connection) = match self.take(run, &origin) {
                 Some(kept) => (true, kept),
-                None => (false, self.open(run, permission, url, origin.clone()).await.map_err(unsent)?),
+                None => {
+                    (false, self.open(run, permission, url, origin.clone()).await.map_err(unsent)?)
+                }
             };
             let mut error = match connection.sender.try_send_request(request).await {
                 Ok(response) => return Ok((response, connection)),

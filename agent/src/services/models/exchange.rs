@@ -22,7 +22,8 @@ use crate::services::net::MAX_PER_RUN;
 
 /// Gives the body, and the share of the run's memory that it takes.
 async fn read_body(body: Incoming, run: &Run) -> Result<(Vec<u8>, MemoryShare), Refusal> {
-    let (mut body, mut bytes, mut share) = (Limited::new(body, MAX_BYTES), Vec::new(), run.memory.share());
+    let (mut body, mut bytes, mut share) =
+        (Limited::new(body, MAX_BYTES), Vec::new(), run.memory.share());
     while let Some(frame) = body.frame().await {
         let data = frame.map_err(malformed)?.into_data().unwrap_or_default();
         share.grow(data.len())?;
@@ -48,7 +49,9 @@ async fn carry_out(
 ) {
     let call = &match work_on(run, body.len(), move || Call::read(endpoint, &body)).await {
         Ok(call) => Arc::new(call),
-        Err(refusal) => return drop(reply.send(refuse(parts, run, actor, head.uri.path(), refusal).await)),
+        Err(refusal) => {
+            return drop(reply.send(refuse(parts, run, actor, head.uri.path(), refusal).await));
+        }
     };
     let admission = Admission { parts, run, actor, call, client_headers: &head.headers };
     match admission.decide(reply.closed()).await {
@@ -71,13 +74,16 @@ pub async fn exchange(
     let endpoint = Endpoint::of(head.method.as_str(), &path, head.uri.query());
     let refusal = match (endpoint, body, run.task(MAX_PER_RUN)) {
         (Ok(endpoint), Ok((body, share)), Some(task)) => {
-            let ((reply, answer), parts, actor) = (oneshot::channel(), parts.clone(), actor.clone());
+            let ((reply, answer), parts, actor) =
+                (oneshot::channel(), parts.clone(), actor.clone());
             // Apart from the client's connection, so that it ends properly if the client leaves.
             tokio::task::spawn_local(async move {
                 let _share = share;
                 carry_out(&parts, &task.0, &actor, (head, endpoint, body), reply).await;
             });
-            return answer.await.unwrap_or_else(|error| error_reply(api_of(&path), &failed(error), true));
+            return answer
+                .await
+                .unwrap_or_else(|error| error_reply(api_of(&path), &failed(error), true));
         }
         (Err(refusal), ..) | (_, Err(refusal), _) => refusal,
         (.., None) => Reason::Limit.because("too many requests are under way"),

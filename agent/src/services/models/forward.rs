@@ -89,7 +89,11 @@ impl Forwarding<'_> {
     }
 
     /// Lets `read` take the usage from `bytes`.
-    async fn note<T: Send + 'static>(&mut self, bytes: &Bytes, read: fn(&mut Usage, &[u8]) -> T) -> io::Result<T> {
+    async fn note<T: Send + 'static>(
+        &mut self,
+        bytes: &Bytes,
+        read: fn(&mut Usage, &[u8]) -> T,
+    ) -> io::Result<T> {
         let mut share = self.run.memory.share();
         share.grow_to_parse(bytes).map_err(io::Error::other)?;
         let (mut usage, bytes) = (std::mem::take(&mut self.usage), bytes.clone());
@@ -104,7 +108,11 @@ impl Forwarding<'_> {
     }
 
     /// The account is settled before the client sees the last event.
-    async fn pass_on(&mut self, event: Vec<u8>, client: &mut Sender<Bytes, io::Error>) -> io::Result<()> {
+    async fn pass_on(
+        &mut self,
+        event: Vec<u8>,
+        client: &mut Sender<Bytes, io::Error>,
+    ) -> io::Result<()> {
         let mut event = Bytes::from(event);
         let is_report = self.note(&event, Usage::event).await?;
         if self.usage.is_final {
@@ -119,7 +127,11 @@ impl Forwarding<'_> {
         client.send_data(event).await.map_err(|_| client_left())
     }
 
-    async fn stream(&mut self, mut body: Incoming, client: &mut Sender<Bytes, io::Error>) -> io::Result<()> {
+    async fn stream(
+        &mut self,
+        mut body: Incoming,
+        client: &mut Sender<Bytes, io::Error>,
+    ) -> io::Result<()> {
         let (mut events, mut share, mut most) = (Events::default(), self.run.memory.share(), 0);
         let ended = loop {
             let data = match body.frame().await {
@@ -153,11 +165,18 @@ impl Forwarding<'_> {
         let (call, limit) = (self.call.clone(), self.admitted.plan.limit);
         let editing = work_on(self.run, call.text.len(), move || {
             let edits = limit.zip(call.limit.as_ref().ok());
-            call.edited(&edits.map_or(Vec::new(), |((most, habits), limit)| limit.edits(most, habits)))
+            call.edited(
+                &edits.map_or(Vec::new(), |((most, habits), limit)| limit.edits(most, habits)),
+            )
         });
         let body = editing.await.map_err(io::Error::other)?;
         let Admitted { permission, upstream, .. } = &self.admitted;
-        let sending = self.parts.connections.send(self.run, permission, (&upstream.url, &upstream.headers), body);
+        let sending = self.parts.connections.send(
+            self.run,
+            permission,
+            (&upstream.url, &upstream.headers),
+            body,
+        );
         let reply = self.reply.as_mut().ok_or_else(client_left)?;
         let failure = tokio::select! {
             sent = sending => match sent {
@@ -184,9 +203,12 @@ impl Forwarding<'_> {
     }
 
     fn remember_habits(&self) {
-        let (Admitted { upstream, plan, .. }, known) = (&self.admitted, self.parts.habits.of(self.run));
+        let (Admitted { upstream, plan, .. }, known) =
+            (&self.admitted, self.parts.habits.of(self.run));
         let mut known = known.borrow_mut();
-        if let Some((_, habits)) = plan.limit.filter(|_| plan.is_adapted && known.len() < MAX_HABITS) {
+        if let Some((_, habits)) =
+            plan.limit.filter(|_| plan.is_adapted && known.len() < MAX_HABITS)
+        {
             known.insert((upstream.url.path().into(), self.call.model.clone()), habits);
         }
     }
@@ -207,7 +229,8 @@ impl Forwarding<'_> {
     /// Leaves out of a list the models that the run may not use.
     async fn allowed_models(&self, body: Bytes) -> Result<Bytes, Refusal> {
         let length = body.len();
-        let parsing = work_on(self.run, length, move || serde_json::from_slice(&body).map_err(failed));
+        let parsing =
+            work_on(self.run, length, move || serde_json::from_slice(&body).map_err(failed));
         let mut reply: Value = parsing.await?;
         let is_allowed = |model: &Value| {
             let name = ["id", "slug", "name"].iter().find_map(|key| model[key].as_str());
@@ -259,7 +282,8 @@ impl Forwarding<'_> {
             }
             let body = self.read_whole(body).await?;
             self.parts.connections.keep(self.run, &self.admitted.permission, connection);
-            let is_invalid = matches!(head.status, StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY);
+            let is_invalid =
+                matches!(head.status, StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY);
             if !(is_invalid && self.adapt(&body).is_some()) {
                 return self.answer_whole(head, body).await;
             }

@@ -7,20 +7,32 @@ use hyper::header::{AUTHORIZATION, CONNECTION, CONTENT_TYPE, HeaderMap, HeaderNa
 /// Clients insist on a key, and this one is never sent on.
 pub const PLACEHOLDER_KEY: &str = "beadle-placeholder-key";
 
-const CREDENTIALS: [&str; 5] = ["authorization", "x-api-key", "x-goog-api-key", "api-key", "cookie"];
+const CREDENTIALS: [&str; 5] =
+    ["authorization", "x-api-key", "x-goog-api-key", "api-key", "cookie"];
 /// These are about one connection.
 const HOP_BY_HOP: [&str; 7] =
     ["connection", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade", "content-length"];
 /// How the names begin of those that could make a server take the request for another, or answer
 /// in a form whose usage cannot be read.
 const WITHHELD: [&str; 12] = [
-    "host", "expect", "accept-encoding", "content-", "proxy-", "forwarded", "x-forwarded-",
-    "x-original-", "x-rewrite-", "x-http-method", "x-method-", "x-goog-fieldmask",
+    "host",
+    "expect",
+    "accept-encoding",
+    "content-",
+    "proxy-",
+    "forwarded",
+    "x-forwarded-",
+    "x-original-",
+    "x-rewrite-",
+    "x-http-method",
+    "x-method-",
+    "x-goog-fieldmask",
 ];
 
 pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
     let named = headers.get_all(CONNECTION).iter().filter_map(|value| value.to_str().ok());
-    let named = Vec::from_iter(named.flat_map(|list| list.split(',')).map(|it| it.trim().to_owned()));
+    let named =
+        Vec::from_iter(named.flat_map(|list| list.split(',')).map(|it| it.trim().to_owned()));
     for name in named.iter().map(String::as_str).chain(HOP_BY_HOP) {
         headers.remove(name);
     }
@@ -45,7 +57,8 @@ pub fn for_provider(api: Api, client: &HeaderMap, key: Option<&str>) -> Result<H
             || is_replaced && CREDENTIALS.contains(&name.as_str()))
     };
     let passed = client.iter().filter(is_passed);
-    let mut headers = HeaderMap::from_iter(passed.map(|(name, value)| (name.clone(), value.clone())));
+    let mut headers =
+        HeaderMap::from_iter(passed.map(|(name, value)| (name.clone(), value.clone())));
     remove_hop_by_hop(&mut headers);
     headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
     if let Some((name, value)) = key.map(|key| credential(api, client, key)) {
@@ -61,8 +74,16 @@ pub fn for_provider(api: Api, client: &HeaderMap, key: Option<&str>) -> Result<H
 #[test]
 fn the_clients_credential_passes_only_where_the_broker_has_none() {
     let sent = |own: &str, key| {
-        let pairs = [("authorization", own), ("x-app", "cli"), ("connection", "x-hop"), ("x-hop", "1"), ("accept-encoding", "br")];
-        let client = HeaderMap::from_iter(pairs.map(|(name, value)| (HeaderName::from_static(name), value.parse().unwrap())));
+        let pairs = [
+            ("authorization", own),
+            ("x-app", "cli"),
+            ("connection", "x-hop"),
+            ("x-hop", "1"),
+            ("accept-encoding", "br"),
+        ];
+        let client = HeaderMap::from_iter(
+            pairs.map(|(name, value)| (HeaderName::from_static(name), value.parse().unwrap())),
+        );
         let headers = for_provider(Api::Gemini, &client, key).unwrap();
         let mut names = Vec::from_iter(headers.keys().map(HeaderName::as_str));
         names.sort_unstable();

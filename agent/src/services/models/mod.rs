@@ -57,8 +57,10 @@ fn apis_of(run: &Run) -> impl Iterator<Item = Api> {
 fn bypass(run: &Run, host: &str, port: u16) -> Option<Refusal> {
     let named = run.lineage().flat_map(|run| run.spec.policy.services.infer.providers.clone());
     let usual = run.lineage().flat_map(apis_of).map(|api| (api, api.usual_provider()));
-    let is_it = |url: &str| url.parse().is_ok_and(|url| http::endpoint(&url) == (host.to_owned(), port));
-    let (api, _) = admit::must_bound(run).then(|| named.chain(usual).find(|(_, it)| is_it(&it.url)))??;
+    let is_it =
+        |url: &str| url.parse().is_ok_and(|url| http::endpoint(&url) == (host.to_owned(), port));
+    let (api, _) =
+        admit::must_bound(run).then(|| named.chain(usual).find(|(_, it)| is_it(&it.url)))??;
     Some(Reason::Denied.because(format!(
         "tokens sent straight to {host} cannot be counted; use {}, or set infer.allow_unbounded",
         variable_names(api)[0]
@@ -100,7 +102,10 @@ impl Models {
         let of = |api: Api| {
             let version = if api == Api::OpenAi { "/v1" } else { "" };
             let url = format!("http://127.0.0.1:{}/{}{version}", self.port, api.name());
-            variable_names(api).map(String::from).into_iter().zip([url, headers::PLACEHOLDER_KEY.into()])
+            variable_names(api)
+                .map(String::from)
+                .into_iter()
+                .zip([url, headers::PLACEHOLDER_KEY.into()])
         };
         apis_of(run).flat_map(of).collect()
     }

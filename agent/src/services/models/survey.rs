@@ -22,13 +22,14 @@ const BUILT_IN_TOOLSET: u64 = 16_384;
 pub const MAX_NAMES: usize = 256;
 
 // Keys are listed as `fold_name` leaves them.
-/// Their values are the client's own, or only refer to what is declared elsewhere.
+/// Their values are the client's own, or only refer to what is declared elsewhere. So is all
+/// metadata.
 const DATA_KEYS: &str = "inputschema outputschema parameters parametersjsonschema schema jsonschema \
-    responseschema responsejsonschema inputexamples arguments args response metadata clientmetadata \
-    partmetadata labels headers configs logitbias citations annotations caller toolchoice \
+    responseschema responsejsonschema inputexamples arguments args response \
+    labels headers configs logitbias citations annotations caller toolchoice \
     urlsources chattemplatekwargs guidedjson structuredoutputs functiondeclarations";
 /// At the top, they bring in stored content, or make the provider take more than one turn.
-const UNBOUNDED_KEYS: &str = "container compaction fallbacks thread previousresponseid conversation \
+const UNBOUNDED_KEYS: &str = "container compaction thread previousresponseid conversation \
     background prediction multiagent bestof ncmpl cachedcontent continuationtoken";
 /// Their values are fetched, whatever they look like.
 const FETCHED_KEYS: &str = "imageurl fileurl audiourl videourl fileuri serverurl";
@@ -36,8 +37,11 @@ const SCHEMA_KEYS: &str = "tools functions responseformat outputformat outputcon
 
 /// Records of earlier turns, whose URLs and models are not used again.
 const RECORDS: &str = "tool_use server_tool_use mcp_tool_use tool_removal fallback browser_state \
-    web_search_result web_search_call file_search_call code_interpreter_call image_generation_call \
+    web_search_result web_fetch_result web_search_call file_search_call code_interpreter_call image_generation_call \
     mcp_call local_shell_call";
+/// What is left out of a record. The rest is searched, since a server may ignore a false `type`.
+const RECORDED_KEYS: &str = "input action outputs results error url tabs state_changes from to \
+    trigger tool svg_usage";
 /// Parts whose tokens do not follow from the request.
 const UNBOUNDED_PARTS: &str = "item_reference compaction_trigger mcp_approval_response";
 /// Tools that the client runs, without their dates. Any other runs at the provider.
@@ -163,9 +167,11 @@ impl Survey {
     fn top_field(&mut self, key: &str, value: &Value) {
         match &*fold_name(key) {
             _ if !is_set(value) => {}
-            // The provider then chooses the model.
-            "fallbacks" if !value.is_array() => {
-                self.note_model("*");
+            // One that names no model leaves the choice to the provider.
+            "fallbacks" => {
+                items(value)
+                    .iter()
+                    .for_each(|it| self.note_model(it["model"].as_str().unwrap_or("*")));
                 self.escapes(key);
             }
             "websearchoptions" => self.note_tool("web_search", String::new()),
@@ -186,7 +192,7 @@ impl Survey {
     fn field<'a>(&mut self, key: &'a str, value: &'a Value, place: Place<'a>) {
         let name = fold_name(key);
         match (&*name, value) {
-            (name, _) if listed(DATA_KEYS, name) => {}
+            (name, _) if listed(DATA_KEYS, name) || name.contains("metadata") => {}
             ("model", Value::String(model)) => self.note_model(model),
             // Routers try these in turn.
             ("models", Value::Array(models)) if models.iter().all(Value::is_string) => {
@@ -275,7 +281,7 @@ impl Survey {
     }
 
     fn fields<'a>(&mut self, fields: &'a Map<String, Value>, skipped: &str, place: Place<'a>) {
-        for (key, value) in fields.iter().filter(|(key, _)| *key != skipped) {
+        for (key, value) in fields.iter().filter(|(key, _)| !listed(skipped, key)) {
             self.field(key, value, place);
         }
     }
@@ -292,19 +298,21 @@ impl Survey {
             && !kind.starts_with("compact_");
         let mut skipped = "";
         match kind {
-            _ if listed(RECORDS, kind) => return,
+            _ if listed(RECORDS, kind) => skipped = RECORDED_KEYS,
             _ if is_dated || listed(HOSTED_TOOLS, kind) => return self.tool(value, place),
             _ if listed(UNBOUNDED_PARTS, kind) => self.escapes(format!("{kind} content")),
             "base64" => self.inline(place.within, &value["data"]),
             "url" if place.tool.is_none() => {
                 let key = format!("{}_url", place.within);
-                return self.url(key.trim_start_matches('_'), "fileurl", &value["url"], place);
+                self.url(key.trim_start_matches('_'), "fileurl", &value["url"], place);
+                skipped = "url";
             }
-            "web_fetch_result" => skipped = "url",
-            "reasoning" | "compaction" if is_set(&value["id"]) => {
-                if !is_set(&value["encrypted_content"]) && !is_set(&value["content"]) {
-                    self.escapes("a stored item");
-                }
+            "reasoning" | "compaction"
+                if is_set(&value["id"])
+                    && !is_set(&value["encrypted_content"])
+                    && !is_set(&value["content"]) =>
+            {
+                self.escapes("a stored item");
             }
             // A message can say which model wrote it.
             "" | "message" if fields.contains_key("role") => {
@@ -415,6 +423,10 @@ mod tests {
             (
                 json!({"mcp_servers": [{"type": "url", "url": url}]}),
                 "mcp_toolset@ mcp_toolset@a.test",
+            ),
+            (
+                json!({"messages": [{"type": "tool_use", "content": [{"image_url": url}]}]}),
+                "image_url@a.test",
             ),
             (json!({"web_search_options": {}}), "web_search@"),
             (
