@@ -70,6 +70,7 @@ fn every_request_type_of_the_newest_sdks_is_classified() {
     let (lab, provider, sdks) =
         (Lab::new(), Provider::start(), std::env::var("BEADLE_TEST_NEWEST_SDKS").unwrap());
     let mut policy = provider.policy(json!({"tokens": 1_000_000_000}));
+    policy["infer"]["max_tokens"] = 4000.into();
     policy["profiles"] = json!(["base", "python"]);
     policy["fs"] = json!({"read": [format!("{sdks}/**"), "${CWD}/**"]});
     policy["env"] = json!({"set": {"PYTHONPATH": format!("{sdks}/python")}});

@@ -98,9 +98,10 @@ def classify(api, url, root):
     target, seen = urlsplit(url), set()
     connection = http.client.HTTPConnection(target.netloc)
     for name, request in cases(root, "", lambda value: value, []):
-        if name in seen or name == ".model":
+        # Once for each field of the request that it can stand in.
+        if (name, *request) in seen or name == ".model":
             continue
-        seen.add(name)
+        seen.add((name, *request))
         connection.request("POST", target.path, json.dumps({**request, "model": "good-1"}))
         response = connection.getresponse()
         text = response.read().decode()

@@ -68,6 +68,11 @@ fn items(value: &Value) -> &[Value] {
     value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
 }
 
+/// It stands for a stored item.
+fn is_bare_id(item: &Value) -> bool {
+    is_set(&item["id"]) && item["type"].is_null() && item["content"].is_null()
+}
+
 fn without_date(kind: &str) -> &str {
     let is_date = |text: &str| text.len() == 8 && text.bytes().all(|byte| byte.is_ascii_digit());
     kind.rsplit_once('_').filter(|(_, date)| is_date(date)).map_or(kind, |(name, _)| name)
@@ -182,6 +187,7 @@ impl Survey {
             }
             // Clearing old content only shrinks the input, but compacting it is a turn of its own.
             "contextmanagement" if mentions_compaction(value) => self.escapes(key),
+            "input" if items(value).iter().any(is_bare_id) => self.escapes("a stored item"),
             "resumption" if is_set(&value["token"]) => self.escapes(key),
             name if listed(UNBOUNDED_KEYS, name) => self.escapes(key),
             name if listed(SCHEMA_KEYS, name) => self.tokens += TOOL_PROMPT,
@@ -217,6 +223,9 @@ impl Survey {
                 let added = changes.iter().filter(|(change, _)| *change != "remove");
                 added.flat_map(|(_, list)| items(list)).for_each(|tool| self.tool(tool, place));
             }
+            // Only their declarations say where these two run.
+            ("reference", _) if value["type"] == "shell" || value["type"] == "tool_search" => {}
+            ("reference", _) if value["type"].is_string() => self.tool(value, place),
             ("tool" | "tools" | "definition", _) => {
                 items(value).iter().for_each(|tool| self.tool(tool, place));
             }
@@ -269,7 +278,6 @@ impl Survey {
             }
             Value::String(url) if is_fetched || url.contains("://") => {
                 self.note_tool(place.tool.unwrap_or(key), host_of(url));
-                self.tokens += self.image_tokens;
             }
             Value::Object(fields) if is_fetched => {
                 for (_, url) in fields.iter().filter(|(inner, _)| fold_name(inner) == "url") {
@@ -321,13 +329,6 @@ impl Survey {
                     self.escapes("a stored item");
                 }
             }
-            // A bare id stands for a stored item.
-            "" if is_set(&value["id"])
-                && !self.is_gemini
-                && fields.keys().all(|it| it == "id" || it == "type") =>
-            {
-                self.escapes("a stored item");
-            }
             _ => {}
         }
         let within = if kind.is_empty() { place.within } else { kind };
@@ -336,7 +337,6 @@ impl Survey {
 
     fn provider_tool<'a>(&mut self, kind: &'a str, tool: &'a Value) {
         self.note_tool(kind, String::new());
-        self.tokens += BUILT_IN_TOOL;
         if let Value::Object(fields) = tool {
             self.fields(fields, "", Place { within: kind, tool: Some(kind) });
         }
@@ -471,7 +471,7 @@ mod tests {
     fn the_clients_own_tools_and_data_pass() {
         let data = json!({"model": "x", "url": "https://a.test", "tools": [{"type": "mcp"}]});
         let request = json!({
-            "model": "m", "background": false, "next_years": {"mode": "on"}, "metadata": data,
+            "model": "m", "background": false, "next_years": {"id": "on"}, "metadata": data,
             "context_management": {"edits": [{"type": "clear_thinking_20251015"}]},
             "tools": [
                 {"name": "f", "input_schema": data}, {"type": "bash_20300101"},
