@@ -42,7 +42,6 @@ use beadle_authority::nonce::SignedNonce;
 use beadle_authority::pattern::{Pattern, host};
 use beadle_authority::policy::{self, Context, Effective, List, Policy};
 use beadle_common::rights::Rights;
-use serde_json::Value;
 
 const MODEL_PATHS: [&str; 4] = [
     "/anthropic/v1/messages",
