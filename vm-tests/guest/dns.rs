@@ -1,5 +1,11 @@
 //! Name resolution, with real resolvers against a real server.
 
+use std::fs;
+use std::net::UdpSocket;
+use std::sync::Mutex;
+use std::thread;
+use std::time::Duration;
+
 use serde_json::{Value, json};
 
 use crate::support::hosts::{self, PEER};
@@ -127,4 +133,58 @@ fn the_upstream_server_can_be_chosen() {
     Daemon::shared().restart(&["--resolver", &format!("{PEER}:53")]);
     lab.expect(&policy, &[("resolve web.test.", "ok 198.51.100.2")]);
     Daemon::shared().restart(&[]);
+}
+
+/// The last byte of each stand-in's address, and a query that it got.
+static HEARD: Mutex<Vec<(u8, Vec<u8>)>> = Mutex::new(Vec::new());
+
+/// A server whose only address for any name is its own. `code` gives its response code, if any.
+fn stand_in(number: u8, delay_ms: u64, code: fn(&str) -> Option<u8>) {
+    let socket = UdpSocket::bind((format!("127.0.1.{number}"), 53)).unwrap();
+    thread::spawn(move || {
+        let mut query = [0; 512];
+        while let Ok((length, client)) = socket.recv_from(&mut query) {
+            HEARD.lock().unwrap().push((number, query[..length].into()));
+            let end = 12 + query[12..].iter().position(|&byte| byte == 0).unwrap() + 5;
+            let Some(code) = code(&String::from_utf8_lossy(&query[12..end])) else { continue };
+            let count = u8::from(code == 0 && query[end - 3] == 1);
+            let head = [query[0], query[1], 0x81, 0x80 | code, 0, 1, 0, count, 0, 0, 0, 0];
+            let record = [0xc0, 12, 0, 1, 0, 1, 0, 0, 0, 9, 0, 4, 203, 0, 113, number];
+            let answer = [&head, &query[12..end], &record[..16 * usize::from(count)]].concat();
+            let socket = socket.try_clone().unwrap();
+            thread::spawn(move || {
+                thread::sleep(Duration::from_millis(delay_ms));
+                socket.send_to(&answer, client)
+            });
+        }
+    });
+}
+
+#[test]
+fn servers_are_asked_in_order_and_the_next_only_after_a_failure_or_silence() {
+    let (lab, policy) = (Lab::new(), resolving(&["*.order.test"]));
+    stand_in(1, 400, |name| {
+        let codes = [("absent", 3), ("broken", 2), ("refused", 5)];
+        Some(codes.iter().find(|(word, _)| name.contains(word)).map_or(0, |(_, code)| *code))
+    });
+    stand_in(2, 0, |_| Some(0));
+    [3, 4].into_iter().for_each(|number| stand_in(number, 0, |_| None));
+    let before = fs::read("/etc/resolv.conf").unwrap();
+    let resolve = |servers: &[u8], options: &str, names: &[&str]| {
+        let servers = servers.iter().map(|number| format!("nameserver 127.0.1.{number}\n"));
+        fs::write("/etc/resolv.conf", String::from_iter(servers) + options).unwrap();
+        let steps = Vec::from_iter(names.iter().map(|name| format!("resolve {name}.order.test.")));
+        let command = Vec::from_iter(["probe"].into_iter().chain(steps.iter().map(String::as_str)));
+        let output = lab.run(&policy, &command);
+        fs::write("/etc/resolv.conf", &before).unwrap();
+        output.ok().replace("ok 203.0.113.", "").replace('\n', " ")
+    };
+    // Nothing listens at 9.
+    let names = ["inner", "inner", "absent", "broken", "refused"];
+    assert_eq!(resolve(&[9, 1, 2], "options timeout:30", &names), "1 1 unknown 2 2");
+    for (_, query) in HEARD.lock().unwrap().iter().filter(|(number, _)| *number == 2) {
+        let query = String::from_utf8_lossy(query);
+        assert!(!query.contains("inner") && !query.contains("absent"), "{query}");
+    }
+    assert_eq!(resolve(&[3, 4, 2], "options timeout:3 attempts:5", &["late"]), "2");
 }

@@ -27,12 +27,12 @@ use crate::decide::{PerRun, Permission, Run};
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
 
-#[expect(
-    deprecated,
-    reason = "ring has no post-quantum key exchange, but the alternative is minutes of C to build"
-)]
+#[expect(deprecated, reason = "that is for its lack of a post-quantum group, which is added here")]
 pub fn cryptography() -> Arc<CryptoProvider> {
-    tokio_rustls::rustls::crypto::ring::default_provider().into()
+    use tokio_rustls::rustls::crypto::ring::kx_group::{SECP256R1, SECP384R1, X25519};
+    // X25519 comes second, since the first group's key share holds one for it too.
+    let kx_groups = vec![&super::key_exchange::X25519MlKem768, X25519, SECP256R1, SECP384R1];
+    CryptoProvider { kx_groups, ..tokio_rustls::rustls::crypto::ring::default_provider() }.into()
 }
 
 /// What a [`Metered`] stream has moved, and the budget's refusal if it came to that.

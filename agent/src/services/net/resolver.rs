@@ -1,21 +1,19 @@
-//! The upstream DNS server, as the host's settings or `daemon --resolver` name it.
+//! The upstream DNS servers, as the host's settings or `daemon --resolver` name them.
 
 use std::cell::RefCell;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::fs::MetadataExt;
 use std::rc::Rc;
-use std::time::Duration;
 
 use anyhow::Result;
-use hickory_resolver::TokioResolver;
 use hickory_resolver::config::{NameServerConfig, ResolverConfig, ResolverOpts};
-use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::system_conf::read_system_conf;
 
+use super::ordered::OrderedResolver;
 use crate::decide::Permission;
 
 pub struct Settings {
-    resolver: TokioResolver,
+    resolver: OrderedResolver,
     /// Domains that clients append to short names, each with its leading dot.
     pub search: Vec<String>,
 }
@@ -30,7 +28,7 @@ pub struct Upstream {
 
 impl Settings {
     /// A query carries its name out of the host, so it is an effect like any other.
-    pub fn resolver(&self, _: &Permission) -> &TokioResolver {
+    pub fn resolver(&self, _: &Permission) -> &OrderedResolver {
         &self.resolver
     }
 
@@ -71,13 +69,8 @@ impl Upstream {
         // Clients keep their own caches and do their own retries. One shared here would tell a run
         // what others look up.
         (options.cache_size, options.attempts, options.preserve_intermediates) = (0, 1, true);
-        (options.timeout, options.max_active_requests) =
-            (options.timeout.min(Duration::from_secs(4)), 1024);
-        let builder = TokioResolver::builder_with_config(
-            ResolverConfig::from_name_servers(servers),
-            TokioRuntimeProvider::default(),
-        );
-        Ok(Settings { resolver: builder.with_options(options).build()?, search })
+        options.max_active_requests = 1024;
+        Ok(Settings { resolver: OrderedResolver::new(servers, options)?, search })
     }
 
     /// Follows changes to the host's files, as a laptop's do from network to network.
