@@ -167,7 +167,10 @@ fn other_addresses_and_runs_without_rules_keep_their_own_tls() {
     let script = format!(
         "code --cacert {cert} https://six.test/shut; code --cacert {cert} https://web.test/shut; ls -A $TMPDIR"
     );
-    assert_eq!(bash(&lab, &policy, &script).ok(), "200 000 .beadle-certificates.pem");
+    assert_eq!(
+        bash(&lab, &policy, &script).ok(),
+        "200 000 .beadle-certificates.p12\n.beadle-certificates.pem\n.beadle-certificates.wgetrc"
+    );
     policy["net"]["http"] = json!([]);
     assert_eq!(bash(&lab, &policy, &script).ok(), "200 200");
     assert!(lab.log("last").find("net.http", "").is_empty());

@@ -33,6 +33,7 @@ const CLIENTS: &[(&str, &str)] = &[
     ("python3-pip", "/usr/lib/python3/dist-packages/pip"),
     ("strace", "/usr/bin/strace"),
     ("wabt", "/usr/bin/wat2wasm"),
+    ("wget", "/usr/bin/wget"),
 ];
 
 const PYTHON_SDKS: [&str; 3] = ["mcp==2.4.0", "anthropic==2.23.0", "openai==3.74.1"];
@@ -87,6 +88,12 @@ fn download_from_npm(folder: &Path, node: &[&str]) -> Result<()> {
     )
 }
 
+/// Debian 12's has no post-quantum key exchange.
+fn download_openssl(folder: &Path) -> Result<()> {
+    let create = ["create", "-q", "-y", "-c", "conda-forge", "openssl=3.5", "-p"];
+    host::run(Command::new("micromamba").args(create).arg(folder.join("env")))
+}
+
 /// Installs them, and gives the variables that say where. `slow` adds those of the slow tests.
 pub fn provide(programs: &mut Vec<PathBuf>, slow: bool) -> Result<Vec<(&'static str, String)>> {
     host::install(CLIENTS)?;
@@ -119,6 +126,10 @@ pub fn provide(programs: &mut Vec<PathBuf>, slow: bool) -> Result<Vec<(&'static 
             download(folder, &NEWEST_SDKS, &[])
         })?;
         folders.push(("BEADLE_TEST_NEWEST_SDKS", newest));
+        match host::cached("openssl-3.5", download_openssl) {
+            Ok(folder) => folders.push(("BEADLE_TEST_OPENSSL", folder)),
+            Err(error) => eprintln!("xtask: one test will fail without micromamba: {error:#}"),
+        }
         let agents = host::cached("agents-1", |folder| download(folder, &UV, &AGENTS))?;
         programs.push(agents.join("python/bin/uv"));
         programs.push(

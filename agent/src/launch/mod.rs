@@ -17,6 +17,7 @@ mod environment;
 mod fallbacks;
 mod flags;
 mod git;
+mod key_store;
 mod notify;
 mod proxy;
 pub mod servers;

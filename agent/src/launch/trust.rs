@@ -1,7 +1,7 @@
 //! Makes the usual TLS clients trust a run's own certificate authority, and the caller's.
 
 use std::collections::BTreeSet;
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io::Read;
 
@@ -12,6 +12,7 @@ use tokio_rustls::rustls::pki_types::pem::PemObject;
 
 use super::broker::own_socket;
 use super::environment::Variables;
+use super::key_store;
 use crate::sys::text;
 
 /// For each of the caller's bundles, and for all that they add to the system's.
@@ -19,7 +20,7 @@ const MAX_BYTES: usize = 2 << 20;
 
 const SYSTEM_BUNDLES: [&str; 3] =
     ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
-/// OpenSSL and Go; curl; git; Python's requests; pip; cargo; Node.
+/// OpenSSL, Go and Ruby; curl; git; Python's requests; pip; cargo; Node.
 const VARIABLES: [&str; 7] = [
     "SSL_CERT_FILE",
     "CURL_CA_BUNDLE",
@@ -29,6 +30,10 @@ const VARIABLES: [&str; 7] = [
     "CARGO_HTTP_CAINFO",
     "NODE_EXTRA_CA_CERTS",
 ];
+
+/// wget with GnuTLS reads none of those, and nor does Java.
+const WGET_SETTINGS: &str = "SYSTEM_WGETRC";
+const JAVA_OPTIONS: &str = "JAVA_TOOL_OPTIONS";
 
 /// Only the certificates, since the file could hold a private key too.
 fn certificates_in(file: &OsStr) -> Result<BTreeSet<Vec<u8>>> {
@@ -98,10 +103,31 @@ pub fn install(certificate: &str, tmpdir: &str, environment: &mut Variables) -> 
         .filter_map(|file| fs::read(file).ok())
         .for_each(|more| bundle.extend([b"\n", &more[..]].concat()));
     bundle.extend([b"\n", certificate.as_bytes()].concat());
-    let file = format!("{tmpdir}/.beadle-certificates.pem");
-    fs::write(&file, bundle).with_context(|| {
-        format!("cannot write {file}; HTTP rules and secrets with hosts need the `base` profile")
-    })?;
+    let write = |extension: &str, content: &[u8]| {
+        let file = format!("{tmpdir}/.beadle-certificates.{extension}");
+        fs::write(&file, content).with_context(|| {
+            format!(
+                "cannot write {file}; HTTP rules and secrets with hosts need the `base` profile"
+            )
+        })?;
+        anyhow::Ok(file)
+    };
+    let file = write("pem", &bundle)?;
     environment.extend(VARIABLES.map(|name| (name.into(), file.as_str().into())));
+
+    let own = environment.get(OsStr::new(WGET_SETTINGS)).and_then(|file| fs::read(file).ok());
+    let settings = [own.unwrap_or_default(), format!("\nca_certificate = {file}\n").into()];
+    environment.insert(WGET_SETTINGS.into(), write("wgetrc", &settings.concat())?.into());
+
+    let all = BTreeSet::from_iter(
+        CertificateDer::pem_slice_iter(&bundle).flatten().map(|it| it.to_vec()),
+    );
+    let store = write("p12", &key_store::of(all.iter().map(Vec::as_slice)))?;
+    // The last option wins, so a store that the user names stays.
+    let mut options = OsString::from(format!("-Djavax.net.ssl.trustStore={store}"));
+    if let Some(own) = environment.get(OsStr::new(JAVA_OPTIONS)) {
+        options.extend([OsStr::new(" "), own]);
+    }
+    environment.insert(JAVA_OPTIONS.into(), options);
     Ok(())
 }
