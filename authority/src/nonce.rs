@@ -20,6 +20,8 @@ use crate::canonical;
 use crate::operation::{Reason, Refusal};
 
 const NONCE_SCHEMA: &str = "chio.execution_nonce.v1";
+/// For arguments that RFC 8785 cannot represent.
+const TEXT_SCHEMA: &str = "beadle.execution_nonce.v2";
 const RECEIPT_SCHEMA: &str = "beadle.receipt.v1";
 
 /// The one call that a nonce is good for.
@@ -31,7 +33,8 @@ pub struct Binding {
     pub capability_id: String,
     pub tool_server: String,
     pub tool_name: String,
-    /// [`canonical::hash`] of the arguments, in hex.
+    /// [`canonical::hash`] of the arguments, in hex. Under the schema `beadle.execution_nonce.v2`,
+    /// the SHA-256 of their text as the server gets it.
     pub parameter_hash: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub request_id: Option<String>,
@@ -60,7 +63,7 @@ pub struct SignedNonce {
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[non_exhaustive]
 pub enum NonceError {
-    #[error("the schema must be {NONCE_SCHEMA}")]
+    #[error("the schema must be {NONCE_SCHEMA} or {TEXT_SCHEMA}")]
     Schema,
     #[error("the nonce has expired; authorize the call again")]
     Expired,
@@ -99,13 +102,31 @@ impl SignedNonce {
         ttl_secs: i64,
         bound_to: Binding,
     ) -> serde_json::Result<Self> {
-        let nonce = Nonce {
-            schema: NONCE_SCHEMA.into(),
-            nonce_id,
-            issued_at,
-            expires_at: issued_at + ttl_secs,
-            bound_to,
-        };
+        Self::of_schema(NONCE_SCHEMA, key, nonce_id, (issued_at, ttl_secs), bound_to)
+    }
+
+    /// For a binding whose hash is of the arguments' text. Such a text is the canonical form of
+    /// nothing, so one hash never fits both schemas.
+    #[doc(hidden)]
+    pub fn over_text(
+        key: &SigningKey,
+        nonce_id: String,
+        issued_at: i64,
+        ttl_secs: i64,
+        bound_to: Binding,
+    ) -> serde_json::Result<Self> {
+        Self::of_schema(TEXT_SCHEMA, key, nonce_id, (issued_at, ttl_secs), bound_to)
+    }
+
+    fn of_schema(
+        schema: &str,
+        key: &SigningKey,
+        nonce_id: String,
+        (issued_at, ttl_secs): (i64, i64),
+        bound_to: Binding,
+    ) -> serde_json::Result<Self> {
+        let expires_at = issued_at + ttl_secs;
+        let nonce = Nonce { schema: schema.into(), nonce_id, issued_at, expires_at, bound_to };
         Ok(Self { signature: hex::encode(canonical::sign(key, &nonce)?), nonce })
     }
 
@@ -119,7 +140,7 @@ impl SignedNonce {
     ) -> Result<(), NonceError> {
         let (nonce, bound) = (&self.nonce, &self.nonce.bound_to);
         let checks = [
-            (nonce.schema == NONCE_SCHEMA, NonceError::Schema),
+            ([NONCE_SCHEMA, TEXT_SCHEMA].contains(&nonce.schema.as_str()), NonceError::Schema),
             (now < nonce.expires_at, NonceError::Expired),
             (bound.subject_id == expected.subject_id, NonceError::Binding("subject_id")),
             (bound.capability_id == expected.capability_id, NonceError::Binding("capability_id")),

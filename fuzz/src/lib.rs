@@ -11,6 +11,12 @@ pub mod endpoint;
 pub mod events;
 #[path = "../../agent/src/services/models/limit.rs"]
 pub mod limit;
+#[path = "../../agent/src/services/tools/remote/events.rs"]
+pub mod mcp_events;
+#[path = "../../agent/src/services/tools/remote/headers.rs"]
+pub mod mcp_headers;
+#[path = "../../agent/src/services/tools/json.rs"]
+pub mod mcp_json;
 #[path = "../../agent/src/enforce/landlock/monitor/net/message.rs"]
 pub mod message;
 #[path = "../../agent/src/sys/mounts.rs"]
@@ -42,6 +48,8 @@ use beadle_authority::nonce::SignedNonce;
 use beadle_authority::pattern::{Pattern, host};
 use beadle_authority::policy::{self, Context, Effective, List, Policy};
 use beadle_common::rights::Rights;
+
+use self::mcp_json::Json;
 
 const MODEL_PATHS: [&str; 4] = [
     "/anthropic/v1/messages",
@@ -117,6 +125,36 @@ fn request(text: &str) {
     if let Ok(nonce) = serde_json::from_value::<SignedNonce>(value) {
         assert!(nonce.verify(&[9; 32], &nonce.nonce.bound_to, 0).is_err());
     }
+}
+
+/// What goes on is one line, means what was judged, and breaks out of no header.
+fn mcp_message(text: &str) {
+    mcp_json::mend_surrogates(text);
+    let Ok((message, flaw)) = Json::parse(text) else { return };
+    let written = message.to_string();
+    assert!(!written.contains(['\r', '\n']));
+    assert_eq!(Json::parse(&written).unwrap(), (message.clone(), None));
+    if let (Ok(value), None) = (canonical::parse_exact(text), flaw) {
+        assert!(message.has_canonical_form() && message.to_value() == value);
+        assert_eq!(message.hash(), hex::encode(canonical::hash(&value).unwrap()));
+    }
+    let marked = mcp_headers::Marked::of(&message).unwrap_or_default().headers(&message);
+    for (name, value) in marked.into_iter().chain(mcp_headers::standard(&message, text)) {
+        assert!(name.bytes().all(|byte| byte.is_ascii_graphic() && byte != b':'));
+        assert!(value.bytes().all(|byte| matches!(byte, b' '..=b'~')));
+    }
+}
+
+/// Where the network cuts a stream changes nothing.
+fn mcp_stream(bytes: &[u8]) {
+    let read = |size| {
+        let (mut events, mut found) = (mcp_events::Events::default(), Vec::new());
+        for mut piece in bytes.chunks(size) {
+            found.extend(std::iter::from_fn(|| events.read(&mut piece)));
+        }
+        (found, events.waiting(), events.last_id)
+    };
+    assert_eq!(read(1), read(4096));
 }
 
 fn export(text: &str) {
@@ -224,6 +262,8 @@ pub fn feed(parser: &str, bytes: &[u8]) {
         "edit" => edit(bytes),
         "pattern" => pattern(&words),
         "request" => request(&words),
+        "mcp-message" => mcp_message(&words),
+        "mcp-stream" => mcp_stream(bytes),
         "export" => export(&words),
         "opening" => {
             assert!(

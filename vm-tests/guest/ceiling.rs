@@ -14,10 +14,10 @@ use crate::support::{Daemon, Lab, Output, Session, either, is_landlock, sh, whoa
 const FILE: &str = "/etc/beadle/ceiling.json";
 
 /// Takes the ceiling away again, also if its test fails.
-struct Ceiling;
+pub struct Ceiling;
 
 impl Ceiling {
-    fn set(policy: &Value) -> Self {
+    pub fn set(policy: &Value) -> Self {
         assert_eq!(sh("uname -n"), "guest", "only `cargo xtask test` has throw-away files");
         let ceiling = Self;
         ceiling.replace(&policy.to_string());

@@ -1,32 +1,34 @@
 //! The MCP gateway, message by message, against a server that misbehaves on request.
 
+use beadle_authority::canonical;
+use beadle_authority::nonce::SignedNonce;
 use serde_json::{Value, json};
 
 use crate::approvals::waiting;
 use crate::support::{Lab, Session, eventually};
 use crate::support::{either, is_landlock};
 
-fn policy(lab: &Lab, server_policy: &Value) -> Value {
+pub fn policy(lab: &Lab, server_policy: &Value) -> Value {
     let server = json!({"command": ["probe", "mcp"], "policy": lab.file("server.json", server_policy.to_string())});
     let allow = json!(["odd/echo", "denied", "probe", "hang", "crash", "junk", "ask", {"pattern": "rated", "rate_limit": 1, "rate_window_ms": 3_600_000}, {"pattern": "deploy", "approve": true}]);
     json!({"tools": {"allow": allow, "deny": ["denied"], "servers": {"odd": server}}})
 }
 
 /// `beadle mcp`, started as MCP clients start it: with no environment.
-fn client<'a>(lab: &'a Lab, policy: &Value) -> Session<'a> {
+pub fn client<'a>(lab: &'a Lab, policy: &Value) -> Session<'a> {
     let script = "read line; echo ok $BEADLE_RUN_ID; exec env -i /usr/local/bin/beadle mcp odd";
     Session::start(lab, &mut lab.confined(policy, &[], &["sh", "-c", script]))
 }
 
-fn request(id: u32, method: &str, params: Value) -> Value {
+pub fn request(id: u32, method: &str, params: Value) -> Value {
     json!({"jsonrpc": "2.0", "id": id, "method": method, "params": params})
 }
 
-fn call(id: u32, tool: &str, arguments: Value) -> Value {
+pub fn call(id: u32, tool: &str, arguments: Value) -> Value {
     request(id, "tools/call", json!({"name": tool, "arguments": arguments}))
 }
 
-fn send(session: &mut Session, message: impl ToString) -> Value {
+pub fn send(session: &mut Session, message: impl ToString) -> Value {
     serde_json::from_str(&session.ask(&message.to_string())).unwrap()
 }
 
@@ -278,4 +280,98 @@ fn a_server_cannot_change_what_another_server_is() {
         text(&session.call("tool.call", call).unwrap()).trim().to_owned()
     });
     assert_eq!(outcomes, ["ok", "EPERM", "EPERM"]);
+}
+
+#[test]
+fn beadle_mcp_answers_what_is_open_and_fails_once_its_server_has_ended() {
+    let lab = Lab::new();
+    for (tool, words) in [("crash", "out of cheese"), ("junk", "Server listening")] {
+        let mut session = client(&lab, &policy(&lab, &json!({})));
+        session.tell(&call(1, "deploy", json!({})).to_string());
+        waiting(&lab, &session);
+        session.tell(&call(2, tool, json!({})).to_string());
+        assert!([session.hear(), session.hear()].iter().all(|answer| answer.contains(words)));
+        // Its input is still open.
+        let status = eventually("it ended", || session.launcher.0.try_wait().unwrap());
+        assert!(status.code() == Some(1) && session.errors().contains(words));
+        lab.log(&session.id).has("tool.call", "odd/deploy", "E_APPROVAL_DENIED");
+    }
+}
+
+#[test]
+fn schemas_arguments_and_results_keep_their_order_and_numbers() {
+    let lab = Lab::new();
+    let list = r#"{"tools":[{"name":"echo","inputSchema":{"properties":{"why":{},"answer":{"maximum":1.0e2}}}}]}"#;
+    lab.file("tools.json", list);
+    let mut session = client(&lab, &policy(&lab, &json!({"fs": {"read": ["${CWD}/*"]}})));
+    assert!(session.ask(&request(1, "tools/list", json!({})).to_string()).contains(list));
+    let key = hex::FromHex::from_hex(lab.beadle(&["key"]).ok()).unwrap();
+    let mut hashes = Vec::new();
+    for (value, schema) in [
+        ("1.10", "chio.execution_nonce.v1"),
+        ("9007199254740993", "beadle.execution_nonce.v2"),
+        ("-123456789012345678901234567890", "beadle.execution_nonce.v2"),
+        (r#""cut \ud83d""#, "beadle.execution_nonce.v2"),
+    ] {
+        let arguments = format!(r#"{{"z":{value},"verbatim":true}}"#);
+        let line = format!(
+            r#"{{"jsonrpc":"2.0","id":18446744073709551615,"method":"tools/call","params":{{"name":"echo","arguments":{arguments}}}}}"#
+        );
+        let answer = session.ask(&line.replace(',', ",\r "));
+        assert!(
+            answer.contains(r#"551615,"result":{"z":1.50,"a":18446744073709551617,"#),
+            "{answer}"
+        );
+        let mut result = serde_json::from_str::<Value>(&answer).unwrap()["result"].take();
+        assert_eq!(result["line"], line);
+        let nonce = result["_meta"]["beadle/proof"]["execution_nonce"].take();
+        let nonce: SignedNonce = serde_json::from_value(nonce).unwrap();
+        let mut expected = nonce.nonce.bound_to.clone();
+        expected.parameter_hash = match canonical::parse_exact(&arguments) {
+            Ok(value) => hex::encode(canonical::hash(&value).unwrap()),
+            Err(_) => lab.sh(&format!("sha256sum < {} | cut -c-64", lab.file("text", arguments))),
+        };
+        assert_eq!(nonce.nonce.schema, schema);
+        assert_eq!(nonce.verify(&key, &expected, nonce.nonce.issued_at), Ok(()));
+        hashes.push(expected.parameter_hash);
+    }
+    // What is refused is answered under its id, whatever else it holds.
+    let deep = format!(r#""name":"echo","arguments":{}{}"#, "[".repeat(300), "]".repeat(300));
+    for params in [r#""name":"echo\ud83d""#, r#""a":"\ud83d","a":1e999"#, &deep] {
+        let line =
+            format!(r#"{{"jsonrpc":"2.0","method":"tools/call","params":{{{params}}},"id":9}}"#);
+        let answer = session.ask(&line);
+        assert!(answer.contains(r#""id":9,"#) && answer.contains("E_"), "{answer}");
+    }
+    let log = session.end();
+    let allowed = log.find("tool.call", "odd/echo").into_iter();
+    assert_eq!(Vec::from_iter(allowed.map(|row| row["arguments_hash"].as_str().unwrap())), hashes);
+}
+
+#[test]
+fn the_end_of_a_task_is_logged_once_under_its_call() {
+    let lab = Lab::new();
+    let mut session = client(&lab, &policy(&lab, &json!({})));
+    send(&mut session, request(1, "tools/call", json!({"name": "echo", "task": {}})));
+    send(&mut session, call(2, "echo", json!({"task": "new"})));
+    send(&mut session, call(3, "echo", json!({"task": "dropped"})));
+    let mut ask = |method: &str, task: &str| {
+        send(&mut session, request(4, method, json!({"taskId": task})))["result"].take()
+    };
+    ask("tasks/get", "old");
+    let proofs = [ask("tasks/result", "old"), ask("tasks/get", "new")["result"].take()];
+    ask("tasks/result", "old");
+    ask("tasks/cancel", "dropped");
+    ask("tasks/get", "unknown");
+    let log = session.end();
+    let mut ends = log.find("tool.result", "");
+    ends.retain(|row| row["task"].is_string());
+    let tasks = Vec::from_iter(ends.iter().map(|row| row["task"].as_str().unwrap()));
+    assert_eq!(tasks, ["old", "new", "dropped", "unknown"]);
+    let done = canonical::hash(&json!({"content": [{"type": "text", "text": "done"}]})).unwrap();
+    for (end, result) in ends.iter().zip(proofs) {
+        assert_eq!(end["decision"], result["_meta"]["beadle/proof"]["receipt"]["receipt"]["seq"]);
+        assert!(end["result_hash"] == hex::encode(done) && end["failed"] == false, "{end}");
+    }
+    assert!(ends[2]["cancelled"] == true && ends[2]["target"] == "odd/echo");
 }

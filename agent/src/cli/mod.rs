@@ -9,7 +9,9 @@ mod doctor;
 mod learn;
 mod learn_from;
 mod log;
+mod mcp;
 mod output;
+mod pin;
 mod policy;
 mod policy_file;
 mod report;
@@ -19,7 +21,6 @@ mod show;
 mod state;
 mod verify;
 
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -31,13 +32,11 @@ use serde_json::Value;
 use self::output::{Format, say};
 use crate::daemon::{self, takeover};
 use crate::events::enforcer::{Choice, Kind};
-use crate::events::params::{Empty, OfServer};
+use crate::events::params::Empty;
 use crate::events::replies::Rotated;
 use crate::ipc::client::Client;
 use crate::launch::{self, connect_to_broker, own_socket};
 use crate::services::tools;
-use crate::sys::os;
-
 use crate::sys::text;
 
 /// Where 1 is an answer (denied, broken), a failure to answer is this.
@@ -95,6 +94,9 @@ enum Command {
     State(state::Command),
     /// Inside a run: the standard input and output of a server in tools.servers
     Mcp { server: String },
+    /// Review and pin what tool servers say of their tools
+    #[command(subcommand)]
+    Tools(pin::Command),
     /// Print completions for a shell
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a directory
@@ -142,27 +144,6 @@ fn call(state: &Path, method: &str, params: &str) -> Result<u8> {
     output::json(&client.call_with::<Value>(method, &params, None)?).map(|()| 0)
 }
 
-/// Joins standard input and output to the broker's gateway.
-fn mcp(server: &str) -> Result<()> {
-    let socket = own_socket().context("`beadle mcp` works only inside a run")?;
-    let mut client = Client::inside(&socket)?;
-    client.call::<Value>("mcp.open", OfServer { run_id: None, server: server.into() })?;
-    let gateway = UnixStream::from(client.take_descriptor()?);
-    let mut outward = gateway.try_clone()?;
-    std::thread::spawn(move || {
-        let _ = std::io::copy(&mut std::io::stdin(), &mut outward);
-        outward.shutdown(std::net::Shutdown::Write)
-    });
-    // Once nobody can read its answers, the gateway must see the client go: a call may wait for
-    // approval.
-    let watched = gateway.try_clone()?;
-    std::thread::spawn(move || {
-        os::wait_until_unread(std::io::stdout());
-        watched.shutdown(std::net::Shutdown::Both)
-    });
-    output::written(std::io::copy(&mut &gateway, &mut std::io::stdout()).map(drop))
-}
-
 fn execute(state: &Path, enforcer: Option<Kind>, command: Command) -> Result<u8> {
     match command {
         Command::Run(options) => {
@@ -186,7 +167,8 @@ fn execute(state: &Path, enforcer: Option<Kind>, command: Command) -> Result<u8>
         Command::WasmServer { directory, settings } => {
             tools::wasm::serve(&directory, &serde_json::from_str(&settings)?)?
         }
-        Command::Mcp { server } => mcp(&server)?,
+        Command::Mcp { server } => mcp::run(&server)?,
+        Command::Tools(command) => return pin::run(state, enforcer, command),
         Command::Secret(options) => secret::run(state, options)?,
         Command::State(command) => state::run(command)?,
         Command::Daemon(options) => daemon::run(state, enforcer, &options)?,

@@ -1,4 +1,4 @@
-//! Adding rules to a policy file. A crash leaves the old file or the new.
+//! Editing a policy file. A crash leaves the old file or the new.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{Read, Write};
@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use beadle_authority::policy::{self, Addition};
+use beadle_authority::policy::{self, Addition, Fault};
 use rustix::fs::{XattrFlags, fgetxattr, flistxattr, fsetxattr};
 
 use crate::launch::draft_of;
@@ -56,11 +56,12 @@ fn copy_attributes(old: &File, new: &File) -> Result<()> {
     Ok(())
 }
 
-fn replace(path: &Path, additions: &[Addition]) -> Result<()> {
+/// `edit` gets the file's name and its bytes.
+pub fn rewrite(path: &Path, edit: impl Fn(&str, &[u8]) -> Result<Vec<u8>, Fault>) -> Result<()> {
     let path = &path.canonicalize()?;
     let old = lock(path)?;
     let before = read(&old)?;
-    let after = policy::add_rules(&path.to_string_lossy(), &before, additions)?;
+    let after = edit(&path.to_string_lossy(), &before)?;
     if after == before {
         return Ok(());
     }
@@ -78,6 +79,10 @@ fn replace(path: &Path, additions: &[Addition]) -> Result<()> {
     };
     finish().inspect_err(|_: &anyhow::Error| drop(fs::remove_file(&draft)))?;
     Ok(File::open(path.parent().unwrap_or(path))?.sync_all()?)
+}
+
+fn replace(path: &Path, additions: &[Addition]) -> Result<()> {
+    rewrite(path, |name, bytes| policy::add_rules(name, bytes, additions))
 }
 
 pub fn describe((list, rule): &Addition) -> String {

@@ -132,6 +132,7 @@ impl ControlMethods {
                 enforcer: self.chosen.kind,
                 fallback: self.chosen.fallback.clone(),
                 can_ask: true,
+                can_pin: true,
             }),
             "broker.stop" if self.runs.count() > 0 => Err(Reason::Conflict
                 .because("the broker has live runs; let them end, or see `beadle ps` and `beadle kill`")),

@@ -74,7 +74,13 @@ pub fn assemble(
         authorities.clone(),
     ));
     let nonces = Rc::new(Nonces::new(&decisions));
-    let tools = Rc::new(Tools::new(&decisions, nonces.clone(), places.clone()));
+    let tools = Rc::new(Tools::new(
+        &decisions,
+        nonces.clone(),
+        parts.http.clone(),
+        secrets.clone(),
+        places.clone(),
+    ));
     let lifecycle = Lifecycle::new(&decisions, &enforcer, &places, &parts.names, &database);
 
     let activity = Rc::new(Activity::new(options.on_demand));

@@ -56,6 +56,10 @@ pub enum Details {
         arguments_hash: String,
         nonce_id: String,
     },
+    /// `to` is a host and a port.
+    RemoteServer {
+        to: String,
+    },
     Redemption {
         nonce_id: String,
     },
@@ -165,6 +169,13 @@ pub enum Outcome {
         cancelled: bool,
         result_hash: Option<String>,
     },
+    /// The end of a call that its server turned into a task.
+    TaskResult {
+        task: String,
+        failed: bool,
+        cancelled: bool,
+        result_hash: Option<String>,
+    },
     ModelResult {
         #[serde(flatten)]
         end: ModelEnd,
@@ -195,7 +206,7 @@ impl Outcome {
             Self::OpenFailed { .. } => "fs.error",
             Self::Resolved { .. } => "net.answer",
             Self::Closed { .. } => "net.close",
-            Self::ToolResult { .. } => "tool.result",
+            Self::ToolResult { .. } | Self::TaskResult { .. } => "tool.result",
             Self::ModelResult { .. } => "infer.result",
         }
     }

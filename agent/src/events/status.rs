@@ -25,6 +25,9 @@ pub struct BrokerStatus {
     /// An earlier broker would take `net.ask` for an allow.
     #[serde(default)]
     pub can_ask: bool,
+    /// An earlier broker would ignore a tool server's `pin`.
+    #[serde(default)]
+    pub can_pin: bool,
 }
 
 /// The reply of `run.status`, and a row of `run.list`.

@@ -48,6 +48,9 @@ impl Setting {
     }
 
     fn resolve_server(&self, server: &Server, policy: &Effective) -> Result<Server> {
+        if server.url.is_some() {
+            return Ok(server.clone());
+        }
         let (file, modules) = self.files_of(server);
         let own = Self {
             surroundings: Surroundings { tmpdir: stand_in_tmpdir(), ..self.surroundings.clone() },

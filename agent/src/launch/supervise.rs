@@ -114,6 +114,11 @@ impl BrokerLink {
                 || !matches!(status, Some(Ok(BrokerStatus { can_ask: false, .. }))),
             "net.ask, --ask and --audit: the broker is of an earlier version; restart it"
         );
+        ensure!(
+            policy.services.servers.values().all(|one| one.pin.is_none() && one.url.is_none())
+                || !matches!(status, Some(Ok(BrokerStatus { can_pin: false, .. }))),
+            "tools.servers: the broker is too old for `pin` and `url`; restart it"
+        );
         Ok(())
     }
 

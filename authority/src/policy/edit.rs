@@ -1,7 +1,9 @@
-//! Adding rules to the text of a policy. Its comments, order, layout and encoding stay.
+//! Adding rules and pins to the text of a policy. Its comments, order, layout and encoding stay.
+
+use std::collections::BTreeMap;
 
 use jsonc_parser::ParseOptions;
-use jsonc_parser::cst::{CstInputValue, CstRootNode};
+use jsonc_parser::cst::{CstInputValue, CstObject, CstRootNode};
 
 use super::fault::Fault;
 use super::json::decode;
@@ -11,15 +13,42 @@ use crate::capability::Limits;
 /// A plain rule for a list under `fs` or `net`.
 pub type Addition = (List, String);
 
-fn append(text: &str, additions: &[&Addition]) -> Option<String> {
+/// The bytes of a policy after `change`. `None` if they do not have the shape that it needs.
+fn edit(bytes: &[u8], change: impl FnOnce(CstObject) -> Option<()>) -> Option<Vec<u8>> {
+    let text = decode(bytes).ok()?;
     let (mark, text) = text.split_at(text.len() - text.trim_start_matches('\u{feff}').len());
     let root = CstRootNode::parse(text, &ParseOptions::default()).ok()?;
+    change(root.object_value()?)?;
+    Some(encode_like(bytes, format!("{mark}{root}")))
+}
+
+fn append(root: CstObject, additions: &[&Addition]) -> Option<()> {
     for (list, rule) in additions {
         let (section, key) = list.key().split_once('.')?;
-        let section = root.object_value()?.object_value_or_create(section)?;
+        let section = root.object_value_or_create(section)?;
         section.array_value_or_create(key)?.append(CstInputValue::String(rule.clone()));
     }
-    Some(format!("{mark}{root}"))
+    Some(())
+}
+
+/// A pin that stays keeps its place and its comment.
+fn repin(root: CstObject, server: &str, pins: &BTreeMap<String, String>) -> Option<()> {
+    let server = root.object_value("tools")?.object_value("servers")?.object_value(server)?;
+    let value = |hash: &String| CstInputValue::String(hash.clone());
+    let Some(object) = server.object_value("pin") else {
+        let members = pins.iter().map(|(tool, hash)| (tool.clone(), value(hash)));
+        server.append("pin", CstInputValue::Object(members.collect()));
+        return Some(());
+    };
+    let mut lacking = pins.clone();
+    for member in object.properties() {
+        match lacking.remove(&member.name()?.decoded_value().ok()?) {
+            Some(hash) => member.set_value(value(&hash)),
+            None => member.remove(),
+        }
+    }
+    lacking.iter().for_each(|(tool, hash)| drop(object.append(tool, value(hash))));
+    Some(())
 }
 
 fn encode_like(original: &[u8], text: String) -> Vec<u8> {
@@ -60,10 +89,32 @@ pub fn add_rules(file: &str, bytes: &[u8], additions: &[Addition]) -> Result<Vec
         key: String::new(),
         cause: "rules cannot be added to it without changing others; add them by hand".into(),
     };
-    let text = decode(bytes).ok().and_then(|text| append(&text, &lacking)).ok_or_else(fault)?;
-    let edited = encode_like(bytes, text);
+    let edited = edit(bytes, |root| append(root, &lacking)).ok_or_else(fault)?;
     // The result is read as a run would read it.
     let is_as_meant = by_list(Policy::parse(file, &edited)?.rules) == by_list(expected);
+    is_as_meant.then_some(edited).ok_or_else(fault)
+}
+
+/// The policy in `bytes`, with `pins` as all the pins of `server`.
+pub fn set_pins(
+    file: &str,
+    bytes: &[u8],
+    server: &str,
+    pins: &BTreeMap<String, String>,
+) -> Result<Vec<u8>, Fault> {
+    let fault = || Fault {
+        file: file.into(),
+        line: 0,
+        key: format!("tools.servers.{server}"),
+        cause: "its pins cannot be set here; add them by hand".into(),
+    };
+    let mut expected = Policy::parse(file, bytes)?;
+    expected.services.servers.get_mut(server).ok_or_else(fault)?.pin = Some(pins.clone());
+    let edited = edit(bytes, |root| repin(root, server, pins)).ok_or_else(fault)?;
+    // The names are a server's, so the result is read as a run would read it.
+    let read = Policy::parse(file, &edited)?;
+    let is_as_meant =
+        read.services == expected.services && by_list(read.rules) == by_list(expected.rules);
     is_as_meant.then_some(edited).ok_or_else(fault)
 }
 
@@ -105,6 +156,23 @@ mod tests {
             let wide = |text: &str| Vec::from_iter(windows(text).encode_utf16().flat_map(unit));
             assert_eq!(edited(&wide(BEFORE)), wide(&after));
         }
+    }
+
+    #[test]
+    fn pins_are_added_replaced_and_removed_around_comments() {
+        let pinned = |text: &str, pins: &[(&str, &str)]| {
+            let pins = pins.iter().map(|(tool, digit)| (tool.to_string(), digit.repeat(64)));
+            String::from_utf8(set_pins("p", text.as_bytes(), "s", &pins.collect()).unwrap())
+                .unwrap()
+        };
+        let start = "// Ours.\n{\"tools\": {\"servers\": {\"s\": {\"command\": [\"c\"]}}}}";
+        let first = pinned(start, &[("a", "1"), ("\"\\\n", "2"), ("z", "3")]);
+        let first = first.replace("\"z\":", "/* read */ \"z\":");
+        let second = pinned(&first, &[("z", "4"), ("b", "5")]);
+        assert!(second.starts_with("// Ours.") && second.contains("/* read */ \"z\": \"444"));
+        assert!(second.find("\"z\"") < second.find("\"b\"") && !second.contains("111"));
+        assert_eq!(pinned(&second, &[("z", "4"), ("b", "5")]), second);
+        assert!(set_pins("p", start.as_bytes(), "other", &BTreeMap::new()).is_err());
     }
 
     #[test]

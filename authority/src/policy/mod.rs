@@ -28,7 +28,7 @@ mod written;
 
 pub use self::advice::warnings;
 pub use self::context::{Context, Repository};
-pub use self::edit::{Addition, add_rules};
+pub use self::edit::{Addition, add_rules, set_pins};
 pub use self::effective::{
     Api, Ceiling, Effective, Environment, Inference, Provider, Secret, Server, Services, State,
     Wasm, hostcalls,

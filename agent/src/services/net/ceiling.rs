@@ -35,7 +35,7 @@ pub(super) fn lets_proxy_resolve(run: &Run, name: &str, to: SocketAddr) -> bool 
         || (by_address.open - by_address.named).contains(CONNECT)
 }
 
-/// A proxy or a provider. The run needs no rule for it, but its user chose it.
+/// A proxy, a provider or a remote tool server. The run needs no rule for it, but its user chose it.
 #[derive(Clone, Copy)]
 pub struct Server<'a> {
     pub host: &'a str,
@@ -55,10 +55,17 @@ impl<'a> Server<'a> {
         })
     }
 
+    /// A provider, or a remote tool server.
     pub fn provider(run: &Run, at: (&'a str, u16)) -> Self {
+        let is_here =
+            |url: &String| url.parse().is_ok_and(|url| endpoint(&url) == (at.0.into(), at.1));
+        // A tool server's address must not open its host to a user's own provider.
+        let has_provider =
+            run.spec.policy.services.infer.providers.values().any(|own| is_here(&own.url));
         Self::new(run, at, |ceiling| {
-            let mut urls = ceiling.providers().filter_map(|provider| provider.url.parse().ok());
-            urls.any(|url| endpoint(&url) == (at.0.to_owned(), at.1))
+            let mut servers = ceiling.0.services.servers.values().flat_map(|server| &server.url);
+            ceiling.providers().any(|provider| is_here(&provider.url))
+                || !has_provider && servers.any(is_here)
         })
     }
 

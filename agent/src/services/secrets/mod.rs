@@ -9,7 +9,7 @@ use beadle_authority::operation::Refusal;
 use beadle_authority::pattern::Subject;
 use beadle_common::rights::SECRET;
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
@@ -59,22 +59,6 @@ pub fn scrub(text: &str, secrets: &[Zeroizing<String>]) -> String {
         at += stretch.len();
     }
     shown
-}
-
-pub fn scrub_value(value: &mut Value, secrets: &[Zeroizing<String>]) {
-    match value {
-        _ if secrets.is_empty() => {}
-        Value::String(text) => *text = scrub(text, secrets),
-        Value::Array(items) => items.iter_mut().for_each(|item| scrub_value(item, secrets)),
-        Value::Object(members) => {
-            *members = std::mem::take(members)
-                .into_iter()
-                .map(|(key, member)| (scrub(&key, secrets), member))
-                .collect();
-            members.values_mut().for_each(|member| scrub_value(member, secrets));
-        }
-        _ => {}
-    }
 }
 
 /// What a run and its sub-runs see in place of a secret. It is worth nothing to any other run.
@@ -132,6 +116,21 @@ impl Secrets {
             .and(value)
     }
 
+    /// Logs that a remote tool server gets a secret as its token. The run holds no capability for
+    /// it, as it holds none for a provider's key.
+    pub async fn log_token(
+        &self,
+        run: &Rc<Run>,
+        actor: &Actor,
+        name: &str,
+        host: &str,
+    ) -> Result<(), Refusal> {
+        let mut request = Request::plain("secret.use", "token", name.as_bytes(), actor)
+            .with(Details::Secret { to: host.into() });
+        request.veto = self.value_of(run, name).err();
+        self.pipeline.decide(run, request).await.map(drop)
+    }
+
     /// Placeholders; but a tool server gets the value of a secret that names no host.
     pub async fn variables(&self, run: &Rc<Run>) -> Result<Vec<(String, String)>, Refusal> {
         let (mut variables, actor) = (Vec::new(), Actor::command_of(run));
@@ -155,10 +154,9 @@ impl Secrets {
 }
 
 #[test]
-fn a_secret_is_hidden_in_keys_and_line_by_line() {
-    let mut value = json!({"first-line": ["a second-line b"]});
-    scrub_value(&mut value, &["first-line\nsecond-line".to_owned().into()]);
-    assert_eq!(value, json!({HIDDEN: [format!("a {HIDDEN} b")]}));
+fn a_secret_is_hidden_line_by_line() {
+    let secrets = ["first-line\nsecond-line".to_owned().into()];
+    assert_eq!(scrub("a second-line b", &secrets), format!("a {HIDDEN} b"));
 }
 
 #[test]

@@ -4,19 +4,24 @@ use beadle_authority::operation::{Reason, Refusal};
 use serde_json::{Value, json};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
 
+use super::json::Json;
 use crate::decide::{MemoryQuota, MemoryShare};
 
 pub const HANDSHAKE_REVISIONS: [&str; 4] = ["2025-11-25", "2025-06-18", "2025-03-26", "2024-11-05"];
 pub const STATELESS_REVISION: &str = "2026-07-28";
-pub const VERSION_KEY: &str = "io.modelcontextprotocol/protocolVersion";
+const VERSION_KEY: &str = "io.modelcontextprotocol/protocolVersion";
 /// One message, such as a file's content in a result.
-const MAX_BYTES: u64 = 32 << 20;
+pub const MAX_BYTES: u64 = 32 << 20;
 
 pub const PARSE_ERROR: i32 = -32700;
 pub const INVALID_REQUEST: i32 = -32600;
 pub const UNKNOWN_METHOD: i32 = -32601;
 pub const INVALID_PARAMS: i32 = -32602;
 pub const SERVER_FAILED: i32 = -32603;
+pub const HEADER_MISMATCH: i32 = -32020;
+
+/// How the gateway's last line starts when its server has ended.
+pub const FAREWELL: &str = r#"{"jsonrpc":"2.0","method":"notifications/message","params":{"level":"error","logger":"beadle","data":"#;
 
 const EITHER_WAY: &str = "ping tasks/get tasks/result tasks/list tasks/cancel tasks/update notifications/cancelled notifications/progress \
     notifications/tasks/status";
@@ -40,35 +45,100 @@ pub fn may_wait(method: &str) -> bool {
     matches!(method, "subscriptions/listen" | "tasks/result")
 }
 
-pub fn result(id: &Value, result: Value) -> Value {
-    json!({"jsonrpc": "2.0", "id": id, "result": result})
+/// Two keys that differ, but not to a reader that ignores case.
+pub fn is_twin(key: &str, known: &str) -> bool {
+    key != known && key.to_uppercase() == known.to_uppercase()
 }
 
-pub fn error(id: &Value, code: i32, message: impl std::fmt::Display) -> Value {
-    json!({"jsonrpc": "2.0", "id": id, "error": {"code": code, "message": message.to_string()}})
+/// What an id is known by. The other side may spell it in its own way.
+pub fn key_of(id: &Json) -> String {
+    match id.as_literal().filter(|number| number.contains(['.', 'e', 'E'])) {
+        Some(number) => number.parse::<f64>().map_or(number.into(), |number| number.to_string()),
+        None => format!("{id:#}"),
+    }
 }
 
-pub fn is_stateless(request: &Value) -> bool {
-    request["params"]["_meta"][VERSION_KEY].is_string()
+/// An answer. `kind` is `result` or `error`.
+pub fn envelope(id: &Json, kind: &str, content: Json) -> Json {
+    Json::object([("jsonrpc", "2.0".into()), ("id", id.clone()), (kind, content)])
+}
+
+pub fn result(id: &Json, result: Json) -> Json {
+    envelope(id, "result", result)
+}
+
+pub fn error(id: &Json, code: i32, message: impl std::fmt::Display) -> Json {
+    envelope(id, "error", json!({"code": code, "message": message.to_string()}).into())
+}
+
+pub fn error_code(answer: &Json) -> Option<i32> {
+    answer["error"]["code"].as_literal()?.parse().ok()
+}
+
+pub fn request(id: Json, method: &str, params: Json) -> Json {
+    Json::object([
+        ("jsonrpc", "2.0".into()),
+        ("id", id),
+        ("method", method.into()),
+        ("params", params),
+    ])
+}
+
+/// A request or a notification, without any member that could make it pass for something else.
+pub fn plain(mut message: Json) -> Json {
+    let kept =
+        ["id", "method", "params"].into_iter().filter_map(|key| Some((key, message.take(key)?)));
+    Json::object([("jsonrpc", "2.0".into())].into_iter().chain(kept))
+}
+
+/// The parameters of Beadle's own `initialize`.
+pub fn hello(capabilities: Value) -> Json {
+    let client = json!({"name": "beadle", "version": env!("CARGO_PKG_VERSION")});
+    json!({"protocolVersion": HANDSHAKE_REVISIONS[0], "capabilities": capabilities, "clientInfo": client}).into()
+}
+
+pub fn initialized() -> Json {
+    json!({"jsonrpc": "2.0", "method": "notifications/initialized"}).into()
+}
+
+pub fn farewell(cause: &str) -> Json {
+    Json::parse(&format!("{FAREWELL}{}}}}}", json!(cause))).unwrap_or_default().0
+}
+
+/// The revision that a request names for itself, if it is a stateless one.
+pub fn stateless_version(request: &Json) -> Option<&str> {
+    request["params"]["_meta"][VERSION_KEY].as_str()
+}
+
+/// The `_meta` of Beadle's own stateless requests.
+pub fn own_context(capabilities: Value) -> Json {
+    json!({VERSION_KEY: STATELESS_REVISION, "io.modelcontextprotocol/clientCapabilities": capabilities}).into()
+}
+
+/// What a stateless request says of its client, for another request in that client's name.
+pub fn context_of(request: &Json) -> Option<Json> {
+    let members = request["params"]["_meta"].members().iter().filter(|(key, _)| {
+        key.as_str() == VERSION_KEY || key.as_str().starts_with("io.modelcontextprotocol/client")
+    });
+    stateless_version(request).map(|_| Json::Object(members.cloned().collect()))
 }
 
 /// The result of a tool, in the shape that `request`'s revision wants.
-pub fn tool_result(request: &Value, text: String, is_error: bool) -> Value {
+pub fn tool_result(request: &Json, text: String, is_error: bool) -> Json {
     let mut result = json!({"content": [{"type": "text", "text": text}], "isError": is_error});
-    if is_stateless(request) {
+    if stateless_version(request).is_some() {
         result["resultType"] = "complete".into();
     }
-    result
+    result.into()
 }
 
 /// A refusal goes back as the tool's own error, which is what a model gets to read.
-pub fn refused(request: &Value, refusal: &Refusal) -> Value {
-    use beadle_authority::operation::Reason;
+pub fn refused(request: &Json, refusal: &Refusal) -> Json {
     let advice = match refusal.reason {
         Reason::Rate => "Wait, and then call it again.",
         Reason::Budget => "No more tool calls can be made; finish with what you have.",
         Reason::Malformed => "Correct the call.",
-        Reason::AuditUnavailable | Reason::NonceStore | Reason::NonceExpired => {
+        Reason::AuditUnavailable | Reason::Failed | Reason::NonceStore | Reason::NonceExpired => {
             "Calling it again later may work."
         }
         _ => "Calling it again will not help; do without it, or ask the user to allow it.",
@@ -109,31 +179,4 @@ pub async fn next_line(
         }
         (line, share) = (Vec::new(), quota.share());
     }
-}
-
-/// Replaces each escape of half a character. JavaScript prints one for a string that was cut within
-/// an emoji.
-pub fn mend_surrogates(mut json: &str) -> String {
-    let unit = |text: &str| u16::from_str_radix(text.strip_prefix("\\u")?.get(..4)?, 16).ok();
-    let mut mended = String::new();
-    while let Some(at) = json.find('\\') {
-        let (before, rest) = json.split_at(at);
-        let (length, is_half) = match (unit(rest), rest.get(6..).and_then(unit)) {
-            (Some(0xd800..=0xdbff), Some(0xdc00..=0xdfff)) => (12, false),
-            (Some(0xd800..=0xdfff), _) => (6, true),
-            _ => (1 + usize::from(rest.starts_with("\\\\")), false),
-        };
-        mended.extend([before, if is_half { "\\ufffd" } else { &rest[..length] }]);
-        json = &rest[length..];
-    }
-    mended + json
-}
-
-#[test]
-fn half_a_character_is_replaced_and_the_rest_kept() {
-    let mended = mend_surrogates(r#""\ud83d\ude00 \ud83d \ude00\ud83d\n \\ud83d \u00e9é\ud83d""#);
-    assert_eq!(
-        serde_json::from_str::<String>(&mended).unwrap(),
-        "😀 \u{fffd} \u{fffd}\u{fffd}\n \\ud83d éé\u{fffd}"
-    );
 }

@@ -2,9 +2,13 @@
 
 mod arguments;
 mod gateway;
-mod messages;
+pub mod json;
+pub mod messages;
 mod nonces;
+pub mod pins;
 mod process;
+mod remote;
+mod tasks;
 pub mod wasm;
 
 use std::cell::RefCell;
@@ -13,16 +17,23 @@ use std::os::fd::OwnedFd;
 use std::rc::Rc;
 
 use beadle_authority::operation::{Reason, Refusal, advise};
+use beadle_authority::pattern::Subject;
 use beadle_authority::policy::Server;
-
+use beadle_authority::policy::proxy::join_port;
+use beadle_common::rights::TOOL;
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 use tokio::task::spawn_local;
 
-use self::gateway::Gateway;
+use self::gateway::{Gateway, Vetted};
 use self::nonces::Invocation;
 pub use self::nonces::Nonces;
+use self::remote::Address;
+use self::tasks::Tasks;
+use super::net::http::HttpClient;
+use super::secrets::Secrets;
 use crate::decide::{Actor, Capabilities, Decisions, LiveRuns, PerRun, Pipeline, Request, Run};
+use crate::events::decision::Details;
 use crate::events::error::failed;
 use crate::events::params::OfServer;
 use crate::events::requests::ServerPlan;
@@ -40,6 +51,8 @@ struct RunServers {
     shared: RefCell<HashMap<String, Rc<Shared>>>,
     /// Each server holds a clone, from before it is decided on.
     seats: Rc<()>,
+    /// They can outlast the gateway that they came through.
+    tasks: Rc<Tasks>,
 }
 
 /// Locked while the server starts.
@@ -74,17 +87,27 @@ pub struct Tools {
     capabilities: Rc<Capabilities>,
     runs: Rc<LiveRuns>,
     nonces: Rc<Nonces>,
+    http: Rc<HttpClient>,
+    secrets: Rc<Secrets>,
     places: Places,
     toolboxes: PerRun<RunServers>,
 }
 
 impl Tools {
-    pub fn new(decisions: &Decisions, nonces: Rc<Nonces>, places: Places) -> Self {
+    pub fn new(
+        decisions: &Decisions,
+        nonces: Rc<Nonces>,
+        http: Rc<HttpClient>,
+        secrets: Rc<Secrets>,
+        places: Places,
+    ) -> Self {
         Self {
             pipeline: decisions.pipeline.clone(),
             capabilities: decisions.capabilities.clone(),
             runs: decisions.runs.clone(),
             nonces,
+            http,
+            secrets,
             places,
             toolboxes: PerRun::default(),
         }
@@ -121,13 +144,40 @@ impl Tools {
         let seat = self.toolboxes.of(run).seats.clone();
         let crowded = (Rc::strong_count(&seat) - 1 > MAX_SERVERS)
             .then(|| Reason::Limit.because(format!("a run may have {MAX_SERVERS} servers going")));
-        let request = Request {
-            veto: server(run, name).err().or(crowded),
-            ..Request::plain("tool.serve", "start", name.as_bytes(), actor)
-        };
+        let address = server(run, name).and_then(|server| Address::of(run, name, server));
+        let mut request = Request::plain("tool.serve", "start", name.as_bytes(), actor);
+        request.veto = address.as_ref().err().cloned().or(crowded);
+        let address = address.ok().flatten();
+        request.access.details =
+            address.as_ref().map(|it| Details::RemoteServer { to: join_port(&it.host, it.port) });
         let permission = self.pipeline.decide(run, request).await?;
+        if let Some(Address { secret: Some(secret), host, .. }) = &address {
+            self.secrets.log_token(run, actor, secret, host).await?;
+        }
         let actor = client.into_iter().fold(actor.clone(), Actor::waiting_on);
-        Gateway::start(self, run, &actor, name, &permission, seat)
+        Gateway::start(self, run, &actor, (name, address), permission, seat)
+    }
+
+    /// Readies a call on the server that all of a run's `tool.call`s share.
+    async fn prepare(
+        &self,
+        run: &Rc<Run>,
+        actor: &Actor,
+        call: &Invocation,
+    ) -> Result<(Rc<Gateway>, Vetted), Refusal> {
+        let gateway = {
+            let shared = self.toolboxes.of(run).shared(&call.server);
+            let mut shared = shared.lock().await;
+            match shared.clone().filter(|gateway| !gateway.has_failed()) {
+                Some(gateway) => gateway,
+                None => {
+                    let gateway = self.start_server(run, actor, &call.server, None).await?;
+                    gateway.shake_hands().await?;
+                    shared.insert(gateway).clone()
+                }
+            }
+        };
+        gateway.prepare(call).await.map(|vetted| (gateway, vetted))
     }
 
     /// `mcp.open`: starts a server, and gives the client's end of the gateway to it.
@@ -154,24 +204,23 @@ impl Tools {
     ) -> Result<Value, Refusal> {
         let server = server(run, &call.server);
         let start_ms = server.as_ref().map_or(0, |server| timeout_ms(server));
-        let nonce = self.nonces.authorize(run, actor, &call, server.err(), start_ms).await?;
-        let gateway = {
-            let shared = self.toolboxes.of(run).shared(&call.server);
-            let mut shared = shared.lock().await;
-            match shared.clone().filter(|gateway| !gateway.has_failed()) {
-                Some(gateway) => gateway,
-                None => {
-                    let gateway = self.start_server(run, actor, &call.server, None).await?;
-                    gateway.shake_hands().await?;
-                    shared.insert(gateway).clone()
-                }
-            }
+        // A pin is part of the decision, so there the server is asked first.
+        let subject = Subject::tool(&call.server, &call.tool);
+        let is_pinned = server.as_ref().is_ok_and(|server| server.pin.is_some())
+            && self.capabilities.check(run, &subject, TOOL).is_ok();
+        let early = if is_pinned { Some(self.prepare(run, actor, &call).await) } else { None };
+        let veto = server.err().or_else(|| early.as_ref()?.as_ref().err().cloned());
+        let nonce = self.nonces.authorize(run, actor, &call, veto, start_ms).await?;
+        let (gateway, vetted) = match early {
+            Some(Ok((gateway, vetted))) if !gateway.has_failed() => (gateway, vetted),
+            _ => self.prepare(run, actor, &call).await?,
         };
-        // Its lifetime starts now, however long the server took to start.
-        let nonce = self.nonces.sign(run, nonce.nonce.nonce_id, nonce.nonce.bound_to)?;
-        let (result, proof) = gateway.invoke(actor, &call, nonce).await?;
+        // Its lifetime starts now, however long the server took to start. The socket takes only
+        // arguments that have a canonical form.
+        let nonce = self.nonces.sign(run, nonce.nonce.nonce_id, true, nonce.nonce.bound_to)?;
+        let (result, proof) = gateway.invoke(actor, vetted, nonce).await?;
         Ok(
-            json!({"result": result, "execution_nonce": proof.execution_nonce, "receipt": proof.receipt}),
+            json!({"result": result.to_value(), "execution_nonce": proof.execution_nonce, "receipt": proof.receipt}),
         )
     }
 }

@@ -15,7 +15,7 @@ use ed25519_dalek::SigningKey;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::arguments::Arguments;
+use super::arguments::{Arguments, Summary};
 use crate::decide::{
     Actor, Caller, Capabilities, Decisions, LiveRuns, Named, PerRun, Permission, Pipeline, Request,
     Run,
@@ -124,7 +124,7 @@ impl Nonces {
         veto: Option<Refusal>,
         start_ms: u64,
     ) -> Result<SignedNonce, Refusal> {
-        let (hash, shown) = call.arguments.hash_and_show(run).await?;
+        let Summary { hash, is_canonical, shown } = call.arguments.summary(run).await?;
         let (binding, ttl_secs) = (call.binding(hash), run.spec.policy.services.nonce_ttl_secs());
         let id = uuid::Builder::from_unix_timestamp_millis(
             clock::unix_ns() / 1_000_000,
@@ -161,7 +161,12 @@ impl Nonces {
             let capability_id =
                 capability.map_or(String::new(), |capability| capability.token.id.to_string());
             let subject_id = hex::encode(run.spec.public_key);
-            self.sign(run, id.clone(), Binding { subject_id, capability_id, ..binding })
+            self.sign(
+                run,
+                id.clone(),
+                is_canonical,
+                Binding { subject_id, capability_id, ..binding },
+            )
         };
         let decided = self.pipeline.decide_and_prepare(run, request, sign).await;
         decided.inspect_err(|_| _ = self.outstanding.of(run).borrow_mut().0.remove(&id))?.1
@@ -171,10 +176,12 @@ impl Nonces {
         &self,
         run: &Run,
         id: String,
+        is_canonical: bool,
         bound_to: Binding,
     ) -> Result<SignedNonce, Refusal> {
         let ttl_secs = run.spec.policy.services.nonce_ttl_secs() as i64;
-        SignedNonce::new(&self.key, id, unix_seconds(), ttl_secs, bound_to).map_err(failed)
+        let new = if is_canonical { SignedNonce::new } else { SignedNonce::over_text };
+        new(&self.key, id, unix_seconds(), ttl_secs, bound_to).map_err(failed)
     }
 
     pub async fn authorize_for_caller(

@@ -11,11 +11,12 @@ use std::sync::{Arc, RwLock};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use beadle_authority::pattern::matches_name;
 use beadle_authority::policy::{Wasm, hostcalls};
-use serde_json::{Value, json};
+use serde_json::json;
 use wasmi::{Config, Engine, Linker, Module, Store, StoreLimits, StoreLimitsBuilder, TrapCode};
 use wasmi_wasi::wasi_common::pipe::{ReadPipe, WritePipe};
 use wasmi_wasi::{Dir, WasiCtx, WasiCtxBuilder, ambient_authority};
 
+use super::json::Json;
 use super::messages::{self, HANDSHAKE_REVISIONS, STATELESS_REVISION, UNKNOWN_METHOD};
 
 const MAX_OUTPUT: usize = 4 << 20;
@@ -52,13 +53,16 @@ fn names(directory: &Path, settings: &Wasm) -> Vec<String> {
     names
 }
 
-fn describe(directory: &Path, name: &str) -> Value {
-    let about: Value = fs::read(directory.join(format!("{name}.json")))
-        .ok()
-        .and_then(|text| serde_json::from_slice(&text).ok())
-        .unwrap_or_default();
-    let schema = about.get("inputSchema").cloned().unwrap_or(json!({"type": "object"}));
-    json!({"name": name, "description": about["description"].as_str().unwrap_or(name), "inputSchema": schema})
+fn describe(directory: &Path, name: &str) -> Json {
+    let text = fs::read_to_string(directory.join(format!("{name}.json"))).unwrap_or_default();
+    let (mut about, _) = Json::parse(&text).unwrap_or_default();
+    let schema = about.take("inputSchema").unwrap_or(json!({"type": "object"}).into());
+    let description = about["description"].as_str().unwrap_or(name);
+    Json::object([
+        ("name", name.into()),
+        ("description", description.into()),
+        ("inputSchema", schema),
+    ])
 }
 
 fn require_hostcalls(module: &Module, settings: &Wasm) -> Result<()> {
@@ -83,7 +87,7 @@ fn require_hostcalls(module: &Module, settings: &Wasm) -> Result<()> {
 }
 
 /// Each call gets a fresh instance.
-fn execute(directory: &Path, settings: &Wasm, name: &str, arguments: &Value) -> Result<String> {
+fn execute(directory: &Path, settings: &Wasm, name: &str, arguments: &Json) -> Result<String> {
     ensure!(
         names(directory, settings).iter().any(|known| known == name),
         "E_CAP_MISSING: no module {name:?} is there and named by wasm.modules"
@@ -143,15 +147,15 @@ fn execute(directory: &Path, settings: &Wasm, name: &str, arguments: &Value) -> 
     }
 }
 
-fn answer(directory: &Path, settings: &Wasm, request: &Value) -> Option<Value> {
+fn answer(directory: &Path, settings: &Wasm, request: &Json) -> Option<Json> {
     let (params, capabilities) = (&request["params"], json!({"tools": {}}));
-    let mut result = match request["method"].as_str()? {
+    let mut result: Json = match request["method"].as_str()? {
         "tools/call" => {
             let outcome = execute(
                 directory,
                 settings,
                 params["name"].as_str().unwrap_or_default(),
-                params.get("arguments").unwrap_or(&json!({})),
+                params.get("arguments").unwrap_or(&Json::object([])),
             );
             let is_error = outcome.is_err();
             return Some(messages::tool_result(
@@ -163,29 +167,31 @@ fn answer(directory: &Path, settings: &Wasm, request: &Value) -> Option<Value> {
         "initialize" => {
             let revision = HANDSHAKE_REVISIONS
                 .into_iter()
-                .find(|known| params["protocolVersion"] == *known)
+                .find(|known| params["protocolVersion"].as_str() == Some(known))
                 .unwrap_or(HANDSHAKE_REVISIONS[0]);
-            json!({"protocolVersion": revision, "capabilities": capabilities, "serverInfo": {"name": "beadle-wasm", "version": env!("CARGO_PKG_VERSION")}})
+            json!({"protocolVersion": revision, "capabilities": capabilities, "serverInfo": {"name": "beadle-wasm", "version": env!("CARGO_PKG_VERSION")}}).into()
         }
         "server/discover" => {
-            json!({"supportedVersions": [STATELESS_REVISION], "capabilities": capabilities})
+            json!({"supportedVersions": [STATELESS_REVISION], "capabilities": capabilities}).into()
         }
         "tools/list" => {
-            json!({"tools": Vec::from_iter(names(directory, settings).iter().map(|name| describe(directory, name)))})
+            let tools = names(directory, settings).into_iter().map(|it| describe(directory, &it));
+            Json::object([("tools", Json::Array(tools.collect()))])
         }
-        "ping" => json!({}),
+        "ping" => Json::object([]),
         _ => return None,
     };
-    if messages::is_stateless(request) {
-        (result["resultType"], result["ttlMs"], result["cacheScope"]) =
-            ("complete".into(), 0.into(), "private".into());
+    if messages::stateless_version(request).is_some() {
+        result.set("resultType", "complete".into());
+        result.set("ttlMs", json!(0).into());
+        result.set("cacheScope", "private".into());
     }
     Some(result)
 }
 
 pub fn serve(directory: &Path, settings: &Wasm) -> Result<()> {
     for line in io::stdin().lock().lines() {
-        let request: Value = serde_json::from_str(&line?)?;
+        let (request, _) = Json::parse(&line?)?;
         if let Some(id) = request.get("id") {
             let unknown = || messages::error(id, UNKNOWN_METHOD, "this server has only tools");
             writeln!(

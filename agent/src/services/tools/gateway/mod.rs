@@ -3,49 +3,60 @@
 //! Every message is parsed and written anew, so that the server reads exactly what was judged.
 
 mod client;
+mod definitions;
 mod outbox;
+mod outcomes;
+mod server;
 
 use std::cell::{Cell, RefCell};
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
-use beadle_authority::canonical;
 use beadle_authority::nonce::SignedNonce;
 use beadle_authority::operation::{Reason, Refusal};
-use serde_json::{Value, json};
-use tokio::io::BufReader;
-use tokio::process::ChildStdout;
-use tokio::sync::{Notify, mpsc, oneshot, watch};
+use serde_json::json;
+use tokio::sync::{Mutex, Notify, mpsc, oneshot, watch};
 use tokio::task::spawn_local;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::Instant;
 
-use self::outbox::{QueuedMessage, write_all};
+use self::outbox::QueuedMessage;
 use super::Tools;
-use super::messages::{self, SERVER_FAILED, UNKNOWN_METHOD, error, next_line};
+use super::json::Json;
+use super::messages::{self, SERVER_FAILED};
 use super::nonces::{Invocation, Nonces, Proof};
 use super::process::Process;
+use super::remote::headers::{Headers, Marked};
+use super::remote::{Address, Remote};
+use super::tasks::Tasks;
 use crate::decide::{Actor, Capabilities, Permission, Pipeline, Run};
-use crate::events::decision::Outcome;
-use crate::events::error::failed;
-use crate::services::secrets::scrub_value;
+use crate::sys::clock;
 
 /// Requests under way in either direction.
 const MAX_PENDING: usize = 256;
+
+/// The way to the server.
+enum Link {
+    Local(mpsc::Sender<QueuedMessage>),
+    Remote(Rc<Remote>),
+}
 
 pub struct Gateway {
     pipeline: Rc<Pipeline>,
     capabilities: Rc<Capabilities>,
     nonces: Rc<Nonces>,
+    tasks: Rc<Tasks>,
     run: Rc<Run>,
     actor: Actor,
     name: String,
     timeout: Duration,
-    to_server: mpsc::Sender<QueuedMessage>,
+    pins: Option<BTreeMap<String, String>>,
+    link: Link,
     to_client: RefCell<Option<mpsc::Sender<QueuedMessage>>>,
     /// By id: the requests that the server has yet to answer, and the client's that may be
     /// cancelled.
-    pending: RefCell<HashMap<String, oneshot::Sender<Value>>>,
+    pending: RefCell<HashMap<String, oneshot::Sender<Json>>>,
     accepted: RefCell<HashMap<String, Rc<Notify>>>,
     /// The server's requests that the client has yet to answer.
     asked: RefCell<HashSet<String>>,
@@ -53,31 +64,55 @@ pub struct Gateway {
     /// Why the server is no more.
     failure: watch::Sender<Option<String>>,
     client_left: Notify,
-    /// For the broker's own requests: the last id, and whether the server is stateless.
+    /// The tools that a list has lost, as the log knows them.
+    left_out: RefCell<HashSet<String>>,
+    /// By tool, for a remote server.
+    marked: RefCell<HashMap<String, Marked>>,
+    /// Locked while a remote server answers `initialize`, since what follows needs the session.
+    greeting: Arc<Mutex<()>>,
+    has_shaken_hands: Cell<bool>,
+    initialized: Notify,
+    offers: Rc<()>,
+    /// The last id of the broker's own requests.
     sequence: Cell<u64>,
-    stateless: Cell<bool>,
 }
 
+/// A call whose tool has been held against its pin.
+pub struct Vetted(Json, Headers);
+
 impl Gateway {
+    /// With an `address` the server is remote.
     pub fn start(
         tools: &Tools,
         run: &Rc<Run>,
         actor: &Actor,
-        name: &str,
-        permission: &Permission,
+        (name, address): (&str, Option<Address>),
+        permission: Permission,
         seat: Rc<()>,
     ) -> Result<Rc<Self>, Refusal> {
-        let (process, input, mut output) = Process::start(&tools.places, run, name, permission)?;
+        let (server, toolbox) = (super::server(run, name)?, tools.toolboxes.of(run));
         let (to_server, queue) = mpsc::channel(4);
+        let (link, process) = match address {
+            Some(address) => {
+                let (http, secrets) = (tools.http.clone(), tools.secrets.clone());
+                (Link::Remote(Remote::new(http, secrets, run, permission, address).into()), None)
+            }
+            None => (
+                Link::Local(to_server),
+                Some(Process::start(&tools.places, run, name, &permission)?),
+            ),
+        };
         let gateway = Rc::new(Self {
             pipeline: tools.pipeline.clone(),
             capabilities: tools.capabilities.clone(),
             nonces: tools.nonces.clone(),
+            tasks: toolbox.tasks.clone(),
             run: run.clone(),
             actor: actor.clone(),
             name: name.into(),
-            timeout: Duration::from_millis(super::timeout_ms(super::server(run, name)?)),
-            to_server,
+            timeout: Duration::from_millis(super::timeout_ms(server)),
+            pins: server.pin.clone(),
+            link,
             to_client: RefCell::default(),
             pending: RefCell::default(),
             accepted: RefCell::default(),
@@ -85,24 +120,22 @@ impl Gateway {
             last_heard: Cell::new(Instant::now()),
             failure: watch::Sender::new(None),
             client_left: Notify::new(),
+            left_out: RefCell::default(),
+            marked: RefCell::default(),
+            greeting: Arc::default(),
+            has_shaken_hands: Cell::new(false),
+            initialized: Notify::new(),
+            offers: Rc::default(),
             sequence: Cell::new(0),
-            stateless: Cell::new(false),
         });
-        let (this, toolbox) = (gateway.clone(), tools.toolboxes.of(run));
+        let this = gateway.clone();
         spawn_local(async move {
-            let _seat = seat;
-            let heard = tokio::select! {
-                junk = this.listen_to_server(&mut output, &process) => Some(junk),
-                // A server that stops reading may still have answers on their way.
-                () = async { write_all(queue, input).await; std::future::pending().await } => None,
-                () = this.client_left.notified() => None,
-                () = this.run.closing() => None,
-            };
-            let cause = if let Some(Some(junk)) = heard {
-                junk
-            } else {
-                process.ending(heard.is_some()).await
-            };
+            let (_seat, mut cause) = (seat, String::new());
+            if let Some(process) = process {
+                cause = this.tend_process(process, queue).await;
+            } else if let Some(remote) = this.remote() {
+                cause = this.tend_remote(remote).await;
+            }
             this.failure.send_replace(Some(format!("the tool server {:?} {cause}", this.name)));
             // A shared gateway holds its run, and would keep its own entry from going with that.
             toolbox.shared(&this.name).lock().await.take_if(|gateway| gateway.has_failed());
@@ -110,12 +143,19 @@ impl Gateway {
         Ok(gateway)
     }
 
+    fn remote(&self) -> Option<&Remote> {
+        if let Link::Remote(remote) = &self.link { Some(remote) } else { None }
+    }
+
     pub fn has_failed(&self) -> bool {
         self.failure.borrow().is_some()
     }
 
-    fn pack(&self, message: &Value) -> Result<QueuedMessage, Refusal> {
-        QueuedMessage::new(message, &self.run.memory)
+    /// Ends when the server is no more, and says why.
+    async fn failed(&self) -> String {
+        let mut failure = self.failure.subscribe();
+        let cause = failure.wait_for(Option::is_some).await;
+        cause.ok().and_then(|cause| cause.clone()).unwrap_or_default()
     }
 
     async fn tell_client(&self, parcel: QueuedMessage) {
@@ -125,187 +165,60 @@ impl Gateway {
         }
     }
 
-    async fn answer_client(&self, answer: Value) {
-        self.tell_client(QueuedMessage::answer(answer, &self.run.memory)).await;
-    }
-
-    /// For a message that gets no answer. A server that has gone is reported elsewhere.
-    async fn tell_server(&self, message: Value) {
-        if let Ok(parcel) = self.pack(&message) {
-            let _ = self.to_server.send(parcel).await;
-        }
-    }
-
-    /// The same, unless the server is behind with its reading.
-    fn offer_server(&self, message: Value) {
-        let _ = self.pack(&message).map(|parcel| self.to_server.try_send(parcel));
-    }
-
-    /// Until its output ends; or gives what it printed that is not MCP.
-    async fn listen_to_server(
-        &self,
-        output: &mut BufReader<ChildStdout>,
-        process: &Process,
-    ) -> Option<String> {
-        while let Some(line) = next_line(output, &self.run.memory).await {
-            let (line, _share) = match line {
-                Ok(both) => both,
-                Err(refusal) => return Some(format!("was ended: {refusal}")),
-            };
-            let mut parsed = serde_json::from_str(&line)
-                .or_else(|_| serde_json::from_str(&messages::mend_surrogates(&line)))
-                .unwrap_or_else(|_| Value::from(line.trim()));
-            scrub_value(&mut parsed, &process.secrets);
-            self.last_heard.set(Instant::now());
-            for message in if let Value::Array(batch) = parsed { batch } else { vec![parsed] } {
-                if message["jsonrpc"] != "2.0" {
-                    return Some(format!(
-                        "printed something that is not MCP, and was ended: {:.200}",
-                        message.to_string()
-                    ));
-                }
-                self.heard(message).await;
-            }
-        }
-        None
-    }
-
-    async fn heard(&self, message: Value) {
-        let id = message.get("id").cloned();
-        let Some(method) = message["method"].as_str() else {
-            let waiting = self.pending.borrow_mut().remove(&message["id"].to_string());
-            return drop(waiting.map(|waiting| waiting.send(message)));
-        };
-        let is_ping = method == "ping";
-        if messages::is_known(method, id.is_some(), false)
-            && self.asked.borrow().len() < MAX_PENDING
-            && self.to_client.borrow().is_some()
-            && let Ok(parcel) = self.pack(&message)
-        {
-            self.asked.borrow_mut().extend(id.map(|id| id.to_string()));
-            if method == "notifications/cancelled" {
-                self.asked.borrow_mut().remove(&message["params"]["requestId"].to_string());
-            }
-            self.tell_client(parcel).await;
-        } else if let Some(id) = id {
-            let answer = if is_ping {
-                messages::result(&id, json!({}))
-            } else {
-                error(&id, UNKNOWN_METHOD, "Beadle does not pass this request on")
-            };
-            self.offer_server(answer);
-        }
-    }
-
-    /// Ends when the server has been silent for too long. It may be waiting for the client instead.
-    async fn silence(&self, since: Instant) {
-        while let deadline = self.last_heard.get().max(since) + self.timeout
-            && (Instant::now() < deadline || !self.asked.borrow().is_empty())
-        {
-            sleep_until(deadline.max(Instant::now() + Duration::from_millis(100))).await;
-        }
-    }
-
-    /// Sends a request, and gives the server's answer or an error that says why there is none.
-    async fn exchange(&self, request: Value) -> Value {
-        let (id, (sender, answer), mut failure) =
-            (request["id"].clone(), oneshot::channel(), self.failure.subscribe());
-        let may_wait = messages::may_wait(request["method"].as_str().unwrap_or_default());
-        let request = match self.pack(&request) {
-            Ok(parcel) => parcel,
-            Err(refusal) => return error(&id, SERVER_FAILED, refusal),
-        };
-        self.pending.borrow_mut().retain(|_, waiting| !waiting.is_closed());
-        self.pending.borrow_mut().insert(id.to_string(), sender);
-        let cause = tokio::select! {
-            biased;
-            Some(answer) = async { self.to_server.send(request).await.ok().and(answer.await.ok()) } => return answer,
-            failure = failure.wait_for(Option::is_some) => failure.ok().and_then(|cause| cause.clone()).unwrap_or_default(),
-            () = self.silence(Instant::now()), if !may_wait => {
-                self.offer_server(json!({"jsonrpc": "2.0", "method": "notifications/cancelled", "params": {"requestId": id}}));
-                format!("the tool server {0:?} did not answer in {1} ms; if it needs longer, raise tools.servers.{0}.timeout_ms", self.name, self.timeout.as_millis())
-            }
-        };
-        error(&id, SERVER_FAILED, cause)
-    }
-
-    async fn call_tool(&self, _: &Permission, request: Value) -> Value {
-        self.exchange(request).await
-    }
-
-    /// Redeems the nonce, lets the tool run, and logs how that went. A cancelled call has a null
-    /// answer.
-    async fn execute(
-        self: &Rc<Self>,
-        actor: &Actor,
-        request: Value,
-        nonce: SignedNonce,
-        cancelled: Rc<Notify>,
-    ) -> Result<(Value, Proof), Refusal> {
-        let (this, actor, task) = (self.clone(), actor.clone(), self.run.task(usize::MAX));
-        // Apart from the client's connection, so that the outcome is logged whatever the client
-        // does.
-        let call = spawn_local(async move {
-            let (_task, expected) = (task, nonce.nonce.bound_to.clone());
-            let proof = this.nonces.redeem(&this.run, &actor, nonce, &expected, None).await?;
-            let answer = tokio::select! {
-                answer = this.call_tool(&proof.permission, request) => answer,
-                () = cancelled.notified() => Value::Null,
-                () = this.run.closing() => Value::Null,
-            };
-            let outcome = answer.get("result").unwrap_or(&answer["error"]);
-            let failed = answer.get("result").is_none_or(|result| result["isError"] == true);
-            let result_hash = canonical::hash(outcome).map(hex::encode).ok();
-            let outcome = Outcome::ToolResult { failed, cancelled: answer.is_null(), result_hash };
-            this.pipeline.conclude(&this.run, &proof.permission, outcome, None).await?;
-            Ok((answer, proof))
-        });
-        call.await.map_err(failed)?
-    }
-
-    fn own_request(&self, method: &str, mut params: Value) -> Value {
-        if self.stateless.get() {
-            params["_meta"] = json!({messages::VERSION_KEY: messages::STATELESS_REVISION, "io.modelcontextprotocol/clientCapabilities": {}});
-        }
+    /// `context` is what the stateless revision wants in each request.
+    fn own_request(&self, method: &str, mut params: Json, context: Option<Json>) -> Json {
+        context.into_iter().for_each(|context| params.set("_meta", context));
         self.sequence.set(self.sequence.get() + 1);
-        json!({"jsonrpc": "2.0", "id": self.sequence.get(), "method": method, "params": params})
+        // A client must be unable to pick the same id, and so take or replace the answer.
+        let id = match *self.to_client.borrow() {
+            Some(_) => json!(format!("beadle-{}", hex::encode(clock::random::<16>()))),
+            None => json!(self.sequence.get()),
+        };
+        messages::request(id.into(), method, params)
     }
 
     /// For a gateway whose client is the broker. A server that refuses the handshake is taken to be
     /// stateless.
     pub async fn shake_hands(&self) -> Result<(), Refusal> {
-        let client = json!({"name": "beadle", "version": env!("CARGO_PKG_VERSION")});
-        let hello = json!({"protocolVersion": messages::HANDSHAKE_REVISIONS[0], "capabilities": {}, "clientInfo": client});
-        let answer = self.exchange(self.own_request("initialize", hello)).await;
-        match answer["error"]["code"].as_i64() {
+        let hello = self.own_request("initialize", messages::hello(json!({})), None);
+        let answer = self.exchange(&hello, Headers::new()).await;
+        match messages::error_code(&answer) {
             None => {
-                self.tell_server(json!({"jsonrpc": "2.0", "method": "notifications/initialized"}))
-                    .await
+                self.has_shaken_hands.set(true);
+                self.tell_server(messages::initialized()).await
             }
-            Some(code) if code != i64::from(SERVER_FAILED) => self.stateless.set(true),
-            Some(_) => {
+            Some(SERVER_FAILED) => {
                 self.client_left.notify_one();
                 return Err(
                     Reason::Failed.because(answer["error"]["message"].as_str().unwrap_or_default())
                 );
             }
+            Some(_) => {}
         }
         Ok(())
+    }
+
+    /// Makes the request for a call of the broker's own.
+    pub async fn prepare(&self, call: &Invocation) -> Result<Vetted, Refusal> {
+        let params = Json::object([
+            ("name", call.tool.as_str().into()),
+            ("arguments", call.arguments.value().clone()),
+        ]);
+        let context = (!self.has_shaken_hands.get()).then(|| messages::own_context(json!({})));
+        let request = self.own_request("tools/call", params, context);
+        self.vet(&request).await.map(|headers| Vetted(request, headers))
     }
 
     pub async fn invoke(
         self: &Rc<Self>,
         actor: &Actor,
-        call: &Invocation,
+        Vetted(request, headers): Vetted,
         nonce: SignedNonce,
-    ) -> Result<(Value, Proof), Refusal> {
-        let request = self.own_request(
-            "tools/call",
-            json!({"name": call.tool, "arguments": call.arguments.value()}),
-        );
-        let (mut answer, proof) = self.execute(actor, request, nonce, Rc::default()).await?;
-        match answer.get_mut("result") {
-            Some(result) => Ok((result.take(), proof)),
+    ) -> Result<(Json, Rc<Proof>), Refusal> {
+        let (mut answer, proof) =
+            self.execute(actor, (request, headers), nonce, Rc::default()).await?;
+        match answer.take("result") {
+            Some(result) => Ok((result, proof)),
             None => Err(Reason::Failed.because(
                 answer["error"]["message"].as_str().unwrap_or("the server gave no result"),
             )),

@@ -1,12 +1,11 @@
 //! Messages that wait for a client or a server to read them. They count against the run's quota.
 
 use beadle_authority::operation::Refusal;
-use serde_json::Value;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 
 use crate::decide::{MemoryQuota, MemoryShare};
-use crate::ipc::wire::encode;
+use crate::services::tools::json::Json;
 use crate::services::tools::messages::{SERVER_FAILED, error};
 
 pub struct QueuedMessage {
@@ -14,15 +13,19 @@ pub struct QueuedMessage {
     shares: Vec<MemoryShare>,
 }
 
+fn encode(message: &Json) -> Vec<u8> {
+    format!("{message}\n").into_bytes()
+}
+
 impl QueuedMessage {
-    pub fn new(message: &Value, quota: &MemoryQuota) -> Result<Self, Refusal> {
+    pub fn new(message: &Json, quota: &MemoryQuota) -> Result<Self, Refusal> {
         let (line, mut share) = (encode(message), quota.share());
         share.grow(line.len()).map(|()| Self { line, shares: vec![share] })
     }
 
     /// An answer that finds no room becomes an error.
-    pub fn answer(message: Value, quota: &MemoryQuota) -> Self {
-        Self::new(&message, quota).unwrap_or_else(|refusal| Self {
+    pub fn answer(message: &Json, quota: &MemoryQuota) -> Self {
+        Self::new(message, quota).unwrap_or_else(|refusal| Self {
             line: encode(&error(&message["id"], SERVER_FAILED, refusal)),
             shares: Vec::new(),
         })
@@ -48,13 +51,14 @@ pub async fn write_all(
 fn answers_that_nobody_reads_fill_the_quota_and_no_more() {
     let (quota, message) =
         (MemoryQuota::default(), serde_json::json!({"id": 7, "result": "x".repeat(1 << 20)}));
+    let (value, message) = (message.clone(), Json::from(message));
     let mut rest = quota.share();
     rest.grow(253 << 20).unwrap();
     let batch = QueuedMessage::batch(Vec::from_iter(
-        (0..3).map(|_| QueuedMessage::answer(message.clone(), &quota)),
+        (0..3).map(|_| QueuedMessage::answer(&message, &quota)),
     ));
-    let answers: Vec<Value> = serde_json::from_slice(&batch.line).unwrap();
-    assert_eq!(answers[..2], [message.clone(), message.clone()]);
+    let answers: Vec<serde_json::Value> = serde_json::from_slice(&batch.line).unwrap();
+    assert_eq!(answers[..2], [value.clone(), value]);
     assert!(answers[2]["id"] == 7 && answers[2]["error"].to_string().contains("E_LIMIT"));
     assert!(QueuedMessage::new(&message, &quota).is_err());
     drop(batch);
