@@ -54,7 +54,8 @@ fn is_server(server: &str) -> bool {
     let (user, host) = server.rsplit_once('@').unwrap_or(("-", server));
     (!server.contains('@') || is_made_of(user, "._-+:%") && !user.starts_with(['-', '%']))
         && is_made_of(host, "._-:[]")
-        && !host.trim_start_matches('[').starts_with(['-', ':'])
+        && !host.starts_with(':')
+        && !host.trim_start_matches('[').starts_with('-')
 }
 
 fn is_url(url: &str, schemes: &[&str]) -> bool {
@@ -97,7 +98,9 @@ fn is_fetch(value: &str, remote: &str) -> bool {
 
 /// A line as git writes it: nothing in it runs on into the next, or hides from our reader.
 fn is_plain(line: &str) -> bool {
-    let is_header = line.starts_with('[') && line.ends_with(']');
+    // The last bracket must be the one that closes it, and not part of a comment.
+    let is_header = line.starts_with('[')
+        && line.strip_suffix(']').is_some_and(|open| parse_whole(open).is_none());
     let is_setting = line.starts_with('\t') && line.contains(" = ");
     (is_header || is_setting)
         && !line[1..].contains(|c: char| c.is_ascii_control() || c == '\\')
