@@ -36,12 +36,12 @@ pub mod text;
 #[path = "../../agent/src/services/models/usage.rs"]
 pub mod usage;
 
-use beadle_authority::git;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 use beadle_authority::audit::Verifier;
 use beadle_authority::canonical;
+use beadle_authority::git;
 use beadle_authority::http::head;
 use beadle_authority::http::target::{self, PathPattern, Target};
 use beadle_authority::nonce::SignedNonce;

@@ -129,8 +129,9 @@ impl Dialler {
         let settings = self.upstream.settings().map_err(io::Error::other)?;
         let resolver = settings.resolver(permission);
         let mut found = resolver.lookup_ip(format!("{host}.")).await;
-        for domain in settings.search.iter().filter(|_| !host.contains('.')) {
-            if found.is_err() {
+        for domain in &settings.search {
+            // A name with a dot may be short too, as `service.namespace` is.
+            if found.as_ref().is_err_and(|error| error.is_nx_domain() || !host.contains('.')) {
                 found = resolver.lookup_ip(format!("{host}{domain}.")).await;
             }
         }

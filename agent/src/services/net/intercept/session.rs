@@ -18,9 +18,9 @@ use hyper::service::service_fn;
 use hyper::upgrade::OnUpgrade;
 use hyper::{Request, StatusCode, Version};
 use hyper_util::rt::TokioIo;
-use tokio::sync::{Mutex, oneshot};
+use tokio::sync::{Mutex, oneshot, watch};
 use tokio::task::JoinSet;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::exchange::{Exchange, is_websocket};
 use crate::services::net::http::Stream;
@@ -28,6 +28,8 @@ use crate::services::net::reply::{Reply, reply};
 
 /// For the body of a refused request to end.
 const PATIENCE: Duration = Duration::from_secs(2);
+/// A client that sends nothing for this long after an answer is not about to.
+const PAUSE: Duration = Duration::from_secs(1);
 /// Bytes of HTTP/2 that may wait in the broker: of one response, and of all on a connection.
 const WINDOWS: (u32, u32) = (1 << 20, 4 << 20);
 const MAX_HEAD_BYTES: u32 = 64 << 10;
@@ -174,10 +176,18 @@ async fn serve_1(exchange: &Exchange, tasks: &Tasks, inside: Io, outside: Io) ->
 fn is_unprocessed(error: &hyper::Error) -> bool {
     let cause = error.source().and_then(|cause| cause.downcast_ref::<h2::Error>());
     error.is_canceled()
+        || error.is_closed()
         || cause.is_some_and(|cause| match cause.reason() {
             Some(h2::Reason::NO_ERROR) => cause.is_go_away(),
             other => other == Some(h2::Reason::REFUSED_STREAM),
         })
+}
+
+struct Pace {
+    /// When the server last answered.
+    answered: Instant,
+    /// Requests since then that it did not take.
+    refused: u32,
 }
 
 /// The broker does not offer WebSockets here (RFC 8441), so clients open those with HTTP/1.1.
@@ -189,17 +199,22 @@ async fn serve_2(exchange: Exchange, tasks: &Tasks, inside: Io, outside: Io) -> 
         .handshake(outside)
         .await?;
     let (ended, exchange) = (tasks.drive(connection), Rc::new(exchange));
+    let (pace, mut watched) = watch::channel(Pace { answered: Instant::now(), refused: 0 });
     let service = service_fn(move |request| {
-        let (exchange, mut sender) = (exchange.clone(), sender.clone());
+        let (exchange, mut sender, pace) = (exchange.clone(), sender.clone(), pace.clone());
         async move {
             let request = match admit(&exchange, request).await {
                 Ok(request) => request,
                 Err(reply) => return Ok(reply),
             };
             match sender.send_request(request).await {
-                Ok(response) => Ok(response.map(Either::Left)),
+                Ok(response) => {
+                    pace.send_replace(Pace { answered: Instant::now(), refused: 0 });
+                    Ok(response.map(Either::Left))
+                }
                 // The client then tries again on a new connection.
                 Err(error) if is_unprocessed(&error) => {
+                    pace.send_modify(|pace| pace.refused += 1);
                     Err(h2::Error::from(h2::Reason::REFUSED_STREAM))
                 }
                 Err(error) => Ok(bad_gateway(&exchange, error)),
@@ -211,9 +226,16 @@ async fn serve_2(exchange: Exchange, tasks: &Tasks, inside: Io, outside: Io) -> 
         .max_header_list_size(MAX_HEAD_BYTES)
         .serve_connection(inside, service);
     let mut served = pin!(served);
+    // Older curls fail a request that crosses a GOAWAY, but retry one that is only refused. So a
+    // busy client is told when it pauses, or when it tries this connection again.
+    let retired = async {
+        let _ = ended.await;
+        let pause = watched.borrow().answered + PAUSE;
+        let _ = timeout_at(pause, watched.wait_for(|pace| pace.refused > 1)).await;
+    };
     tokio::select! {
         outcome = &mut served => outcome,
-        _ = ended => {
+        () = retired => {
             served.as_mut().graceful_shutdown();
             served.await
         }
