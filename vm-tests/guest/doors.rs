@@ -56,7 +56,7 @@ fn system_calls_that_lead_out_are_refused() {
             .unwrap(),
     );
     // Debian closes perf by itself; the hook must, too.
-    sh("echo -1 > /proc/sys/kernel/perf_event_paranoid");
+    sh("setpriv --reuid 0 sh -c 'echo -1 > /proc/sys/kernel/perf_event_paranoid'");
     let (pid, map) =
         (victim.0.id(), sh(either("ls /sys/fs/bpf/beadle-*/maps-*/RUNS", "echo none")));
     eventually("the victim slept", || {

@@ -296,8 +296,10 @@ fn a_runs_own_files_outlast_the_inode_cache() {
         ("unlink /dev/shm/gone", "ok"),
     ]);
     // ext4 gives the freed inode number to the next file.
-    sh("echo theirs > /dev/shm/gone; sync; echo 3 > /proc/sys/vm/drop_caches");
+    sh("echo theirs > /dev/shm/gone; sync");
+    sh("setpriv --reuid 0 sh -c 'echo 3 > /proc/sys/vm/drop_caches'");
     session.expect(&[("cat /dev/shm/mine", "ok 1"), ("read /dev/shm/gone", "EACCES")]);
+    session.end();
     sh("umount /dev/shm");
 }
 
