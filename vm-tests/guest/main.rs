@@ -45,6 +45,7 @@ mod learning;
 mod leftovers;
 mod load;
 mod local_network;
+mod logins;
 mod mcp;
 mod mcp_pins;
 mod mcp_remote;

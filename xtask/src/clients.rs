@@ -45,7 +45,8 @@ const MCP_SERVERS: [&str; 2] = [
 ];
 
 const UV: [&str; 1] = ["uv==0.13.15"];
-const AGENTS: [&str; 2] = ["@anthropic-ai/claude-code@2.1.353", "@openai/codex@0.177.3"];
+const AGENTS: [&str; 3] =
+    ["@anthropic-ai/claude-code@2.1.358", "@openai/codex@0.177.4", "@google/gemini-cli@0.72.0"];
 
 const TOOLCHAINS: [(&str, &str); 7] = [
     ("chromium", "/usr/bin/chromium"),
@@ -130,7 +131,7 @@ pub fn provide(programs: &mut Vec<PathBuf>, slow: bool) -> Result<Vec<(&'static 
             Ok(folder) => folders.push(("BEADLE_TEST_OPENSSL", folder)),
             Err(error) => eprintln!("xtask: one test will fail without micromamba: {error:#}"),
         }
-        let agents = host::cached("agents-1", |folder| download(folder, &UV, &AGENTS))?;
+        let agents = host::cached("agents-2", |folder| download(folder, &UV, &AGENTS))?;
         programs.push(agents.join("python/bin/uv"));
         programs.push(
             host::install_crate("pjdfstest@0.2.2", &["--locked", "--debug"])?.join("pjdfstest"),

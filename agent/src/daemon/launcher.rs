@@ -9,11 +9,13 @@ use serde_json::{Value, json};
 
 use super::conversation::Call;
 use crate::decide::{Caller, LiveRuns, Run};
+use crate::events::credential::{LEND, Lending};
 use crate::events::error::{failed, spawn_blocking};
 use crate::events::params::OfLauncher;
 use crate::events::requests::Finished;
 use crate::inspect::explain;
 use crate::runs::{RunServices, Starter, Supervisor};
+use crate::services::models::Models;
 use crate::store::{reader, runs};
 use crate::sys::places::Places;
 
@@ -23,6 +25,7 @@ pub struct LauncherMethods {
     pub(super) runs: Rc<LiveRuns>,
     pub(super) starter: Rc<Starter>,
     pub(super) supervisor: Rc<Supervisor>,
+    pub(super) models: Rc<Models>,
 }
 
 impl LauncherMethods {
@@ -52,7 +55,7 @@ impl LauncherMethods {
                         .await?
                 ));
             }
-            "run.attach" | "run.finish" => {}
+            "run.attach" | "run.finish" | LEND => {}
             _ => return Err(call.unknown()),
         }
         let OfLauncher { run_id, status } = call.params()?;
@@ -71,6 +74,10 @@ impl LauncherMethods {
         };
         if run.spec.launcher != caller.process || !caller.process.exists() {
             return Err(not_yours());
+        }
+        if call.method == LEND {
+            let Lending { answer, .. } = call.params()?;
+            return Ok(json!(self.models.loans().next(&run, answer).await));
         }
         if call.method == "run.finish" {
             let ending = self.supervisor.finish(&run, status).await?;

@@ -88,6 +88,7 @@ pub fn assemble(
         places: places.clone(),
         database: database.clone(),
         runs: decisions.runs.clone(),
+        models: models.clone(),
         starter: lifecycle.starter.clone(),
         supervisor: lifecycle.supervisor.clone(),
     });

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
+use beadle_authority::policy::Lent;
 use serde::{Deserialize, Serialize};
 use serde_json::Number;
 
@@ -100,6 +101,8 @@ pub struct ModelBound {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reserved_usd: Option<Number>,
     pub secret: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lent: Option<Lent>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -220,8 +223,13 @@ mod tests {
 
     #[test]
     fn details_and_outcomes_are_stored_beside_the_common_fields() {
-        let bound =
-            Some(ModelBound { reserved_in: 1, reserved_out: 2, reserved_usd: None, secret: None });
+        let bound = Some(ModelBound {
+            reserved_in: 1,
+            reserved_out: 2,
+            reserved_usd: None,
+            secret: None,
+            lent: None,
+        });
         let details = Some(Details::ModelCall {
             request_hash: "h".into(),
             bound,

@@ -2,6 +2,7 @@
 
 pub mod capabilities;
 pub mod company;
+pub mod credential;
 pub mod decision;
 pub mod enforcer;
 pub mod entries;

@@ -140,7 +140,9 @@ fn explain(database: &Connection, run: Id, with_harmless: bool) -> Result<Vec<De
     for (row, count) in &kinds {
         let is_listing = probes::process_looked_at(row).is_some()
             && looked_at.get(row.program()).is_some_and(|pids| pids.len() >= SEVERAL);
-        let is_probe = is_listing || probes::is_probe(row, &outermost.around);
+        let is_probe = is_listing
+            || probes::is_probe(row, &outermost.around)
+            || probes::is_agents_probe(row, |name| outermost.has_profile(name));
         // What was allowed cannot be why the command failed.
         let harmless = is_probe && (!has_failed || row.would_deny());
         if harmless && !with_harmless {

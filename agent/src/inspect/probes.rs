@@ -54,6 +54,30 @@ pub fn is_probe(row: &Row, around: &Surroundings) -> bool {
         || row.program().starts_with("pip") && is_any(&["*/rustc"])
 }
 
+/// What a coding agent tries as it starts: its profile, the operation, and the target.
+const OF_AGENTS: [(&str, &str, &str); 7] = [
+    // It would register itself as the desktop's handler of its links.
+    ("claude", "fs.write", "*/.local/share"),
+    ("claude", "fs.write", "*/.local/share/applications*"),
+    // It looks at the other processes, and asks gsettings about the desktop.
+    ("claude", "fs.read", "/proc/*/cmdline"),
+    ("claude", "fs.write", "*/.cache"),
+    ("claude", "fs.write", "*/.cache/dconf"),
+    // A tip of the day.
+    ("codex", "net.dns", "raw.githubusercontent.com*"),
+    // The address of whoever has logged in.
+    ("gemini", "net.dns", "www.googleapis.com*"),
+];
+/// The names under which they do so.
+const AGENTS: [&str; 5] = ["Bun Pool *", "claude", "gsettings", "tokio-rt-worker", "node"];
+
+pub fn is_agents_probe(row: &Row, has_profile: impl Fn(&str) -> bool) -> bool {
+    let fits = |(profile, op, target): (&str, &str, &str)| {
+        has_profile(profile) && row.op() == op && is_any(&[target], row.target())
+    };
+    is_any(&AGENTS, row.program()) && OF_AGENTS.into_iter().any(fits)
+}
+
 /// The process outside the run that `row` looked at. `ps`, `ss` and `lsof` look at each in turn.
 pub fn process_looked_at(row: &Row) -> Option<u32> {
     if row.action() == "ptrace" {

@@ -16,7 +16,7 @@ use rustix::thread::{self, CapabilitiesSecureBits as Secure, CapabilitySet, Capa
 use super::broker::own_socket;
 use super::environment::Variables;
 use super::signals::Signals;
-use super::{Account, FAILED, Job, trust};
+use super::{Account, FAILED, Job, clients, trust};
 use crate::enforce::{self, landlock, notify};
 use crate::events::enforcer::Kind;
 use crate::events::requests::Started;
@@ -146,6 +146,7 @@ fn execute(job: &Job, started: Started, signals: &Signals, dumps_no_core: bool) 
             environment.insert(name, value.into());
         }
     }
+    clients::write_settings(&job.start.policy, &environment);
 
     let name = text::safe(&command[0].to_string_lossy()).into_owned();
     let Some(program) = locate(&command[0], &environment) else {

@@ -12,6 +12,7 @@
 mod agents;
 mod broker;
 mod child;
+mod clients;
 mod directory_user;
 mod environment;
 mod fallbacks;
@@ -46,6 +47,7 @@ pub use self::broker::{
     usual_state,
 };
 use self::child::Child;
+use self::clients::Loans;
 pub use self::fallbacks::{Fallbacks, draft_of};
 pub use self::flags::PolicyFlags;
 use self::signals::Signals;
@@ -105,6 +107,7 @@ struct Job {
     chosen: Vec<OsString>,
     /// Those of its variables that have the caller's values.
     passed: Vec<OsString>,
+    loans: Loans,
     /// Without its `pid`, `user_name` and `command`.
     start: Start,
 }
@@ -183,6 +186,7 @@ impl Job {
             Some(mut child) => child.release(&started).map(|()| child)?,
             None => Child::spawn(&self, started, &signals)?,
         };
+        std::mem::take(&mut self.loans).start(state, id, &self.account)?;
         if self.start.serves.is_some() {
             servers::let_go_of_streams()?;
         } else if own_socket().is_none() && self.start.policy.has_fallback(Fallback::Ask) {
@@ -275,6 +279,8 @@ pub fn run_under(
     if own_socket().is_none() {
         setting.resolve_servers(&mut policy)?;
     }
+    let loans =
+        Loans::arrange(&mut policy, || setting.context(), (state, &account), options.quiet)?;
     let outer = std::env::vars_os().collect();
     let mut environment = environment::build(
         &outer,
@@ -293,6 +299,15 @@ pub fn run_under(
         strict: flags.strict,
         ..Start::new(setting.surroundings, policy)
     };
-    Job { account, tmpdir, command: options.command.clone(), environment, chosen, passed, start }
-        .launch(state, options.enforcer, options.quiet)
+    Job {
+        account,
+        tmpdir,
+        command: options.command.clone(),
+        environment,
+        chosen,
+        passed,
+        loans,
+        start,
+    }
+    .launch(state, options.enforcer, options.quiet)
 }

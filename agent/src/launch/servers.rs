@@ -163,6 +163,7 @@ pub fn run(state: &Path, run: Id, server: String) -> Result<u8> {
         environment,
         chosen,
         passed,
+        loans: Default::default(),
         start,
     }
     .launch(state, None, false)

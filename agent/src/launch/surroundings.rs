@@ -11,7 +11,7 @@ use beadle_authority::policy::{self, Context, Effective, Policy};
 
 use super::Account;
 use super::broker::own_socket;
-use super::git;
+use super::{clients, git};
 use crate::events::run::Surroundings;
 use crate::sys::host_files::HostFiles;
 use crate::sys::places::TMPDIR_PREFIX;
@@ -103,7 +103,7 @@ impl Setting {
     }
 }
 
-/// The policy, with what git's settings add to it.
+/// The policy, with what git's settings and the coding agents add to it.
 pub(super) fn resolve(written: &Policy, context: &Context) -> Result<Effective> {
     let repository = context.repository.as_ref().filter(|_| written.names_origin());
     let context = &Context { origin: repository.and_then(git::find_origin), ..context.clone() };
@@ -115,6 +115,8 @@ pub(super) fn resolve(written: &Policy, context: &Context) -> Result<Effective> 
         }
     }
     git::apply_settings(&mut policy, context)?;
+    clients::apply_places(&mut policy, context);
+    clients::add_providers(&mut policy);
     Ok(policy)
 }
 

@@ -8,6 +8,7 @@ use nix::unistd::{Gid, Uid, User, getegid, geteuid, getgrouplist};
 
 use super::broker::own_socket;
 
+#[derive(Clone)]
 pub struct Account {
     pub uid: Uid,
     pub gid: Gid,

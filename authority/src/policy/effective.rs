@@ -189,6 +189,23 @@ impl Api {
         };
         Provider { url: url.into(), secret: Some(self.name().into()) }
     }
+
+    /// Where calls with a subscription's login go.
+    pub fn login_url(self) -> &'static str {
+        match self {
+            Self::Anthropic => "https://api.anthropic.com",
+            Self::OpenAi => "https://chatgpt.com/backend-api/codex",
+            Self::Gemini => "https://cloudcode-pa.googleapis.com",
+        }
+    }
+}
+
+/// What the launcher lends the broker, in place of a stored secret.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Lent {
+    Key,
+    Login,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -257,15 +274,19 @@ pub struct Inference {
     /// One list for each file that has some.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub prices: Vec<PriceList>,
+    /// No policy says this: the launcher does, for a coding agent's profile.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub lent: BTreeMap<Api, Lent>,
 }
 
 impl Inference {
-    /// A policy that names no provider means the usual ones.
+    /// A policy that names no provider means the usual ones. What is lent goes to no other.
     pub fn provider(&self, api: Api) -> Option<Provider> {
-        if self.providers.is_empty() {
-            Some(api.usual_provider())
-        } else {
-            self.providers.get(&api).cloned()
+        match self.lent.get(&api) {
+            Some(Lent::Key) => Some(Provider { secret: None, ..api.usual_provider() }),
+            Some(Lent::Login) => Some(Provider { url: api.login_url().into(), secret: None }),
+            None if self.providers.is_empty() => Some(api.usual_provider()),
+            None => self.providers.get(&api).cloned(),
         }
     }
 }

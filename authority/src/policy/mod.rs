@@ -30,8 +30,8 @@ pub use self::advice::warnings;
 pub use self::context::{Context, Repository};
 pub use self::edit::{Addition, add_rules, set_pins};
 pub use self::effective::{
-    Api, Ceiling, Effective, Environment, Inference, Provider, Secret, Server, Services, State,
-    Wasm, hostcalls,
+    Api, Ceiling, Effective, Environment, Inference, Lent, Provider, Secret, Server, Services,
+    State, Wasm, hostcalls,
 };
 pub use self::extends::Opened;
 pub use self::fault::Fault;

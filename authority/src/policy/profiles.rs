@@ -6,7 +6,7 @@ macro_rules! profiles {
     };
 }
 
-pub const PROFILES: [(&str, &str); 30] = profiles!(
+pub const PROFILES: [(&str, &str); 33] = profiles!(
     "base",
     "git",
     "python",
@@ -36,7 +36,10 @@ pub const PROFILES: [(&str, &str); 30] = profiles!(
     "pypi-read",
     "npm-read",
     "crates-read",
-    "rubygems-read"
+    "rubygems-read",
+    "claude",
+    "codex",
+    "gemini"
 );
 /// Starts what stands for a profile's file in messages.
 pub(super) const PREFIX: &str = "profile ";

@@ -20,6 +20,18 @@ pub const DIR: &str = "/run/hosts";
 pub const HERE: &str = "198.51.100.1";
 pub const PEER: &str = "198.51.100.2";
 
+/// The model providers' hosts. The web server passes their requests to [`super::vendors`].
+const VENDORS: [&str; 8] = [
+    "api.anthropic.com",
+    "platform.claude.com",
+    "api.openai.com",
+    "auth.openai.com",
+    "chatgpt.com",
+    "generativelanguage.googleapis.com",
+    "cloudcode-pa.googleapis.com",
+    "oauth2.googleapis.com",
+];
+
 const NETWORK: &str = "
     ip netns add peer
     ip link add near type veth peer name far netns peer
@@ -63,6 +75,10 @@ http {
     server {
         listen 443 ssl; server_name REGISTRIES; root /run/hosts/www/$host; types { text/html html; } log_not_found off;
         location ~ ^/(team|other)/ { proxy_pass http://127.0.0.1:8080; }
+    }
+    server {
+        listen 443 ssl; server_name VENDORS; client_max_body_size 0;
+        location / { proxy_pass http://127.0.0.1:8090; proxy_set_header Host $host; proxy_buffering off; }
     }
 }";
 
@@ -162,11 +178,11 @@ pub fn start() {
         fs::create_dir_all(DIR).unwrap();
         let registries = ["pypi", "npm", "crates", "github", "goproxy", "maven", "rubygems"].map(named_in).concat();
         let registries = [registries, vec!["api.github.com".into(), "crates.io".into()]].concat();
-        fs::write(format!("{DIR}/zone"), format!("{ZONE}host-record={},{PEER}\n", registries.join(","))).unwrap();
+        fs::write(format!("{DIR}/zone"), format!("{ZONE}host-record={},{PEER}\nhost-record={},{PEER}\nlocal=/{}/\n", registries.join(","), VENDORS.join(","), VENDORS.join("/"))).unwrap();
         fs::write(format!("{DIR}/many"), (0..300).map(|n| format!("203.0.{}.{} many.test\n", 113 + n / 250, n % 250)).collect::<String>()).unwrap();
-        fs::write(format!("{DIR}/nginx.conf"), WEB.replace("REGISTRIES", &registries.join(" "))).unwrap();
+        fs::write(format!("{DIR}/nginx.conf"), WEB.replace("REGISTRIES", &registries.join(" ")).replace("VENDORS", &VENDORS.join(" "))).unwrap();
         sh(NETWORK);
-        sh(&CREDENTIALS.replace("REGISTRIES", &registries.join(",DNS:")));
+        sh(&CREDENTIALS.replace("REGISTRIES", &format!("{},DNS:{}", registries.join(",DNS:"), VENDORS.join(",DNS:"))));
         launch(&format!("ip netns exec peer dnsmasq -k -x '' -C {DIR}/zone"));
         // As systemd-resolved does it: a stub on the host's loopback.
         launch(&format!("dnsmasq -k -x '' -C /dev/null -u root -z -a 127.0.0.53 -R -h -c 0 -S {PEER}"));

@@ -5,6 +5,7 @@ pub mod hosts;
 pub mod provider;
 mod session;
 mod terminal;
+pub mod vendors;
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;

@@ -2,12 +2,12 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use beadle_authority::budget::Budget;
 use beadle_authority::operation::{Reason, Refusal};
 use beadle_authority::pattern::{Pattern, Subject};
-use beadle_authority::policy::{Provider, Rates};
+use beadle_authority::policy::{Api, Lent, Provider, Rates};
 use beadle_common::rights::INFER;
 use http_body_util::{BodyExt, Limited};
 use hyper::{HeaderMap, Uri};
@@ -30,6 +30,8 @@ const WORTH_COUNTING: u64 = 4096;
 /// The largest context of any model, and so the most that a document or a recording can cost.
 const CONTEXT: u64 = 1_100_000;
 const COUNTER_PATIENCE: Duration = Duration::from_secs(60);
+/// A token that is lent may expire while its call waits longer than this.
+const LOAN_TIME: Duration = Duration::from_secs(30);
 const MAX_COUNT_BYTES: usize = 64 << 10;
 
 /// Is the run under a budget whose policy wants every cost bounded?
@@ -51,6 +53,9 @@ pub struct Upstream {
     pub url: Uri,
     pub headers: HeaderMap,
     pub key: Option<Zeroizing<String>>,
+    lent: Option<Lent>,
+    /// It has no counter, takes no limit on output, and may not say that its answer is a stream.
+    pub is_chatgpt: bool,
 }
 
 /// How a call is kept within the budgets.
@@ -98,11 +103,15 @@ impl Admission<'_> {
     /// Its target is the first model that the rules refuse, so that `why` names that one.
     fn request(&self, bound: Option<ModelBound>) -> Request {
         let Call { endpoint, model, hash, survey, .. } = &**self.call;
-        let (action, is_list) =
-            (endpoint.api.name(), model.is_empty() && endpoint.purpose == Purpose::Describe);
-        let mut request = if is_list {
+        let without_model = match endpoint.purpose {
+            Purpose::Account(method) => Some(method),
+            Purpose::Describe if model.is_empty() => Some("*"),
+            _ => None,
+        };
+        let action = endpoint.api.name();
+        let mut request = if let Some(target) = without_model {
             let any = self.any_allowed_model().unwrap_or("*".into());
-            Request::new(INFER, Subject::model(&any), action, b"*", self.actor)
+            Request::new(INFER, Subject::model(&any), action, target.as_bytes(), self.actor)
         } else {
             let target = self.models().find(|it| !self.parts.allows(self.run, it)).unwrap_or(model);
             Request::new(INFER, Subject::model(model), action, target.as_bytes(), self.actor)
@@ -120,12 +129,20 @@ impl Admission<'_> {
     }
 
     /// Checks all that does not depend on what the budgets have left.
-    fn upstream(&self) -> Result<Upstream, Refusal> {
+    async fn upstream(&self) -> Result<Upstream, Refusal> {
         let (run, Call { endpoint, survey, .. }) = (self.run, &**self.call);
         let (api, policy) = (endpoint.api, &run.spec.policy);
         let provider = policy.services.infer.provider(api).ok_or_else(|| {
             Reason::Missing.because(format!("add \"{}\" to infer.providers", api.name()))
         })?;
+        let lent = policy.services.infer.lent.get(&api).copied();
+        let is_login = lent == Some(Lent::Login);
+        if endpoint.is_wrapped != (is_login && api == Api::Gemini) {
+            return Err(Reason::UnknownMethod.because(
+                "a Google login serves only Code Assist, and a key only Gemini's own API; \
+                 `beadle secret set gemini` stores a key",
+            ));
+        }
         let url: Uri = endpoint.url(&provider.url).parse().map_err(failed)?;
         let (host, port) = http::endpoint(&url);
         Server::provider(run, (&host, port)).screen(run, true)?;
@@ -144,21 +161,31 @@ impl Admission<'_> {
                 "the cost of {what} cannot be bounded; leave it out, or set infer.allow_unbounded"
             )));
         }
-        let key = provider
-            .secret
-            .as_ref()
-            .map(|name| self.parts.secrets.value_of(run, name))
-            .transpose()?;
-        let headers =
-            headers::for_provider(api, self.client_headers, key.as_deref().map(String::as_str))?;
-        Ok(Upstream { provider, url, headers, key })
+        let (key, account) = match &provider.secret {
+            Some(name) => (Some(self.parts.secrets.value_of(run, name)?), None),
+            None if lent.is_some() => {
+                let credential = self.parts.loans.borrow(run, api).await?;
+                (Some(Zeroizing::new(credential.token)), credential.account)
+            }
+            None => (None, None),
+        };
+        let headers = match key.as_deref().map(String::as_str) {
+            Some(token) if is_login => {
+                headers::for_login(self.client_headers, token, account.as_deref())?
+            }
+            key => headers::for_provider(api, self.client_headers, key)?,
+        };
+        let is_chatgpt = is_login && api == Api::OpenAi;
+        Ok(Upstream { provider, url, headers, key, lent, is_chatgpt })
     }
 
     /// Asks the provider how long the input is, which is a call like any other. `None` if it does
     /// not say.
     async fn count(&self, upstream: &Upstream) -> Result<Option<u64>, Refusal> {
         let Self { parts, run, call, .. } = *self;
-        let Some(counter) = call.endpoint.counter() else { return Ok(None) };
+        let Some(counter) = call.endpoint.counter().filter(|_| !upstream.is_chatgpt) else {
+            return Ok(None);
+        };
         let url = counter.url(&upstream.provider.url).parse().map_err(failed)?;
         let whole = call.clone();
         let (body, left_out) = work_on(run, call.text.len(), move || whole.for_counter()).await?;
@@ -206,8 +233,9 @@ impl Admission<'_> {
             || is_limited(&[Budget::TokensOut, Budget::Tokens, Budget::CostNanoUsd])
         {
             let (limit, endpoint) = (call.limit.as_ref().map_err(Refusal::clone)?, &call.endpoint);
-            let is_usual =
-                upstream.url.host() == endpoint.api.usual_provider().url.strip_prefix("https://");
+            let is_usual = upstream.lent.is_some()
+                || upstream.url.host()
+                    == endpoint.api.usual_provider().url.strip_prefix("https://");
             let key = (upstream.url.path().to_owned(), call.model.clone());
             let known = parts.habits.of(run).borrow().get(&key).copied();
             let known = *habits.insert(known.unwrap_or(Habits::assumed(
@@ -217,6 +245,11 @@ impl Admission<'_> {
             )));
             (need.wanted, need.least, need.choices) =
                 (limit.wanted(per_call, known), limit.least(), limit.choices);
+            if upstream.is_chatgpt {
+                (need.wanted, need.least) =
+                    (known.longest.min(per_call.unwrap_or(u64::MAX)), known.longest);
+                habits = None;
+            }
             if need.wanted < need.least {
                 return Err(Reason::Denied.because(format!(
                     "infer.max_tokens is {}, and this request needs room for {}",
@@ -242,8 +275,9 @@ impl Admission<'_> {
     /// `gone` ends when nobody waits for the answer any more. A refusal is logged.
     pub async fn decide(&self, gone: impl Future<Output = ()>) -> Result<Admitted, Refusal> {
         let Self { parts, run, .. } = *self;
+        let began = Instant::now();
         let preparing = async {
-            let upstream = self.upstream()?;
+            let upstream = self.upstream().await?;
             Ok((self.plan(&upstream).await?, upstream))
         };
         let prepared: Result<_, Refusal> = tokio::select! {
@@ -252,7 +286,7 @@ impl Admission<'_> {
             () = run.closing() => Err(Reason::Revoked.because("the run ended")),
             () = gone => Err(Reason::Failed.because("the client left before its call could start")),
         };
-        let (plan, upstream) = match prepared {
+        let (plan, mut upstream) = match prepared {
             Ok(both) => both,
             Err(refusal) => {
                 let request = Request { veto: Some(refusal.clone()), ..self.request(None) };
@@ -264,14 +298,14 @@ impl Admission<'_> {
             reserved_out: plan.charge.output,
             reserved_usd: plan.rates.map(|_| Budget::CostNanoUsd.shown(plan.charge.cost)),
             secret: upstream.provider.secret.clone(),
+            lent: upstream.lent,
         };
         let request = Request { costs: plan.charge.costs(), ..self.request(Some(bound)) };
         let hold = Some(parts.accounts.hold(run, plan.charge));
-        Ok(Admitted {
-            permission: parts.pipeline.decide(run, request).await?,
-            hold,
-            upstream,
-            plan,
-        })
+        let permission = parts.pipeline.decide(run, request).await?;
+        if upstream.lent.is_some() && began.elapsed() > LOAN_TIME {
+            upstream = self.upstream().await.unwrap_or(upstream);
+        }
+        Ok(Admitted { permission, hold, upstream, plan })
     }
 }

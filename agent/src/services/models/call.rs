@@ -38,6 +38,18 @@ pub fn malformed(cause: impl ToString) -> Refusal {
     ))
 }
 
+/// Code Assist's request as Gemini's own API has it, with the rest of the envelope as one more
+/// member, so that it is surveyed too.
+fn unwrap(mut envelope: Value) -> Value {
+    let inner = envelope.as_object_mut().and_then(|members| members.remove("request"));
+    let mut request = inner.unwrap_or(json!({}));
+    if let Some(members) = request.as_object_mut() {
+        let former = members.remove("envelope");
+        members.insert("envelope".into(), json!([envelope, former]));
+    }
+    request
+}
+
 impl Call {
     pub fn read(endpoint: Endpoint, bytes: &[u8]) -> Result<Self, Refusal> {
         let (format, describes) = (endpoint.format, endpoint.purpose == Purpose::Describe);
@@ -47,13 +59,27 @@ impl Call {
         } else {
             canonical::parse_unique(&text).map_err(malformed)?
         };
-        let model =
-            endpoint.model.as_deref().or(body["model"].as_str()).or(describes.then_some(""));
+        let model = match endpoint.purpose {
+            Purpose::Account(_) => Some(""),
+            Purpose::Count if endpoint.is_wrapped => {
+                body["request"]["model"].as_str().map(|name| name.trim_start_matches("models/"))
+            }
+            _ => endpoint.model.as_deref().or(body["model"].as_str()).or(describes.then_some("")),
+        };
         let model = model
             .filter(|_| body.is_object())
             .ok_or_else(|| Reason::Malformed.because("the request names no model"))?
             .to_owned();
         let sorted = body.to_string();
+        let body = match endpoint.purpose {
+            // No model reads it.
+            Purpose::Account(_) => json!({}),
+            _ if endpoint.is_wrapped => unwrap(body),
+            _ => body,
+        };
+        if !body.is_object() {
+            return Err(Reason::Malformed.because("request must be an object"));
+        }
         let mut survey = Survey::of(format, &body, sorted.len());
         survey.models.remove(&model);
         let kinds = survey.provider_tools.iter().map(|(kind, _)| kind);
@@ -78,7 +104,9 @@ impl Call {
     pub fn edited(&self, edits: &[Edit]) -> Result<String, Refusal> {
         let mut text = self.text.clone();
         for (path, value) in edits {
-            text = splice::set(&text, path, &value.to_string()).map_err(malformed)?;
+            let path =
+                [if self.endpoint.is_wrapped { &["request"][..] } else { &[] }, path].concat();
+            text = splice::set(&text, &path, &value.to_string()).map_err(malformed)?;
         }
         if self.hides_usage {
             text = splice::set(&text, &["stream_options", "include_usage"], "true")
@@ -90,6 +118,18 @@ impl Call {
     /// The body for the provider's counter, and how many bytes of the request it leaves out.
     pub fn for_counter(&self) -> Result<(String, u64), Refusal> {
         let counted = match self.endpoint.format {
+            // It counts the contents alone.
+            Format::Gemini if self.endpoint.is_wrapped => {
+                let envelope = splice::members(&self.text).map_err(malformed)?;
+                let request = envelope.get("request").map_or("{}", |request| request.get());
+                let request = splice::members(request).map_err(malformed)?;
+                let contents = request.get("contents").map_or("[]", |contents| contents.get());
+                let model = json!(format!("models/{}", self.model));
+                return Ok((
+                    format!("{{\"request\":{{\"model\":{model},\"contents\":{contents}}}}}"),
+                    self.text.len().saturating_sub(contents.len()) as u64,
+                ));
+            }
             Format::Gemini => {
                 let model = json!(format!("models/{}", self.model)).to_string();
                 let request = splice::set(&self.text, &["model"], &model).map_err(malformed)?;
@@ -114,4 +154,17 @@ fn the_hash_is_of_the_sorted_form_and_the_counter_gets_only_what_it_takes() {
     let call = Call::read(endpoint, br#"{"model": "m", "max_tokens": 500}"#).unwrap();
     assert_eq!(call.hash, hex::encode(Sha256::digest(r#"{"max_tokens":500,"model":"m"}"#)));
     assert_eq!(call.for_counter(), Ok((r#"{"model":"m"}"#.into(), 3)));
+}
+
+#[test]
+fn a_request_in_an_envelope_is_surveyed_limited_and_counted() {
+    let endpoint = Endpoint::of("POST", "/gemini/v1internal:generateContent", None).unwrap();
+    let text = r#"{"model":"m","x":{"model":"n"},"request":{"contents":[1],"tools":[{"googleSearch":{}}]}}"#;
+    let call = Call::read(endpoint.clone(), text.as_bytes()).unwrap();
+    assert_eq!((&*call.model, Vec::from_iter(&call.survey.models)), ("m", vec![&"n".to_owned()]));
+    assert_eq!(call.survey.provider_tools.len(), 1);
+    let edited = call.edited(&[(vec!["generationConfig", "maxOutputTokens"], 7)]).unwrap();
+    assert_eq!(edited, text.replace("]}}", r#"],"generationConfig":{"maxOutputTokens":7}}}"#));
+    assert_eq!(call.for_counter().unwrap().0, r#"{"request":{"model":"models/m","contents":[1]}}"#);
+    assert!(Call::read(endpoint, br#"{"model": "m", "request": []}"#).is_err());
 }

@@ -6,6 +6,16 @@ use beadle_authority::policy::Api;
 /// The only parameters that are passed on. Google's servers read others as fields of the request.
 const QUERY: [&str; 8] =
     ["alt", "api-version", "beta", "client_version", "limit", "after_id", "pageSize", "pageToken"];
+/// What Gemini CLI asks about a Google login, and its metrics. None of them changes the account.
+const ACCOUNT_METHODS: [&str; 5] = [
+    "loadCodeAssist",
+    "retrieveUserQuota",
+    "listExperiments",
+    "fetchAdminControls",
+    "recordCodeAssistMetrics",
+];
+/// Code Assist, which serves a Google login, has its methods right after this.
+const CODE_ASSIST: &str = "v1internal:";
 pub const MAX_MODEL_BYTES: usize = 256;
 
 /// The shape of a request and its reply.
@@ -25,6 +35,8 @@ pub enum Purpose {
     Count,
     /// The list of models, or one of them.
     Describe,
+    /// One of [`ACCOUNT_METHODS`].
+    Account(&'static str),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -34,6 +46,8 @@ pub struct Endpoint {
     pub purpose: Purpose,
     /// If the path names it.
     pub model: Option<String>,
+    /// It is for Code Assist, which has the request in an envelope.
+    pub is_wrapped: bool,
     version: String,
     /// What follows the version, with the query.
     rest: String,
@@ -85,14 +99,27 @@ fn classify<'a>(
     Some((format, purpose, None))
 }
 
+fn classify_wrapped(method: &str, rest: &str) -> Option<Purpose> {
+    match rest {
+        _ if method != "POST" => None,
+        "generateContent" | "streamGenerateContent" => Some(Purpose::Generate),
+        "countTokens" => Some(Purpose::Count),
+        _ => ACCOUNT_METHODS.into_iter().find(|known| *known == rest).map(Purpose::Account),
+    }
+}
+
 impl Endpoint {
     pub fn of(method: &str, path: &str, query: Option<&str>) -> Result<Self, Refusal> {
         let api = api_of(path);
         let find = || {
             let below = path.strip_prefix('/')?.strip_prefix(api.name())?.strip_prefix('/')?;
-            let (version, rest) = below.split_once('/')?;
+            let wrapped = below.strip_prefix(CODE_ASSIST).filter(|_| api == Api::Gemini);
+            let (version, rest) = wrapped.map(|rest| ("v1", rest)).or(below.split_once('/'))?;
             let is_known = version == "v1" || api == Api::Gemini && is_version(version);
-            let (format, purpose, model) = classify(api, method, rest).filter(|_| is_known)?;
+            let (format, purpose, model) = match wrapped {
+                Some(_) => (Format::Gemini, classify_wrapped(method, rest)?, None),
+                None => classify(api, method, rest).filter(|_| is_known)?,
+            };
             let is_passed = |pair: &&str| {
                 !pair.contains(';') && QUERY.contains(&pair.split('=').next().unwrap_or_default())
             };
@@ -100,7 +127,7 @@ impl Endpoint {
             let rest =
                 if query.is_empty() { rest.into() } else { format!("{rest}?{}", query.join("&")) };
             let (model, version) = (model.map(String::from), version.into());
-            Some(Self { api, format, purpose, model, version, rest })
+            Some(Self { api, format, purpose, model, is_wrapped: wrapped.is_some(), version, rest })
         };
         find().ok_or_else(|| {
             Reason::UnknownMethod.because(format!(
@@ -116,6 +143,7 @@ impl Endpoint {
         let rest = match self.format {
             Format::Messages => format!("{path}/count_tokens{query}"),
             Format::Responses => format!("{path}/input_tokens{query}"),
+            Format::Gemini if self.is_wrapped => "countTokens".into(),
             Format::Gemini => format!("models/{}:countTokens", self.model.as_ref()?),
             Format::Chat => return None,
         };
@@ -125,7 +153,9 @@ impl Endpoint {
     /// `base` is the provider's URL, which gets a version only if its path has none.
     pub fn url(&self, base: &str) -> String {
         let Self { version, rest, .. } = self;
-        if base.split('/').skip(3).any(is_version) {
+        if self.is_wrapped {
+            format!("{base}/{CODE_ASSIST}{rest}")
+        } else if base == Api::OpenAi.login_url() || base.split('/').skip(3).any(is_version) {
             format!("{base}/{rest}")
         } else {
             format!("{base}/{version}/{rest}")

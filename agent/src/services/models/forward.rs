@@ -273,7 +273,11 @@ impl Forwarding<'_> {
             if head.status.is_success() {
                 self.remember_habits();
             }
-            if head.status.is_success() && kind.starts_with(b"text/event-stream") {
+            let is_stream = kind.starts_with(b"text/event-stream")
+                || kind.is_empty()
+                    && self.admitted.upstream.is_chatgpt
+                    && self.call.endpoint.purpose == Purpose::Generate;
+            if head.status.is_success() && is_stream {
                 let (sender, events) = Channel::new(1);
                 self.answer(Response::from_parts(head, Either::Right(events)));
                 self.stream(body, client.insert(sender)).await?;

@@ -71,6 +71,21 @@ pub fn for_provider(api: Api, client: &HeaderMap, key: Option<&str>) -> Result<H
     Ok(headers)
 }
 
+/// A login is always a bearer token, and the run cannot choose which of its accounts pays.
+pub fn for_login(
+    client: &HeaderMap,
+    token: &str,
+    account: Option<&str>,
+) -> Result<HeaderMap, Refusal> {
+    const ACCOUNT: &str = "chatgpt-account-id";
+    let mut headers = for_provider(Api::OpenAi, client, Some(token))?;
+    headers.remove(ACCOUNT);
+    if let Some(account) = account.and_then(|account| account.parse().ok()) {
+        headers.insert(ACCOUNT, account);
+    }
+    Ok(headers)
+}
+
 #[test]
 fn the_clients_credential_passes_only_where_the_broker_has_none() {
     let sent = |own: &str, key| {

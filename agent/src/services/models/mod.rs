@@ -11,6 +11,7 @@ mod exchange;
 mod forward;
 mod headers;
 mod limit;
+mod loans;
 mod parts;
 mod reply;
 mod splice;
@@ -23,7 +24,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use beadle_authority::budget::{Budget, UNLIMITED};
 use beadle_authority::operation::{Reason, Refusal};
-use beadle_authority::policy::Api;
+use beadle_authority::policy::{Api, Lent};
 use beadle_common::rights::INFER;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -32,6 +33,7 @@ use tokio::net::TcpStream;
 
 use self::account::Accounts;
 use self::connections::Connections;
+use self::loans::Loans;
 use self::parts::Parts;
 use super::net::{Gateway, NetworkParts, http};
 use super::secrets::Secrets;
@@ -57,6 +59,8 @@ fn apis_of(run: &Run) -> impl Iterator<Item = Api> {
 fn bypass(run: &Run, host: &str, port: u16) -> Option<Refusal> {
     let named = run.lineage().flat_map(|run| run.spec.policy.services.infer.providers.clone());
     let usual = run.lineage().flat_map(apis_of).map(|api| (api, api.usual_provider()));
+    let infer = &run.spec.policy.services.infer;
+    let usual = usual.chain(infer.lent.keys().filter_map(|&api| Some((api, infer.provider(api)?))));
     let is_it =
         |url: &str| url.parse().is_ok_and(|url| http::endpoint(&url) == (host.to_owned(), port));
     let (api, _) =
@@ -84,6 +88,7 @@ impl Models {
             capabilities: decisions.capabilities.clone(),
             routes: network.routes.clone(),
             secrets,
+            loans: Loans::default(),
             connections: Connections::new(network.http.clone(), network.routes.clone()),
             accounts: Accounts::default(),
             habits: PerRun::default(),
@@ -95,19 +100,33 @@ impl Models {
     pub fn variables(&self, run: &Run) -> Vec<(String, String)> {
         let policy = &run.spec.policy;
         if policy.services.infer.providers.is_empty()
-            && policy.grants.iter().all(|grant| grant.rights() != INFER)
+            && policy.grants.iter().all(|grant| !grant.rights().contains(INFER))
         {
             return Vec::new();
         }
         let of = |api: Api| {
             let version = if api == Api::OpenAi { "/v1" } else { "" };
             let url = format!("http://127.0.0.1:{}/{}{version}", self.port, api.name());
-            variable_names(api)
-                .map(String::from)
-                .into_iter()
-                .zip([url, headers::PLACEHOLDER_KEY.into()])
+            let ([url_name, key_name], key) = (variable_names(api), headers::PLACEHOLDER_KEY);
+            let is_login = policy.services.infer.lent.get(&api) == Some(&Lent::Login);
+            let mut pairs = vec![(url_name, &*url)];
+            // With a login these clients write their requests differently, so they must know.
+            match api {
+                Api::Anthropic if is_login => pairs.push(("CLAUDE_CODE_OAUTH_TOKEN", key)),
+                Api::Gemini if is_login => pairs.extend([
+                    ("CODE_ASSIST_ENDPOINT", &*url),
+                    ("GOOGLE_GENAI_USE_GCA", "true"),
+                    ("GOOGLE_CLOUD_ACCESS_TOKEN", key),
+                ]),
+                _ => pairs.push((key_name, key)),
+            }
+            Vec::from_iter(pairs.into_iter().map(|(name, value)| (name.into(), value.into())))
         };
         apis_of(run).flat_map(of).collect()
+    }
+
+    pub fn loans(&self) -> &Loans {
+        &self.parts.loans
     }
 
     /// A broker that knew no budget in money has left that meter's limit at 0.

@@ -11,6 +11,7 @@ use beadle_common::rights::INFER;
 use super::account::Accounts;
 use super::connections::Connections;
 use super::limit::Habits;
+use super::loans::Loans;
 use crate::decide::{Capabilities, PerRun, Pipeline, Run};
 use crate::services::net::routes::Routes;
 use crate::services::secrets::Secrets;
@@ -25,6 +26,7 @@ pub struct Parts {
     pub capabilities: Rc<Capabilities>,
     pub routes: Rc<Routes>,
     pub secrets: Rc<Secrets>,
+    pub loans: Loans,
     pub connections: Connections,
     pub accounts: Accounts,
     /// What servers' refusals have shown, by URL and model.
