@@ -8,7 +8,7 @@ use std::process::Command;
 use serde_json::json;
 
 use crate::doors::generous;
-use crate::support::{Background, Lab, Output, eventually, kernel_is_at_least, sh};
+use crate::support::{Background, Lab, Output, either, eventually, kernel_is_at_least, sh};
 
 struct CorePattern(String);
 
@@ -53,7 +53,8 @@ fn no_core_limit_starts_the_hosts_helper() {
     // The kernel takes a socket as its pattern only from the first mount namespace, which the suite
     // leaves to run in a PID namespace. Only outside that does it see the kernel's threads.
     let is_outermost = fs::read_to_string("/proc/2/comm").is_ok_and(|name| name == "kthreadd\n");
-    if kernel_is_at_least([6, 16]) && is_outermost {
+    // Only the hooks see that connection.
+    if either(true, false) && kernel_is_at_least([6, 16]) && is_outermost {
         let collector = std::os::unix::net::UnixListener::bind(lab.path("collector")).unwrap();
         collector.set_nonblocking(true).unwrap();
         let _pattern = CorePattern::set(&format!("@{}", lab.path("collector")));

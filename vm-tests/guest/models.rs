@@ -370,6 +370,22 @@ fn a_call_waits_for_the_reservation_of_another() {
 }
 
 #[test]
+fn a_client_that_leaves_a_stalled_stream_holds_no_other_call_up() {
+    let (lab, provider) = (Lab::new(), Provider::start());
+    let held = json!({"model": "good-held", "stream": true});
+    let script = format!(
+        "mkfifo $TMPDIR/out; curl -sN {MESSAGES} -d '{held}' > $TMPDIR/out & read -r line < $TMPDIR/out; kill $! || true
+        curl -s {MESSAGES} -d '{}'",
+        json!({"model": "good-1"})
+    );
+    let answer = lab.script(&unlimited(&provider, json!({"tokens_out": 5000})), &script).ok();
+    provider.release();
+    assert!(answer.contains("E_BUDGET_EXCEEDED"), "{answer}");
+    let log = lab.log("last");
+    assert_eq!(log.find("infer.result", "good-held")[0]["tokens_out"], 5000);
+}
+
+#[test]
 fn an_error_in_a_stream_costs_what_was_used_and_a_compaction_counts() {
     let (lab, provider) = (Lab::new(), Provider::start());
     let mut session = lab.session(&provider.policy(json!({"tokens": 100_000})), &[]);

@@ -122,8 +122,14 @@ impl Accounts {
         })
     }
 
-    pub fn room_now(&self, run: &Run) -> Amounts {
+    fn room_now(&self, run: &Run) -> Amounts {
         self.room(run, false)
+    }
+
+    /// Could a lower figure for its input spare the call a refusal, a lower limit or a wait?
+    pub fn turns_on_input(&self, run: &Run, need: Need) -> bool {
+        let now = need.limit_within(self.room_now(run)).ok();
+        now != Need { input: 0, ..need }.limit_within(self.room(run, true)).ok()
     }
 
     /// Gives the call's limit, once no other call's reservation is what lowers it.

@@ -257,8 +257,7 @@ impl Admission<'_> {
                 )));
             }
         }
-        let limit_now = |need: Need| need.limit_within(parts.accounts.room_now(run)).ok();
-        let count_decides = limit_now(need) != limit_now(Need { input: 0, ..need });
+        let count_decides = parts.accounts.turns_on_input(run, need);
         let pays_for_input = is_limited(&[Budget::TokensIn, Budget::Tokens, Budget::CostNanoUsd]);
         if pays_for_input && need.input > WORTH_COUNTING && (needs_count || count_decides) {
             need.input = self.count(upstream).await?.unwrap_or(need.input);

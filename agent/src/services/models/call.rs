@@ -80,7 +80,8 @@ impl Call {
         if !body.is_object() {
             return Err(Reason::Malformed.because("request must be an object"));
         }
-        let mut survey = Survey::of(format, &body, sorted.len());
+        // A long number is short once it is parsed, and a short one can be long.
+        let mut survey = Survey::of(format, &body, text.len().max(sorted.len()));
         survey.models.remove(&model);
         let kinds = survey.provider_tools.iter().map(|(kind, _)| kind);
         if survey.models.len().max(survey.provider_tools.len()) >= MAX_NAMES

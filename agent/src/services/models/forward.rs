@@ -131,10 +131,17 @@ impl Forwarding<'_> {
         &mut self,
         mut body: Incoming,
         client: &mut Sender<Bytes, io::Error>,
+        listening: &mut oneshot::Sender<()>,
     ) -> io::Result<()> {
         let (mut events, mut share, mut most) = (Events::default(), self.run.memory.share(), 0);
         let ended = loop {
-            let data = match body.frame().await {
+            let frame = tokio::select! {
+                biased;
+                frame = body.frame() => frame,
+                // What follows the last event is read, so that the connection can serve again.
+                () = listening.closed(), if !self.usage.is_final => return Err(client_left()),
+            };
+            let data = match frame {
                 Some(Ok(frame)) => frame.into_data().unwrap_or_default(),
                 Some(Err(error)) => break Err(io::Error::other(error)),
                 None => break Ok(()),
@@ -198,7 +205,9 @@ impl Forwarding<'_> {
         let error = String::from_utf8_lossy(&error[..error.len().min(ERROR_BYTES)]);
         let habits = self.call.limit.as_ref().ok()?.learn(limit, habits, &error)?;
         let limit = self.call.limit.as_ref().ok()?.wanted(Some(limit), habits);
-        (self.admitted.plan.limit, self.admitted.plan.is_adapted) = (Some((limit, habits)), true);
+        // What a long input leaves of the context says nothing about the next call.
+        let lasts = !["context", "input"].iter().any(|word| error.contains(word));
+        (self.admitted.plan.limit, self.admitted.plan.is_adapted) = (Some((limit, habits)), lasts);
         Some(())
     }
 
@@ -213,9 +222,14 @@ impl Forwarding<'_> {
         }
     }
 
-    async fn read_whole(&self, mut body: Incoming) -> io::Result<Bytes> {
+    async fn read_whole(&mut self, mut body: Incoming) -> io::Result<Bytes> {
         let (mut whole, mut share) = (Vec::new(), self.run.memory.share());
-        while let Some(frame) = body.frame().await {
+        let reply = self.reply.as_mut().ok_or_else(client_left)?;
+        while let Some(frame) = tokio::select! {
+            biased;
+            frame = body.frame() => frame,
+            () = reply.closed() => return Err(client_left()),
+        } {
             let data = frame.map_err(io::Error::other)?.into_data().unwrap_or_default();
             if whole.len() + data.len() > MAX_BYTES {
                 return Err(io::Error::other("the response is longer than 32 MiB"));
@@ -279,8 +293,14 @@ impl Forwarding<'_> {
                     && self.call.endpoint.purpose == Purpose::Generate;
             if head.status.is_success() && is_stream {
                 let (sender, events) = Channel::new(1);
-                self.answer(Response::from_parts(head, Either::Right(events)));
-                self.stream(body, client.insert(sender)).await?;
+                // A provider may stall, and the reservation must not outlast the client.
+                let (mut listening, listener) = oneshot::channel::<()>();
+                let events = events.map_frame(move |frame| {
+                    let _held = &listener;
+                    frame
+                });
+                self.answer(Response::from_parts(head, Either::Right(events.boxed_unsync())));
+                self.stream(body, client.insert(sender), &mut listening).await?;
                 self.parts.connections.keep(self.run, &self.admitted.permission, connection);
                 return Ok(());
             }

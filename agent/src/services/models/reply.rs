@@ -4,14 +4,14 @@ use std::io;
 
 use beadle_authority::operation::{Reason, Refusal};
 use beadle_authority::policy::Api;
-use http_body_util::channel::Channel;
+use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{Either, Full};
 use hyper::body::Bytes;
 use hyper::header::{CONTENT_TYPE, HeaderValue};
 use hyper::{Response, StatusCode};
 use serde_json::json;
 
-pub type Reply = Response<Either<Full<Bytes>, Channel<Bytes, io::Error>>>;
+pub type Reply = Response<Either<Full<Bytes>, UnsyncBoxBody<Bytes, io::Error>>>;
 
 /// In the provider's own shape. Only a provider that cannot be reached is worth another try.
 pub fn error_reply(api: Api, refusal: &Refusal, is_passing: bool) -> Reply {

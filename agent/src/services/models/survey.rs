@@ -33,6 +33,8 @@ const UNBOUNDED_KEYS: &str = "container compaction thread previousresponseid con
     background prediction multiagent bestof ncmpl cachedcontent continuationtoken";
 /// Their values are fetched, whatever they look like.
 const FETCHED_KEYS: &str = "imageurl fileurl audiourl videourl fileuri serverurl";
+/// Some servers fetch a URL that stands here.
+const MEDIA_KEYS: &str = "image images video videos audio inputaudio file document";
 const SCHEMA_KEYS: &str = "tools functions responseformat outputformat outputconfig";
 
 /// Records of earlier turns, whose URLs and models are not used again.
@@ -236,10 +238,15 @@ impl Survey {
                 let kind = value["mimeType"].as_str().or(value["mime_type"].as_str());
                 self.inline(kind.unwrap_or_default(), &value["data"]);
             }
-            ("inputaudio", _) if value["data"].as_str().is_some_and(|it| !it.contains("://")) => {
-                self.inline("audio", &value["data"]);
+            ("inputaudio", Value::Object(fields)) => {
+                match &value["data"] {
+                    data @ Value::String(text) if !text.contains("://") => {
+                        self.inline("audio", data)
+                    }
+                    url => self.url("audio_url", "audiourl", url, place),
+                }
+                self.fields(fields, "data", place);
             }
-            ("inputaudio", _) => self.url("audio_url", "audiourl", &value["data"], place),
             ("filedata", Value::String(data)) if !data.contains("://") => {
                 self.inline("file", value)
             }
@@ -249,7 +256,10 @@ impl Survey {
             {
                 self.escapes("a stored file");
             }
-            (name, _) if ["url", "uri", "urls"].iter().any(|end| name.ends_with(end)) => {
+            (name, _)
+                if listed(MEDIA_KEYS, name)
+                    || ["url", "uri", "urls"].iter().any(|end| name.ends_with(end)) =>
+            {
                 items(value).iter().for_each(|url| self.url(key, name, url, place));
             }
             _ => self.value(value, place),
@@ -273,7 +283,8 @@ impl Survey {
         match value {
             Value::String(url) if url.starts_with("data:") => {
                 if is_fetched {
-                    self.inline(if name == "imageurl" { "image" } else { "file" }, value);
+                    let is_image = name == "imageurl" && url.starts_with("data:image/");
+                    self.inline(if is_image { "image" } else { "file" }, value);
                 }
             }
             Value::String(url) if is_fetched || url.contains("://") => {
@@ -399,6 +410,15 @@ mod tests {
     }
 
     #[test]
+    fn a_document_is_no_image_wherever_it_stands() {
+        let needs_count = |kind: &str| {
+            let image = json!({"image_url": {"url": format!("data:{kind};base64,AAAA")}});
+            survey(Format::Chat, &part(image)).needs_count
+        };
+        assert!(needs_count("application/pdf") && !needs_count("image/png"));
+    }
+
+    #[test]
     fn what_would_act_at_the_provider_is_found_wherever_it_is_declared() {
         let url = "https://user:word@a.test/path?query";
         for (request, expected) in [
@@ -429,6 +449,8 @@ mod tests {
                 "image_url@a.test",
             ),
             (json!({"web_search_options": {}}), "web_search@"),
+            (part(json!({"type": "input_audio", "input_audio": {"url": url}})), "url@a.test"),
+            (part(json!({"type": "video", "video": [url]})), "video@a.test"),
             (
                 json!({"input": [{"type": "tool_search_output", "tools": [{"type": "new"}]}]}),
                 "new@",
