@@ -5,6 +5,7 @@ use std::fs;
 use beadle_authority::canonical;
 use serde_json::{Value, json};
 
+use crate::ceiling::Ceiling;
 use crate::mcp::{call, client, policy, request, send, text};
 use crate::support::Lab;
 
@@ -71,6 +72,16 @@ fn pinning_shows_each_definition_and_keeps_the_rest_of_the_file() {
     lab.file("p.json", &broken);
     lab.beadle(&["tools", "pin", "p.json"]).fails(1, &["nothing is pinned", "command not found"]);
     assert_eq!(fs::read_to_string(&file).unwrap(), broken);
+}
+
+#[test]
+fn pinning_a_server_that_the_ceiling_pins_says_what_to_do() {
+    let lab = Lab::new();
+    let server = json!({"command": ["probe", "mcp"], "pin": {"echo": hash(&tool("echo", "says"))}});
+    let _ceiling = Ceiling::set(&json!({"tools": {"allow": ["*"], "servers": {"odd": server}}}));
+    lab.file("server.json", "{}");
+    lab.file("p.json", POLICY);
+    lab.beadle(&["tools", "pin", "p.json"]).fails(1, &["copy its `pin`", "have root remove"]);
 }
 
 #[test]

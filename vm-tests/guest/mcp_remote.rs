@@ -10,7 +10,7 @@ use crate::ceiling::Ceiling;
 use crate::mcp::{call, client, request, send, text};
 use crate::support::{Lab, STATE, eventually, hosts, sh};
 
-const TOKEN: &str = "remote-real-value";
+const TOKEN: &str = "remote/real+value";
 const STREAM: &str = "200 OK\r\nContent-Type: text/event-stream";
 const BODY: &str = "200 OK\r\nContent-Type: application/json";
 
@@ -28,6 +28,7 @@ fn serve(mut stream: TcpStream) -> io::Result<()> {
     let message: Value = serde_json::from_slice(&body).unwrap_or_default();
     let answer = |id: &Value, result: Value| json!({"jsonrpc": "2.0", "id": id, "result": result});
     let says = |words: &str| json!({"content": [{"type": "text", "text": words}]});
+    let changed = json!({"jsonrpc": "2.0", "method": "notifications/tools/list_changed"});
     let (id, params) = (&message["id"], &message["params"]);
     let (status, body) = match params["name"].as_str().or(message["method"].as_str()) {
         _ if !head.contains(&format!("authorization: bearer {TOKEN}\r")) => {
@@ -44,11 +45,19 @@ fn serve(mut stream: TcpStream) -> io::Result<()> {
             let id = header("last-event-id: ").unwrap().parse().unwrap();
             (STREAM, format!("data: {}\n\n", answer(&id, says("resumed"))))
         }
-        None if head.starts_with("get") => {
-            let changed = json!({"jsonrpc": "2.0", "method": "notifications/tools/list_changed"});
-            (STREAM, format!("retry: 999999\ndata: {changed}\n\n"))
+        None if head.starts_with("get /flaky") => {
+            match HEARD.lock().unwrap().iter().filter(|it| it.starts_with("get /flaky")).count() {
+                1 => ("503 Down", "".into()),
+                2 => (STREAM, "retry: 1\ndata: junk\n\n".into()),
+                3 => ("502 Down", "".into()),
+                4 => ("429 Busy", "".into()),
+                5 | 6 => return Ok(()),
+                7 => (STREAM, format!("data: {changed}\n\n")),
+                _ => ("404 Gone", "".into()),
+            }
         }
-        _ if id.is_null() => ("202 Accepted", "".into()),
+        None if head.starts_with("get") => (STREAM, format!("retry: 999999\ndata: {changed}\n\n")),
+        _ if id.is_null() || message["method"].is_null() => ("202 Accepted", "".into()),
         Some("tools/list") => {
             let marked = |mark| json!({"properties": {"a": {"x-mcp-header": mark}}});
             let tools = [("echo", "A"), ("bad", "x: y"), ("denied", "A")]
@@ -57,7 +66,7 @@ fn serve(mut stream: TcpStream) -> io::Result<()> {
         }
         Some("echo") => (STREAM, format!(": hi\r\ndata: {}\r\n\r\n", answer(id, says(&head)))),
         Some("poll") => (STREAM, format!("id: {id}\nretry: 1\ndata:\n\n")),
-        Some("mute") => (STREAM, "".into()),
+        Some("mute" | "tasks/result") => (STREAM, "".into()),
         Some("hang") => {
             write!(stream, "HTTP/1.1 {STREAM}\r\n\r\n")?;
             let _ = reader.read(&mut [0]);
@@ -66,6 +75,11 @@ fn serve(mut stream: TcpStream) -> io::Result<()> {
         }
         Some("moved") => ("307 Moved\r\nLocation: /elsewhere", "".into()),
         Some("fault") => ("500 Fault", format!("no use for {TOKEN}")),
+        Some("escaped") => ("500 Fault", r#"{"bad": "remote\/real\u002Bvalue"}"#.into()),
+        Some("long") => {
+            let ask = json!({"jsonrpc": "2.0", "id": "x".repeat(255), "method": "roots/list"});
+            (STREAM, format!("data: {ask}\n\ndata: {}\n\n", answer(id, says("not asked"))))
+        }
         Some("page") => ("200 OK", "<html>".into()),
         _ => ("404 Gone", "".into()),
     };
@@ -107,12 +121,17 @@ fn calls_pass_the_same_rules_and_the_token_stays_in_the_broker() {
         ("mute", "before it had answered"),
         ("moved", "/elsewhere"),
         ("fault", "no use for [secret]"),
+        ("escaped", r#"{"bad":"[secret]"}"#),
         ("page", "not MCP"),
     ] {
         let answer = send(&mut session, call(5, tool, json!({})));
         assert!(answer["error"]["message"].as_str().unwrap().contains(words), "{answer}");
     }
+    assert_eq!(text(&send(&mut session, call(6, "long", json!({})))), "not asked");
+    let lost = send(&mut session, request(7, "tasks/result", json!({"taskId": "t"})));
+    assert_eq!(lost["error"]["code"], -32603);
     let log = session.end();
+    assert!(log.find("tool.result", "").iter().all(|row| row["task"].is_null()));
     assert!(heard("delete /mcp").is_some() && heard("denied").or(heard("elsewhere")).is_none());
     assert_eq!(log.has("secret.use", "remote", "allow")["to"], "127.0.0.1");
     log.has("tool.call", "odd/denied", "E_POLICY_DENIED");
@@ -171,6 +190,17 @@ fn a_lost_session_is_started_anew_and_a_bad_token_says_what_to_do() {
 }
 
 #[test]
+fn listening_outlasts_an_outage_and_notices_a_lost_session() {
+    let (lab, policy) = (Lab::new(), policy().to_string().replace("/mcp", "/flaky"));
+    let mut session = client(&lab, &serde_json::from_str(&policy).unwrap());
+    send(&mut session, request(1, "initialize", json!({})));
+    session.tell(r#"{"jsonrpc": "2.0", "method": "notifications/initialized"}"#);
+    assert!(session.hear().contains("list_changed"));
+    let status = eventually("it ended", || session.launcher.0.try_wait().unwrap());
+    assert!(status.code() == Some(1) && session.errors().contains("ended the session"));
+}
+
+#[test]
 fn its_bytes_are_charged_and_its_address_stays_closed_to_the_run() {
     let (lab, mut policy) = (Lab::new(), policy());
     policy["budgets"] = json!({"network_bytes": 4000});
@@ -194,8 +224,11 @@ fn the_ceiling_must_allow_the_server_and_its_token() {
     let servers = &policy["tools"]["servers"];
     let (net, secrets) =
         (json!({"connect": ["dns:localhost:*"]}), json!({"remote": {"hosts": ["localhost"]}}));
+    let url = servers["odd"]["url"].as_str().unwrap().replace("/mcp?v=1", "");
+    let infer = json!({"providers": {"openai": {"url": url, "secret": "remote"}}});
     for (mut ceiling, is_allowed) in [
         (json!({"secrets": secrets}), false),
+        (json!({"secrets": secrets, "infer": infer}), false),
         (json!({"net": net}), false),
         (json!({"tools": {"servers": {"odd": {"url": servers["odd"]["url"]}}}}), false),
         (json!({"net": net, "secrets": secrets}), true),

@@ -35,6 +35,10 @@ pub(super) fn lets_proxy_resolve(run: &Run, name: &str, to: SocketAddr) -> bool 
         || (by_address.open - by_address.named).contains(CONNECT)
 }
 
+fn is_at(url: &str, (host, port): (&str, u16)) -> bool {
+    url.parse().is_ok_and(|url| endpoint(&url) == (host.into(), port))
+}
+
 /// A proxy, a provider or a remote tool server. The run needs no rule for it, but its user chose it.
 #[derive(Clone, Copy)]
 pub struct Server<'a> {
@@ -55,17 +59,14 @@ impl<'a> Server<'a> {
         })
     }
 
-    /// A provider, or a remote tool server.
     pub fn provider(run: &Run, at: (&'a str, u16)) -> Self {
-        let is_here =
-            |url: &String| url.parse().is_ok_and(|url| endpoint(&url) == (at.0.into(), at.1));
-        // A tool server's address must not open its host to a user's own provider.
-        let has_provider =
-            run.spec.policy.services.infer.providers.values().any(|own| is_here(&own.url));
+        Self::new(run, at, |ceiling| ceiling.providers().any(|provider| is_at(&provider.url, at)))
+    }
+
+    /// A provider's address does not count: a tool server there would get past the rules for models.
+    pub fn tool(run: &Run, at: (&'a str, u16)) -> Self {
         Self::new(run, at, |ceiling| {
-            let mut servers = ceiling.0.services.servers.values().flat_map(|server| &server.url);
-            ceiling.providers().any(|provider| is_here(&provider.url))
-                || !has_provider && servers.any(is_here)
+            ceiling.0.services.servers.values().flat_map(|it| &it.url).any(|url| is_at(url, at))
         })
     }
 

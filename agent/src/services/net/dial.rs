@@ -202,18 +202,17 @@ impl Dialler {
         &self,
         run: &Run,
         permission: &Permission,
-        server @ (host, port): (&str, u16),
+        server @ Server { host, port, .. }: Server<'_>,
     ) -> io::Result<TcpStream> {
         let company = self.companies.of(run);
-        let provider = Server::provider(run, server);
         let is_far = || !host.parse().map_or_else(|_| stand_in::is_no_outside_name(host), is_near);
         match company.proxy_for(&[host], Some(port)).filter(|_| is_far()) {
             Some(proxy) => {
                 let proxy = proxy.clone().map_err(io::Error::other)?;
-                provider.screen(run, false).map_err(io::Error::other)?;
-                self.through(run, permission, &proxy, server).await
+                server.screen(run, false).map_err(io::Error::other)?;
+                self.through(run, permission, &proxy, (host, port)).await
             }
-            None => self.direct(run, permission, provider).await,
+            None => self.direct(run, permission, server).await,
         }
     }
 }

@@ -18,6 +18,7 @@ use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
+use super::ceiling::Server;
 use super::company::Companies;
 use super::dial::Dialler;
 pub use super::host::endpoint;
@@ -169,7 +170,7 @@ impl HttpClient {
         TlsConnector::from(Arc::new(config)).connect(name, stream).await
     }
 
-    /// Connects to a URL's server, on the run's account.
+    /// Connects to a model provider, on the run's account.
     pub async fn reach(
         &self,
         run: &Run,
@@ -177,10 +178,31 @@ impl HttpClient {
         url: &Uri,
     ) -> io::Result<Box<dyn Stream>> {
         let (host, port) = endpoint(url);
-        let stream = Metered::new(run, self.dialler.reach(run, permission, (&host, port)).await?);
+        self.connect(run, permission, url, Server::provider(run, (&host, port))).await
+    }
+
+    /// The same for a remote tool server.
+    pub async fn reach_tool(
+        &self,
+        run: &Run,
+        permission: &Permission,
+        url: &Uri,
+    ) -> io::Result<Box<dyn Stream>> {
+        let (host, port) = endpoint(url);
+        self.connect(run, permission, url, Server::tool(run, (&host, port))).await
+    }
+
+    async fn connect(
+        &self,
+        run: &Run,
+        permission: &Permission,
+        url: &Uri,
+        server: Server<'_>,
+    ) -> io::Result<Box<dyn Stream>> {
+        let stream = Metered::new(run, self.dialler.reach(run, permission, server).await?);
         if url.scheme_str() != Some("https") {
             return Ok(Box::new(stream));
         }
-        Ok(Box::new(self.secure(run, stream, &host, Vec::new()).await?))
+        Ok(Box::new(self.secure(run, stream, server.host, Vec::new()).await?))
     }
 }

@@ -75,7 +75,15 @@ fn server<'a>(run: &'a Run, name: &str) -> Result<&'a Server, Refusal> {
         Reason::Missing
             .because(format!("there is no server {name:.80?} in tools.servers; {advice}"))
     })?;
-    run.spec.policy.require_server_allowed(name, server).map(|()| server)
+    run.spec.policy.require_server_allowed(name, server).map(|()| server).map_err(|mut refusal| {
+        let ceilings = run.spec.policy.ceilings.iter();
+        let mut pins = ceilings.filter_map(|one| one.0.services.servers.get(name)?.pin.as_ref());
+        // `beadle tools pin` always comes here for such a server, since it starts it with no pins.
+        if pins.any(|pins| Some(pins) != server.pin.as_ref()) {
+            refusal.detail += " without the ceiling's pins; copy its `pin` into the policy, or have root remove `pin` there first";
+        }
+        refusal
+    })
 }
 
 fn timeout_ms(server: &Server) -> u64 {

@@ -88,7 +88,11 @@ impl Gateway {
 
     /// A request about a task, whose answer may say how that ended.
     async fn follow_task(&self, request: &Json, method: &str) -> Json {
-        let mut answer = self.exchange(request, Headers::new()).await;
+        let mut answer = match self.try_exchange(request, Headers::new()).await {
+            Ok(answer) => answer,
+            // That says nothing of the task, which may still succeed.
+            Err(cause) => return error(&request["id"], SERVER_FAILED, cause),
+        };
         let id = request["params"]["taskId"].as_str().unwrap_or_default();
         let logged = async {
             if method == "tasks/result" {

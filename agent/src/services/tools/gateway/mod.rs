@@ -36,6 +36,9 @@ use crate::sys::clock;
 /// Requests under way in either direction.
 const MAX_PENDING: usize = 256;
 
+/// What the server answered, or why there is no answer.
+type Answer = Result<Json, String>;
+
 /// The way to the server.
 enum Link {
     Local(mpsc::Sender<QueuedMessage>),
@@ -56,7 +59,7 @@ pub struct Gateway {
     to_client: RefCell<Option<mpsc::Sender<QueuedMessage>>>,
     /// By id: the requests that the server has yet to answer, and the client's that may be
     /// cancelled.
-    pending: RefCell<HashMap<String, oneshot::Sender<Json>>>,
+    pending: RefCell<HashMap<String, oneshot::Sender<Answer>>>,
     accepted: RefCell<HashMap<String, Rc<Notify>>>,
     /// The server's requests that the client has yet to answer.
     asked: RefCell<HashSet<String>>,

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use zeroize::Zeroizing;
 
 use super::outbox::{QueuedMessage, write_all};
-use super::{Gateway, Link, MAX_PENDING};
+use super::{Answer, Gateway, Link, MAX_PENDING};
 use crate::services::secrets::scrub;
 use crate::services::tools::json::{Flaw, Json, mend_surrogates};
 use crate::services::tools::messages::{self, SERVER_FAILED, UNKNOWN_METHOD, error, key_of};
@@ -23,6 +23,8 @@ use crate::services::tools::remote::{Remote, Reply};
 
 /// Messages on their way to a remote server that nobody waits for.
 const MAX_OFFERS: usize = 4;
+/// Of a server's request. Its id is kept until the client answers, and is charged to nobody.
+const MAX_ID_BYTES: usize = 256;
 
 impl Gateway {
     /// Until the server or its client ends. Gives what became of the server.
@@ -59,7 +61,12 @@ impl Gateway {
         let _task = self.run.task(usize::MAX);
         let listen = async {
             self.initialized.notified().await;
-            let _ = self.hear_all(remote, Reply::unprompted(remote).await).await;
+            let mut reply = Reply::unprompted(remote).await;
+            while let Ok(Some((text, _share))) = reply.next().await {
+                let tokens = remote.tokens.borrow().clone();
+                // An event that is not MCP fails no request, so the rest are still heard.
+                let _ = self.hear(text, &tokens).await;
+            }
             std::future::pending().await
         };
         tokio::select! {
@@ -104,14 +111,14 @@ impl Gateway {
             } else if message["method"].as_str().is_some() {
                 self.pass_to_client(message).await;
             } else {
-                self.hand_over(message);
+                self.hand_over(&key_of(&message["id"]), Ok(message));
             }
         }
         Ok(())
     }
 
-    fn hand_over(&self, answer: Json) {
-        let waiting = self.pending.borrow_mut().remove(&key_of(&answer["id"]));
+    fn hand_over(&self, key: &str, answer: Answer) {
+        let waiting = self.pending.borrow_mut().remove(key);
         drop(waiting.map(|waiting| waiting.send(answer)));
     }
 
@@ -120,7 +127,7 @@ impl Gateway {
         let cause = format!("E_LIMIT: a message of {:?} is lost: {}", self.name, Flaw::TooDeep);
         match message.get("method") {
             Some(_) => self.offer_server(error(id, SERVER_FAILED, cause)),
-            None => self.hand_over(error(id, SERVER_FAILED, cause)),
+            None => self.hand_over(&key_of(id), Err(cause)),
         }
     }
 
@@ -138,6 +145,7 @@ impl Gateway {
             }
         }
         if messages::is_known(&method, id.is_some(), false)
+            && id.as_ref().is_none_or(|id| id.to_string().len() <= MAX_ID_BYTES)
             && self.asked.borrow().len() < MAX_PENDING
             && self.to_client.borrow().is_some()
             && let Ok(parcel) = QueuedMessage::new(&message, &self.run.memory)
@@ -239,6 +247,11 @@ impl Gateway {
 
     /// Gives the server's answer, or an error that says why there is none.
     pub(super) async fn exchange(&self, request: &Json, headers: Headers) -> Json {
+        let answer = self.try_exchange(request, headers).await;
+        answer.unwrap_or_else(|cause| error(&request["id"], SERVER_FAILED, cause))
+    }
+
+    pub(super) async fn try_exchange(&self, request: &Json, headers: Headers) -> Answer {
         let (id, (sender, mut answer)) = (&request["id"], oneshot::channel());
         let method = request["method"].as_str().unwrap_or_default();
         self.pending.borrow_mut().retain(|_, waiting| !waiting.is_closed());
@@ -256,9 +269,7 @@ impl Gateway {
                 Err(format!("the tool server {0:?} did not answer in {1} ms; if it needs longer, raise tools.servers.{0}.timeout_ms", self.name, self.timeout.as_millis()))
             }
         };
-        let mut answer = outcome
-            .or_else(|cause| answer.try_recv().map_err(|_| cause))
-            .unwrap_or_else(|cause| error(id, SERVER_FAILED, cause));
+        let mut answer = outcome.or_else(|cause| answer.try_recv().map_err(|_| cause)).flatten()?;
         // In the client's own spelling.
         answer.set("id", id.clone());
         if method == "initialize"
@@ -267,6 +278,6 @@ impl Gateway {
             self.has_shaken_hands.set(true);
             self.remote().inspect(|remote| remote.agree_on(version));
         }
-        answer
+        Ok(answer)
     }
 }

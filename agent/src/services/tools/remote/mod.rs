@@ -52,7 +52,7 @@ impl Address {
             Reason::Malformed.because(format!("tools.servers.{name}.url: {error}; correct it"))
         })?;
         let ((host, port), policy) = (endpoint(&url), &run.spec.policy);
-        ceiling::Server::provider(run, (&host, port)).screen(run, true)?;
+        ceiling::Server::tool(run, (&host, port)).screen(run, true)?;
         // A user could name any stored secret as a server's token.
         let is_listed = policy.ceilings.iter().all(|one| {
             one.0.services.servers.get(name).is_some_and(|listed| listed.secret == server.secret)
@@ -162,7 +162,7 @@ impl Remote {
             .body(Full::new(Bytes::from(body)))
             .map_err(|error| self.fault(format!("cannot be sent this request: {error}")))?;
 
-        let stream = self.http.reach(&self.run, &self.permission, url).await;
+        let stream = self.http.reach_tool(&self.run, &self.permission, url).await;
         let stream = stream.map_err(|error| self.fault(format!("cannot be reached: {error}")))?;
         let broken = |error| self.broken(error);
         let (mut sender, connection) =

@@ -6,19 +6,22 @@ use beadle_authority::operation::Refusal;
 use http_body_util::BodyExt;
 use hyper::body::{Buf, Bytes, Incoming};
 use hyper::header::{CONTENT_TYPE, LOCATION};
-use hyper::{Method, Response, StatusCode};
+use hyper::{Method, Response};
 use tokio::task::JoinSet;
 
 use super::Remote;
 use super::events::Events;
 use crate::decide::MemoryShare;
+use crate::services::secrets::scrub;
 use crate::services::tools::json::Json;
 use crate::services::tools::messages::{self, MAX_BYTES};
 
 /// Before a stream is resumed, if the server names no time.
 const RETRY_MS: u64 = 1000;
 const SHORTEST_RETRY_MS: u64 = 100;
-/// Attempts to resume a stream that may fail in a row.
+/// The wait doubles with each failure, up to this.
+const LONGEST_BACK_OFF_MS: u64 = 30_000;
+/// Attempts to resume a request's stream that may fail in a row.
 const MAX_RETRIES: u32 = 3;
 /// Of the body of an HTTP error.
 const MAX_COMPLAINT: usize = 64 << 10;
@@ -42,6 +45,8 @@ pub struct Reply<'a> {
     unread: Bytes,
     events: Events,
     resume: Resume,
+    /// A GET has given a stream, so a 404 no longer means that the server serves none.
+    has_opened: bool,
 }
 
 fn is_stream(response: &Response<Incoming>) -> bool {
@@ -53,7 +58,7 @@ fn is_stream(response: &Response<Incoming>) -> bool {
 impl<'a> Reply<'a> {
     fn empty(remote: &'a Remote, resume: Resume) -> Self {
         let (unread, events) = Default::default();
-        Self { remote, whole: None, stream: None, unread, events, resume }
+        Self { remote, whole: None, stream: None, unread, events, resume, has_opened: false }
     }
 
     /// What a server sends outside any request, in the revisions with a handshake.
@@ -94,7 +99,11 @@ impl<'a> Reply<'a> {
         if !is_stateless && remote.note_refusal(status, &text) {
             return Err(remote.fault("has ended the session; start it again"));
         }
-        let error = Json::parse(&text).ok().and_then(|(mut body, _)| body.take("error"));
+        // JSON can spell a token in many ways, so it is looked for in the parsed strings.
+        let mut body = Json::parse(&text).ok().map(|(body, _)| body);
+        body.iter_mut().for_each(|body| body.rewrite(&|it| scrub(it, &remote.tokens.borrow())));
+        let text = body.as_ref().map_or(text, |body| body.to_string().into());
+        let error = body.and_then(|mut body| body.take("error"));
         let remedy = match (status.as_u16(), &remote.address.secret, error) {
             (401 | 403, Some(name), _) => {
                 format!("store a valid token with `beadle secret set {name}`")
@@ -122,22 +131,27 @@ impl<'a> Reply<'a> {
         Ok(())
     }
 
-    /// A server that answers with no stream is not asked again.
+    /// A server that answers with no stream is not asked again, unless it is busy or down.
     async fn reopen(&mut self) -> Result<(), Refusal> {
         let from = self.events.last_id.as_deref().map(String::from_utf8_lossy);
         let headers = Vec::from_iter(from.map(|id| ("last-event-id".into(), id.into())));
         let (response, driver) = self.remote.request(Method::GET, headers, String::new()).await?;
         if is_stream(&response) {
-            self.stream = Some((response.into_body(), driver));
-        } else if response.status() != StatusCode::CONFLICT {
+            (self.stream, self.has_opened) = (Some((response.into_body(), driver)), true);
+        } else if !matches!(response.status().as_u16(), 408 | 409 | 429 | 500 | 502..600) {
             self.resume = Resume::Never;
+            if self.has_opened {
+                self.remote.note_refusal(response.status(), "");
+            }
         }
         Ok(())
     }
 
-    fn may_resume(&self) -> bool {
+    fn may_resume(&self, retries: u32) -> bool {
         self.resume == Resume::Always
-            || self.resume == Resume::FromLastEvent && self.events.last_id.is_some()
+            || self.resume == Resume::FromLastEvent
+                && self.events.last_id.is_some()
+                && retries < MAX_RETRIES
     }
 
     async fn next_event(&mut self) -> Result<Option<Vec<u8>>, Refusal> {
@@ -164,10 +178,12 @@ impl<'a> Reply<'a> {
                         self.events.restart();
                     }
                 }
-            } else if self.may_resume() && retries < MAX_RETRIES {
+            } else if self.may_resume(retries) {
                 let wait_ms = self.events.retry_ms.unwrap_or(RETRY_MS).max(SHORTEST_RETRY_MS);
+                let longer_ms = wait_ms.saturating_mul(2_u64.saturating_pow(retries));
+                let wait_ms = longer_ms.min(LONGEST_BACK_OFF_MS).max(wait_ms);
                 tokio::time::sleep(Duration::from_millis(wait_ms)).await;
-                retries += 1;
+                retries = retries.saturating_add(1);
                 outcome = self.reopen().await;
             } else {
                 return outcome.map(|()| None);
