@@ -3,8 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::files::{formatted, on_disk};
-use crate::support::is_landlock;
-use crate::support::{Lab, Output, kernel_is_at_least};
+use crate::support::{Lab, Output, either, is_landlock, kernel_is_at_least};
 
 fn policy() -> Value {
     json!({"fs": {"read": ["${CWD}/{rw,ro}"], "write": ["${CWD}/rw"]}})
@@ -58,7 +57,8 @@ fn asking_whether_a_file_may_be_executed_gets_the_policys_answer() {
         assert_eq!(outcomes, ["ok ok", "ok 13"]);
         lab.log("last").has("fs.exec", "/other", "E_CAP_MISSING");
     } else {
-        assert_eq!(outcomes, ["22 22"; 2]);
+        // The monitor judges the file before the kernel can turn the flag down.
+        assert_eq!(outcomes, ["22 22", either("22 22", "22 13")]);
     }
 }
 
