@@ -93,7 +93,12 @@ fn leave_nothing(runs: u32) {
             runtime()
         ))
     };
-    let descriptors = || std::fs::read_dir(format!("/proc/{pid}/fd")).unwrap().count();
+    // After the broker's first check of its log, SQLite keeps that descriptor for the next reader.
+    // A reader that is left open still shows, by its descriptor of the WAL.
+    let descriptors = || {
+        let all = std::fs::read_dir(format!("/proc/{pid}/fd")).unwrap().flatten();
+        all.filter(|one| one.path().read_link().is_ok_and(|to| !to.ends_with("audit.db"))).count()
+    };
     let mut session = lab.session(&policy, &[]);
     session.expect(&[("write /tmp/left-first", "ok")]);
     assert!(
