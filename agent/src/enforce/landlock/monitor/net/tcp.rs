@@ -175,6 +175,8 @@ pub fn connect(call: &Call, socket: Socket, to: SocketAddr) -> Reply {
             asked.hand_over(accept_from(&listener, socket.local()?)?);
             Ok(succeed(()))
         }
+        // The broker has died, perhaps just before it was asked.
+        Ok(None) => Err(refuse(call, Action::Connect, CONNECT, to, Refusal::AuditUnavailable)),
         other => other.and(Err(Errno::CONNREFUSED)),
     }
 }
