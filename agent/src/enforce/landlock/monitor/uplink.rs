@@ -4,12 +4,14 @@ use std::collections::HashMap;
 use std::io::Write;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::{io, thread};
 
 use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::enforce::landlock::protocol::{Actor, Answer, MAX_WAITING, Question, Report};
 use crate::sys::unix;
@@ -20,6 +22,7 @@ type OnAnswer = Box<dyn FnOnce(Answer) + Send>;
 type Outgoing = (Vec<u8>, Option<OwnedFd>);
 
 struct Connected {
+    socket: Arc<UnixStream>,
     outbox: Sender<Outgoing>,
     waiting: HashMap<u64, OnAnswer>,
 }
@@ -37,9 +40,9 @@ pub struct Asked<'a> {
     pub answer: Receiver<Answer>,
 }
 
-fn write_out(mut socket: UnixStream, outbox: Receiver<Outgoing>) -> io::Result<()> {
+fn write_out(mut socket: &UnixStream, outbox: Receiver<Outgoing>) -> io::Result<()> {
     outbox.into_iter().try_for_each(|(line, descriptor)| {
-        let sent = unix::send(&socket, &line, descriptor.as_ref().map(AsFd::as_fd))?;
+        let sent = unix::send(socket, &line, descriptor.as_ref().map(AsFd::as_fd))?;
         socket.write_all(&line[sent..])
     })
 }
@@ -53,9 +56,10 @@ fn encode(report: &Report) -> Vec<u8> {
 impl Uplink {
     /// A thread of its own writes, so that a stopped broker holds up only those who wait for it.
     pub fn connect(&self, socket: UnixStream) -> io::Result<()> {
-        let (outbox, lines) = mpsc::channel();
-        thread::Builder::new().spawn(|| write_out(socket, lines))?;
-        *self.connected.lock() = Some(Connected { outbox, waiting: HashMap::new() });
+        let ((outbox, lines), socket) = (mpsc::channel(), Arc::new(socket));
+        let theirs = socket.clone();
+        thread::Builder::new().spawn(move || write_out(&theirs, lines))?;
+        *self.connected.lock() = Some(Connected { socket, outbox, waiting: HashMap::new() });
         Ok(())
     }
 
@@ -63,8 +67,12 @@ impl Uplink {
         let _dropped_outside_the_lock = self.connected.lock().take();
     }
 
+    /// It asks the kernel, since the thread that reads may not have seen the broker's end yet.
     pub fn is_up(&self) -> bool {
-        self.connected.lock().is_some()
+        self.connected.lock().as_ref().is_some_and(|up| {
+            let mut socket = [PollFd::new(&*up.socket, PollFlags::RDHUP)];
+            poll(&mut socket, Some(&Timespec::default())) != Ok(1)
+        })
     }
 
     fn send(&self, report: &Report, descriptor: Option<OwnedFd>) -> bool {
