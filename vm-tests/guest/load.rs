@@ -112,7 +112,10 @@ fn leave_nothing(runs: u32) {
         lab.run(&policy, &["probe", &format!("write /tmp/left{run}"), "read /etc/shadow"]).ok();
     }
     eventually("nothing was left", || {
-        (remains().is_empty() && descriptors() <= before).then_some(())
+        let (left, open) = (remains(), descriptors());
+        // Shown only if the test fails.
+        println!("{open} descriptors, {before} before; {left}");
+        (left.is_empty() && open <= before).then_some(())
     });
     sh("rm /tmp/left*");
 }

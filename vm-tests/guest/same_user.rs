@@ -104,7 +104,9 @@ fn with_its_launcher_and_its_broker_killed_a_run_stays_confined_until_the_next_e
         &lab,
         &mut lab.confined(&json!({}), &[], &["perl", "-e", script]),
     );
-    eventually("its child ran", || running("sleep 4322").then_some(()));
+    // With no launcher, its loader could open nothing more.
+    let is_loaded = "grep -qs libc.so /proc/$(pgrep -fx 'sleep 4322')/maps && echo yes || true";
+    eventually("its child ran", || (crate::support::sh(is_loaded) == "yes").then_some(()));
     Daemon::shared().kill();
     session.launcher.0.kill().unwrap();
     eventually("the launcher was gone", || session.launcher.0.try_wait().unwrap());
