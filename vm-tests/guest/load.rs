@@ -85,13 +85,17 @@ fn leave_nothing(runs: u32) {
         json!({"net": {"connect": ["dns:localhost:1"]}, "budgets": either(json!({"processes": 9}), json!({}))}),
     );
     let pid = Daemon::shared().pid();
+    // Earlier tests kill launchers and brokers. Their folders are not these runs'.
+    let earlier = sh("find /tmp -maxdepth 1 -name '.beadle-run-*'");
     let remains = || {
-        sh(&format!(
+        let all = sh(&format!(
             "find /sys/fs/cgroup -type d -path '*/beadle-*[-/]*'; find /tmp -maxdepth 1 -name '.beadle-run-*' ! -name '*broker*'
             find {} -name '*.sock' -o -name '*.key' -o -name '*.records' -o -type l
             {{ cd /sys/fs/bpf/beadle-*/maps-1 && cat RUNS OWNED LEARNED PERMITS MAPPED; }} 2>/dev/null | grep -v '^# ' || true",
             runtime()
-        ))
+        ));
+        let is_new = |line: &&str| !earlier.lines().any(|folder| folder == *line);
+        Vec::from_iter(all.lines().filter(is_new)).join("\n")
     };
     // After the broker's first check of its log, SQLite keeps that descriptor for the next reader.
     // A reader that is left open still shows, by its descriptor of the WAL.
