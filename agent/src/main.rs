@@ -8,6 +8,7 @@ mod cli;
 mod daemon;
 mod launch;
 
+mod fleet;
 mod inspect;
 mod runs;
 

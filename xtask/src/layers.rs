@@ -14,7 +14,7 @@ const LAYERS: [&[&str]; 8] = [
     &["enforce", "store"],
     &["decide"],
     &["services"],
-    &["runs", "inspect"],
+    &["runs", "inspect", "fleet"],
     &["daemon", "launch"],
     &["cli"],
 ];

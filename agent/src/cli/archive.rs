@@ -15,14 +15,14 @@ use sha2::{Digest, Sha256};
 use super::log;
 use super::output::{self, Format, say};
 use crate::store::archive::{self, Archived};
-use crate::store::{can_shrink, reader};
+use crate::store::{can_shrink, cursors, reader};
 use crate::sys::clock;
 
 #[derive(clap::Args)]
 pub struct Options {
     /// The file to create
     file: PathBuf,
-    /// Keep this entry and all after it [default: only those of live runs]
+    /// Keep this entry and all after it [default: only those of live runs, and those not sent yet]
     #[arg(long, value_name = "SEQ")]
     before: Option<u64>,
     /// Keep what is younger than this, such as 30d
@@ -53,10 +53,19 @@ pub fn run(state: &Path, options: &Options) -> Result<()> {
     let age_ns = options.older_than.map(|age| u64::try_from(age.as_nanos()).unwrap_or(u64::MAX));
     let until_ns = age_ns.map_or(u64::MAX, |age| clock::unix_ns().saturating_sub(age));
     let first = reader::first_kept(&database)?;
-    let last = archive::boundary(&database, options.before.unwrap_or(u64::MAX), until_ns)?
-        .filter(|last| *last >= first);
-    let last =
-        last.context("nothing to archive: no anchor is old enough and before every live run")?;
+    let boundary = |before| {
+        archive::boundary(&database, before, until_ns)
+            .map(|last| last.filter(|last| *last >= first))
+    };
+    let mut last = boundary(options.before.unwrap_or(u64::MAX))?
+        .context("nothing to archive: no anchor is old enough and before every live run")?;
+    if let Some(cursor) = cursors::slowest(&database)?
+        && cursor.position.entries <= last
+    {
+        last = boundary(cursor.position.entries)?
+            .with_context(|| format!("nothing to archive: {}", cursor.obstacle()))?;
+        eprintln!("beadle: warning: the archive stops early: {}", cursor.obstacle());
+    }
     let verifier =
         Verifier::new().with_key(FromHex::from_hex(log::public_key(state)?)?).with_range(0..=last);
     reader::verify(&database, verifier, |_| ())

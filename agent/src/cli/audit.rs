@@ -51,6 +51,8 @@ pub enum Command {
     },
     /// Move the oldest entries to a new file, which verifies with the rest
     Archive(super::archive::Options),
+    /// List how far the log has been sent to each place that gets a copy
+    Cursors(super::cursors::Options),
     /// Erase a run's command line, which is kept beside the chain
     Erase { run: String },
 }
@@ -183,6 +185,7 @@ pub fn run(state: &Path, command: Command) -> Result<u8> {
             show(state, run.as_deref(), denied, follow, format)?
         }
         Command::Archive(options) => super::archive::run(state, &options)?,
+        Command::Cursors(options) => super::cursors::run(state, options)?,
         Command::Export(_) => export(&open(state)?)?,
         Command::Anchor(_) => say(anchor(state)?)?,
         Command::Prove { seq, .. } => output::json(&prove(state, seq)?)?,

@@ -4,6 +4,7 @@ mod approvals;
 mod archive;
 mod audit;
 mod capabilities;
+mod cursors;
 mod destination;
 mod doctor;
 mod learn;

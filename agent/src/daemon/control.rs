@@ -13,6 +13,7 @@ use super::choice::Chosen;
 use super::conversation::{Call, reply};
 use super::launcher::LauncherMethods;
 use crate::decide::{Approvals, Caller, Capabilities, GROUP, HaltState, LiveRuns, Run};
+use crate::events::entries::CursorDrop;
 use crate::events::error::{failed, spawn_blocking};
 use crate::events::params::{GrantParams, OfId, OfRun};
 use crate::events::replies::{Killed, Resumed};
@@ -22,7 +23,7 @@ use crate::runs::{Grants, Halter, Recorder, Revoker, RunServices, Supervisor};
 use crate::services::secrets::Secrets;
 use crate::services::tools::{Nonces, Tools};
 use crate::store::rows::{self, Filter};
-use crate::store::{Health, Log, archive, reader, runs};
+use crate::store::{Health, Log, archive, cursors, reader, runs};
 use crate::sys::places::Places;
 
 /// Rows in one answer, roughly.
@@ -107,7 +108,13 @@ impl ControlMethods {
         let method = call.method.as_str();
         if matches!(
             method,
-            "halt" | "resume" | "key.rotate" | "broker.stop" | "broker.yield" | "audit.archive"
+            "halt"
+                | "resume"
+                | "key.rotate"
+                | "broker.stop"
+                | "broker.yield"
+                | "audit.archive"
+                | "audit.drop_cursor"
         ) && !caller.is_admin()
         {
             return Err(Reason::Denied
@@ -207,6 +214,10 @@ impl ControlMethods {
                 Ok(json!(reader::last_anchor(&self.database).map_err(failed)?.map(|(line, _)| line)))
             }
             "audit.archive" => archive::remove(&self.log, call.params()?).await.map(|()| Value::Null),
+            "audit.drop_cursor" => {
+                let request = CursorDrop { by: Some(caller.identity().await), ..call.params()? };
+                cursors::remove(&self.log, request).await.map(|()| Value::Null)
+            }
             "audit.rows" => {
                 let mut filter = Filter { uid: caller.only_uid(), ..call.params()? };
                 self.read(move |database| {

@@ -61,3 +61,12 @@ pub struct Halt<'a> {
 pub struct ByPerson {
     pub by: Identity,
 }
+
+/// The request of an entry about a cursor that was given up.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct CursorDrop {
+    pub name: String,
+    /// Null if the log's owner did it with no broker running.
+    #[serde(skip_deserializing)]
+    pub by: Option<Identity>,
+}

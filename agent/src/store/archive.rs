@@ -6,11 +6,12 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::Result;
 use beadle_authority::audit::Op;
-use beadle_authority::operation::Refusal;
+use beadle_authority::operation::{Reason, Refusal};
 use rusqlite::{Connection, OptionalExtension};
 use serde_json::json;
 
 use super::chain::{Author, Draft};
+use super::cursors;
 pub use super::reader::Archived;
 use super::reader::LATEST_ARCHIVE;
 use super::writer::{Log, SideEffect, note};
@@ -76,11 +77,20 @@ fn release_pages(database: &Connection) -> rusqlite::Result<usize> {
 }
 
 /// For entries that are safe in their file. The runs that are left with no entry go with them.
+/// Refuses if a cursor has not passed them.
 pub async fn remove(log: &Log, archived: Archived) -> Result<(), Refusal> {
+    let all_was_sent = async || {
+        let slowest = log.ask(cursors::slowest).await?;
+        let behind = slowest.filter(|cursor| cursor.position.entries <= archived.last);
+        behind.map_or(Ok(()), |cursor| Err(Reason::Conflict.because(cursor.obstacle())))
+    };
+    all_was_sent().await?;
     let entry = Draft::new(Author::default(), Op::Archive, &archived, &json!({})).anchored();
     let remember: SideEffect =
         Box::new(|database, seq| note(LATEST_ARCHIVE, seq.to_string())(database, seq));
     log.commit_with(vec![entry], Some(remember)).await?;
+    // A cursor may have been made meanwhile. From here on, a new one starts after the archive.
+    all_was_sent().await?;
     let last = archived.last as i64;
     repeat(log, move |database| delete_entries(database, last)).await?;
     repeat(log, move |database| delete_runs(database, last)).await?;

@@ -6,7 +6,7 @@ use beadle_authority::canonical::{self, Hash};
 use beadle_authority::id::Id;
 use ed25519_dalek::SigningKey;
 use rusqlite::Connection;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::schema::{LAYOUT, TABLES};
@@ -64,6 +64,21 @@ pub struct Head {
     pub frontier: Frontier,
     pub hash: Hash,
     /// How many entries the last anchor covers.
+    pub anchored: u64,
+}
+
+impl Head {
+    pub fn position(&self) -> Position {
+        Position { entries: self.frontier.size(), anchored: self.anchored }
+    }
+}
+
+/// A place between two lines of an export.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Position {
+    /// How many entries lie before it, which is the next one's number.
+    pub entries: u64,
+    /// How many entries the last anchor before it covers.
     pub anchored: u64,
 }
 

@@ -3,6 +3,8 @@
 pub mod archive;
 mod chain;
 pub mod checker;
+#[allow(dead_code)]
+pub mod cursors;
 mod file;
 pub mod heap;
 pub mod keys;

@@ -33,7 +33,7 @@ pub fn open(path: &Path) -> Result<Connection> {
     Ok(database)
 }
 
-fn entry<'a>(row: &'a Row) -> rusqlite::Result<Entry<'a>> {
+pub(super) fn entry<'a>(row: &'a Row) -> rusqlite::Result<Entry<'a>> {
     Ok(Entry {
         seq: row.get::<_, i64>(0)? as u64,
         agent_id: Id(row.get(1)?),

@@ -1,6 +1,7 @@
-//! Erasing, paging and archiving, on a real database.
+//! Erasing, paging, following and archiving, on a real database.
 
 use std::fs;
+use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::pin::pin;
 use std::sync::Arc;
@@ -17,9 +18,11 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use super::archive::{self, Archived};
+use super::cursors::{self, Follower};
 use super::rows::{self, Filter};
 use super::runs::{self, RunListing};
-use super::{Author, Draft, Log, reader};
+use super::{Author, Draft, Log, note, reader};
+use crate::events::entries::CursorDrop;
 
 struct Store {
     path: PathBuf,
@@ -100,6 +103,10 @@ impl Store {
             .await
             .unwrap();
         reader::verify(&self.reader(), Verifier::new(), drop).unwrap();
+    }
+
+    async fn follow(&self) -> anyhow::Result<Follower> {
+        Follower::open(&self.log, &self.path, "copy").await
     }
 
     fn files(&self) -> Vec<u8> {
@@ -315,4 +322,86 @@ fn opening_a_reader_leaves_the_writer_its_lock() {
     assert!(is_locked());
     drop(store.reader());
     assert!(is_locked());
+}
+
+/// Reads one line at a time, for as long as the follower is woken.
+async fn drain(follower: &mut Follower) -> Vec<String> {
+    let mut lines = Vec::new();
+    while tokio::time::timeout(Duration::ZERO, follower.wait()).await.is_ok() {
+        let count = lines.len();
+        let one = |_: &_, line: super::checker::Line, _| {
+            lines.push(line.text()?);
+            Ok(ControlFlow::Break(()))
+        };
+        follower.read(one).unwrap();
+        assert_eq!(lines.len(), count + 1, "it was woken for nothing");
+    }
+    lines
+}
+
+#[tokio::test]
+async fn a_follower_reads_each_line_once_through_late_anchors_and_restarts() {
+    let store = Store::of_first_release();
+    let mut follower = store.follow().await.unwrap();
+    store.decide([1; 3], "allow").await;
+    let mut lines = drain(&mut follower).await;
+    follower.save(follower.position).await.unwrap();
+
+    tokio::join!(follower.wait(), async { store.log.anchor().await.unwrap() });
+    store.decide([1; 1100], "allow").await;
+    // What was read and not saved is read again.
+    let unsaved = drain(&mut follower).await;
+    drop(follower);
+    assert_eq!(drain(&mut store.follow().await.unwrap()).await, unsaved);
+    lines.extend(unsaved);
+
+    let mut export = Vec::new();
+    reader::lines(&store.reader(), (0, u64::MAX), |line| line.text().map(|text| export.push(text)))
+        .unwrap();
+    assert_eq!((lines.len(), lines), (1104 + 3, export));
+}
+
+#[tokio::test]
+async fn archiving_waits_for_a_cursor_until_it_passes_or_is_dropped() {
+    let store = Store::new();
+    let mut follower = store.follow().await.unwrap();
+    let archive = async || {
+        store.decide([1; 5], "allow").await;
+        let last = store.log.anchor().await.unwrap().seq;
+        archive::remove(&store.log, Archived { first: 0, last, sha256: String::new() }).await
+    };
+    let refusal = archive().await.unwrap_err();
+    assert!(refusal.detail.contains("from 0 on have not been sent to `copy`"), "{refusal}");
+    assert_eq!(drain(&mut follower).await.len(), 6 + 2);
+    follower.save(follower.position).await.unwrap();
+    store.archive().await;
+    assert_eq!(archive().await.unwrap_err().reason, Reason::Conflict);
+
+    let remove = || cursors::remove(&store.log, CursorDrop { name: "copy".into(), by: None });
+    assert_eq!(remove().await.unwrap_err().reason, Reason::Conflict);
+    drop(follower);
+    remove().await.unwrap();
+    assert_eq!(remove().await.unwrap_err().reason, Reason::NotFound);
+    archive().await.unwrap();
+
+    // The archive's last anchor, then the entry about the archive and its anchor.
+    let lines = drain(&mut store.follow().await.unwrap()).await;
+    assert_eq!(
+        Vec::from_iter(lines.iter().map(|line| line.contains("merkle"))),
+        [true, false, true]
+    );
+}
+
+#[tokio::test]
+async fn a_cursor_that_cannot_be_read_stops_archiving() {
+    let store = Store::new();
+    store.decide([1], "allow").await;
+    let archived = Archived { first: 0, last: 1, sha256: String::new() };
+    store.log.anchor().await.unwrap();
+    for (value, cause) in [(r#"{"version":2}"#, "newer Beadle"), ("{", "damaged")] {
+        store.log.commit_with(Vec::new(), Some(note("cursor copy", value.into()))).await.unwrap();
+        let refusal = archive::remove(&store.log, archived.clone()).await.unwrap_err();
+        assert!(refusal.detail.contains(cause), "{refusal}");
+        assert!(store.follow().await.is_err_and(|error| error.to_string().contains(cause)));
+    }
 }

@@ -1,8 +1,10 @@
 //! Appends to the chain, on a thread of its own. Whatever waits goes into one commit.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -13,12 +15,14 @@ use beadle_authority::canonical::Hash;
 use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
 use ed25519_dalek::SigningKey;
+use parking_lot::Mutex;
 use rusqlite::{Connection, TransactionBehavior};
 use tokio::sync::{oneshot, watch};
 
-use super::chain::{Chain, Draft, Head, create};
+use super::chain::{Chain, Draft, Head, Position, create};
 use super::reader;
 use super::schema::{BUSY_TIMEOUT, can_shrink, layout};
+use crate::events::error::failed;
 
 /// How soon a checkpoint that could not finish is tried again.
 const CHECKPOINT_RETRY: Duration = Duration::from_millis(100);
@@ -78,6 +82,7 @@ struct Writer {
     /// Changes when another connection writes.
     data_version: i64,
     health: watch::Sender<Health>,
+    end: watch::Sender<Position>,
     /// Why the last checkpoint did not finish, if it did not.
     checkpoint_failure: watch::Sender<Option<Refusal>>,
     /// When to try that one again.
@@ -125,6 +130,8 @@ impl Writer {
         transaction.commit()?;
         crate::events::metrics::committed(began.elapsed());
         (self.chain, self.data_version) = (chain, version);
+        let end = self.chain.head.position();
+        self.end.send_if_modified(|known| std::mem::replace(known, end) != end);
         Ok(proofs)
     }
 
@@ -234,9 +241,14 @@ impl Health {
 }
 
 /// The chain, for appending.
+#[derive(Clone)]
 pub struct Log {
     queue: mpsc::Sender<Job>,
     pub health: watch::Sender<Health>,
+    /// Of what is on disk.
+    pub(super) end: watch::Sender<Position>,
+    /// The names of the cursors that are in use.
+    pub(super) followers: Arc<Mutex<BTreeSet<&'static str>>>,
     checkpoint_failure: watch::Sender<Option<Refusal>>,
 }
 
@@ -287,13 +299,31 @@ impl Log {
         });
         let (queue, jobs) = mpsc::channel();
         let checkpoint_failure = watch::Sender::new(None);
-        let log =
-            Self { queue, health: health.clone(), checkpoint_failure: checkpoint_failure.clone() };
+        let end = watch::Sender::new(chain.head.position());
+        let log = Self {
+            queue,
+            health: health.clone(),
+            end: end.clone(),
+            followers: Arc::default(),
+            checkpoint_failure: checkpoint_failure.clone(),
+        };
         let data_version = data_version(&database)?;
-        let writer =
-            Writer { database, chain, data_version, health, checkpoint_failure, retry_at: None };
+        let writer = Writer {
+            database,
+            chain,
+            data_version,
+            health,
+            end,
+            checkpoint_failure,
+            retry_at: None,
+        };
         thread::Builder::new().name("log".into()).spawn(move || writer.serve(&jobs))?;
         Ok(log)
+    }
+
+    #[allow(dead_code)]
+    pub fn end(&self) -> Position {
+        *self.end.borrow()
     }
 
     pub fn is_broken(&self) -> bool {
@@ -322,6 +352,20 @@ impl Log {
         effect: Option<SideEffect>,
     ) -> impl Future<Output = Result<Committed, Refusal>> + use<> {
         self.submit(drafts, effect, Maintenance::Nothing)
+    }
+
+    /// Does `work` on the writer's thread, between two entries. Its failure is not the log's.
+    pub(super) async fn ask<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Connection) -> Result<T> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let (reply, answer) = oneshot::channel();
+        let effect: SideEffect = Box::new(|database, _| {
+            let _ = reply.send(work(database));
+            Ok(())
+        });
+        self.commit_with(Vec::new(), Some(effect)).await?;
+        answer.await.map_err(failed)?.map_err(failed)
     }
 
     pub fn anchor(&self) -> impl Future<Output = Result<Committed, Refusal>> + use<> {

@@ -24,6 +24,7 @@ pub enum Op {
     Halt = 4,
     Resume = 5,
     Archive = 6,
+    CursorDrop = 7,
     RunStart = 10,
     RunEnd = 11,
     RunAdopt = 12,

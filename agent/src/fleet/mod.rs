@@ -1,0 +1,1 @@
+//! What joins a host to others: its log goes out, and orders come in.
