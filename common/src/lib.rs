@@ -9,6 +9,7 @@ pub mod file;
 pub mod guard;
 pub mod layout;
 pub mod lease;
+pub mod machine;
 pub mod net;
 pub mod rate;
 pub mod record;

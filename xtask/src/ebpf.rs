@@ -1,5 +1,6 @@
 //! Builds the hook object, reproducibly, with Debian's Rust (which has the library's source).
 
+use std::path::Path;
 use std::process::Command;
 use std::{env, fs};
 
@@ -40,6 +41,7 @@ pub fn cargo(subcommand: &str) -> Result<Command> {
     })?;
 
     let home = env::var("CARGO_HOME").or_else(|_| env::var("HOME").map(|home| home + "/.cargo"))?;
+    // aya wants an architecture named. The hooks use nothing of aya's that depends on it.
     let mut flags: Vec<String> =
         ["--cfg=bpf_target_arch=\"x86_64\"", "-Ctarget-cpu=v3", "-Clink-arg=--btf"]
             .map(String::from)
@@ -71,6 +73,15 @@ pub fn cargo(subcommand: &str) -> Result<Command> {
     Ok(cargo)
 }
 
+/// The hooks take each atomic operation for a barrier. On arm64 one that gives no value is none, and
+/// no emulator would show it.
+fn require_ordered_atomics(object: &Path) -> Result<()> {
+    let code = host::output(Command::new(format!("{LLVM}/llvm-objdump")).arg("-d").arg(object))?;
+    let unordered = code.lines().find(|line| line.contains("\tlock "));
+    ensure!(unordered.is_none(), "the compiler chose an unordered atomic operation: {unordered:?}");
+    Ok(())
+}
+
 pub fn run(check: bool) -> Result<()> {
     host::run(&mut cargo("build")?)?;
     let built = host::target().join("ebpf/bpfel-unknown-none/hooks/hooks");
@@ -78,6 +89,7 @@ pub fn run(check: bool) -> Result<()> {
     host::run(
         Command::new(format!("{LLVM}/llvm-strip")).arg("-g").arg(&built).arg("-o").arg(&stripped),
     )?;
+    require_ordered_atomics(&stripped)?;
     let object = fs::read(stripped)?;
     let stamp = sources::stamp(&host::root(), &object)?;
 

@@ -4,25 +4,12 @@ use std::io;
 use std::os::fd::OwnedFd;
 
 use libc::{
-    BPF_ABS, BPF_ALU, BPF_AND, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W,
+    BPF_ABS, BPF_ALU, BPF_AND, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_JSET, BPF_K, BPF_LD, BPF_RET, BPF_W,
     SECCOMP_RET_ALLOW, SECCOMP_RET_ERRNO, SECCOMP_RET_USER_NOTIF, sock_filter,
 };
 
-use super::seccomp::{self, AUDIT_ARCH_X86_64, X32_BIT};
-
-/// One calling convention's numbers.
-struct Calls {
-    /// The ranges that were reviewed for this release, up to Linux 6.17's `file_setattr`.
-    known: &'static [(u32, u32)],
-    setrlimit: u32,
-    prlimit: u32,
-    setns: u32,
-}
-
-/// x32 shares these numbers, and has the last range to itself.
-const WIDE: Calls =
-    Calls { known: &[(0, 336), (424, 469), (512, 547)], setrlimit: 160, prlimit: 302, setns: 308 };
-const NARROW: Calls = Calls { known: &[(0, 469)], setrlimit: 75, prlimit: 340, setns: 346 };
+use super::arch::{Convention, TABLE, has_call};
+use super::seccomp;
 
 /// Offsets in `struct seccomp_data`.
 const NUMBER: u32 = 0;
@@ -62,11 +49,11 @@ fn ignore_if(words: &[(u32, u32)]) -> Code {
     checks.flatten().chain([give(SECCOMP_RET_ERRNO)]).flatten().collect()
 }
 
-fn rules(calls: &Calls) -> Code {
+fn rules(calls: &Convention) -> Code {
     let (core, fail) = (libc::RLIMIT_CORE, |errno: i32| give(SECCOMP_RET_ERRNO | errno as u32));
     let mut code = vec![
         load(NUMBER),
-        statement(BPF_ALU | BPF_AND | BPF_K, !X32_BIT),
+        statement(BPF_ALU | BPF_AND | BPF_K, !TABLE.x32_bit),
         // The hooks refuse a new core limit, and gpg and ssh-agent stop if they cannot set it to 0.
         // They have what they ask for already.
         when(BPF_JEQ, true, calls.setrlimit, ignore_if(&[(argument(0), core)])),
@@ -95,8 +82,11 @@ fn rules(calls: &Calls) -> Code {
 
 /// For this thread and all that it starts. It needs `no_new_privs`.
 pub fn install() -> io::Result<()> {
-    let code =
-        [load(ARCHITECTURE), when(BPF_JEQ, true, AUDIT_ARCH_X86_64, rules(&WIDE)), rules(&NARROW)];
+    let code = [
+        load(ARCHITECTURE),
+        when(BPF_JEQ, true, TABLE.audit, rules(&TABLE.wide)),
+        rules(&TABLE.narrow),
+    ];
     seccomp::install(&mut code.concat(), 0).map(drop)
 }
 
@@ -159,16 +149,15 @@ fn clause((tests, verdict): &Clause) -> Code {
 /// Each listed call gets the verdict of its first clause that holds, and any other is allowed.
 /// Calls that are not native are parked, but for those that end a process. Gives the listener.
 pub fn install_rules(calls: &[(libc::c_long, Vec<Clause>)]) -> io::Result<OwnedFd> {
-    const NARROW_EXITS: [u32; 2] = [1, 252];
     let (allow, park) = (|| give(SECCOMP_RET_ALLOW), || give(SECCOMP_RET_USER_NOTIF));
-    let exits = NARROW_EXITS.map(|call| when(BPF_JEQ, true, call, allow())).concat();
+    let exits = TABLE.narrow_exits.map(|call| when(BPF_JEQ, true, call, allow())).concat();
     let mut code = vec![
         load(ARCHITECTURE),
-        when(BPF_JEQ, false, AUDIT_ARCH_X86_64, [load(NUMBER), exits, park()].concat()),
+        when(BPF_JEQ, false, TABLE.audit, [load(NUMBER), exits, park()].concat()),
         load(NUMBER),
-        when(BPF_JGE, true, X32_BIT, park()),
+        when(BPF_JSET, true, TABLE.x32_bit, park()),
     ];
-    code.extend(calls.iter().map(|(call, clauses)| {
+    code.extend(calls.iter().filter(|(call, _)| has_call(*call)).map(|(call, clauses)| {
         let rest = clauses.last().is_none_or(|(tests, _)| !tests.is_empty()).then(allow);
         when(
             BPF_JEQ,

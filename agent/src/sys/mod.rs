@@ -1,6 +1,7 @@
 //! System calls, and small things that every layer uses.
 #![allow(unsafe_code)]
 
+pub mod arch;
 pub mod bpf;
 pub mod clock;
 pub mod count;

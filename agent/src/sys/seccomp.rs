@@ -6,14 +6,15 @@ use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, sock_filter};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-pub(super) const AUDIT_ARCH_X86_64: u32 = 0xc000_003e;
-pub(super) const X32_BIT: u32 = 1 << 30;
+use super::arch::{TABLE, has_call};
+
 /// Once the broker has the call, only a fatal signal ends the wait, so that nothing is decided
 /// twice.
 const WAIT_KILLABLE: libc::c_ulong = 1 << 5;
 
 /// Parks `calls` of this thread and of all that it starts. Gives the listener.
 pub fn park(calls: &[libc::c_long]) -> io::Result<OwnedFd> {
+    let calls = Vec::from_iter(calls.iter().copied().filter(|call| has_call(*call)));
     let op = |code: u32, k: u32, jt: usize, jf: usize| sock_filter {
         code: code as u16,
         jt: jt as u8,
@@ -23,11 +24,8 @@ pub fn park(calls: &[libc::c_long]) -> io::Result<OwnedFd> {
     let (load, equals, give) =
         (BPF_LD | BPF_W | BPF_ABS, BPF_JMP | BPF_JEQ | BPF_K, BPF_RET | BPF_K);
     // Calls of another architecture are not parked, so they get no permit.
-    let mut filter = vec![
-        op(load, 4, 0, 0),
-        op(equals, AUDIT_ARCH_X86_64, 0, calls.len() + 1),
-        op(load, 0, 0, 0),
-    ];
+    let mut filter =
+        vec![op(load, 4, 0, 0), op(equals, TABLE.audit, 0, calls.len() + 1), op(load, 0, 0, 0)];
     filter.extend(
         calls.iter().enumerate().map(|(at, &call)| op(equals, call as u32, calls.len() - at, 0)),
     );
@@ -109,7 +107,7 @@ fn take(listener: BorrowedFd) -> io::Result<Option<Parked>> {
             thread: call.pid,
             call: call.data.nr.into(),
             arguments: call.data.args,
-            is_native: call.data.arch == AUDIT_ARCH_X86_64 && call.data.nr as u32 & X32_BIT == 0,
+            is_native: call.data.arch == TABLE.audit && call.data.nr as u32 & TABLE.x32_bit == 0,
         })),
         Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EINTR)) => Ok(None),
         Err(error) => Err(error),

@@ -10,7 +10,7 @@ use beadle_common::record::{Action, Header, padded};
 use beadle_common::run::NEEDS_SWEEP;
 
 use crate::support::kernel::{
-    AGAIN, EPERM, PATIENTLY, STOP, add, arguments, begins_with, boot_ns, current_ids, fresh,
+    AGAIN, EPERM, PATIENTLY, STOP, add, arguments, begins_with, boot_ns, current_ids, fence, fresh,
     give_way, load, opaque, peek, peek_at, repeat, set_bits,
 };
 use crate::support::maps::{CONFIGS, PERMITS, UNCHECKED, entry};
@@ -96,6 +96,8 @@ fn checked(context: LsmContext) -> i32 {
     }
     let thread = current_thread();
     repeat(PATIENTLY, &mut Wait { thread, deadline_ns: boot_ns() + PATIENCE_NS }, look_again);
+    // The inode is read after the answer.
+    fence();
     let Some(run) = by_tag(tag) else { return EPERM };
     let (inode, mut print) =
         (peek::<u64>(dentry, Field::DentryInode), Fingerprint::new(run.key.each_ref().map(load)));

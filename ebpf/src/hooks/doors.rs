@@ -7,7 +7,7 @@ use beadle_common::record::Action;
 use beadle_common::run::COUNTED;
 
 use crate::support::kernel::{
-    EINVAL, EPERM, O_DIRECT, S_IFCHR, S_IFREG, arguments, kind, load, magic, peek, peek_at,
+    EINVAL, EPERM, S_IFCHR, S_IFREG, arguments, kind, load, magic, o_direct, peek, peek_at,
 };
 use crate::support::process::{is_oneself, process_of};
 use crate::support::record::forbid;
@@ -48,7 +48,7 @@ fn signal_owner(context: LsmContext) -> i32 {
         let target = argument as u32;
         // Under a byte budget, a transfer must not become direct after `permit` has looked.
         if command as u32 == F_SETFL
-            && target & !peek::<u32>(file, Field::FileFlags) & O_DIRECT != 0
+            && target & !peek::<u32>(file, Field::FileFlags) & o_direct() != 0
             && load(&run.flags) & COUNTED != 0
             && kind(peek(file, Field::FileInode)) == S_IFREG
         {

@@ -14,7 +14,7 @@ use crate::support::access::{
 use crate::support::cache::Cache;
 use crate::support::folder::{self, Parent};
 use crate::support::kernel::{
-    S_IFMT, S_IFSOCK, Typed, arguments, kind, load, magic, nested, peek, peek_at,
+    S_IFMT, S_IFSOCK, Typed, arguments, fence, kind, load, magic, nested, peek, peek_at,
 };
 use crate::support::lease::ALLOWED;
 use crate::support::own;
@@ -135,6 +135,9 @@ fn file_open(context: LsmContext) -> i32 {
             if cache.holds(key) {
                 return 0;
             }
+            // The parent is read after the sequence count. A hit above needs no order: a key from
+            // before and after a rename is nobody's.
+            fence();
             if dentry.distance(cache) != mount.follow(Field::VfsmountRoot).distance(cache) {
                 let above = dentry.follow(Field::DentryParent);
                 parent.key = cache.key(epoch, above, above.read(Field::DentrySequence));

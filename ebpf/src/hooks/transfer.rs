@@ -18,8 +18,8 @@ use crate::support::budget::{
     Reservation, await_short_reads, cover_growth, cover_mapping, has_room, reserve,
 };
 use crate::support::kernel::{
-    EINVAL, EOPNOTSUPP, O_DIRECT, PROC_MAGIC, S_IFREG, S_IFSOCK, Typed, arguments, current_task,
-    fresh, kind, load, magic, nested, peek,
+    EINVAL, EOPNOTSUPP, PROC_MAGIC, S_IFREG, S_IFSOCK, Typed, arguments, current_task, fence,
+    fresh, kind, load, magic, nested, o_direct, peek,
 };
 use crate::support::lease::{self, ALLOWED};
 use crate::support::maps::{RESERVATIONS, entry};
@@ -138,6 +138,8 @@ fn readable(scratch: &mut Scratch, reservation: &mut Reservation, counted: &Coun
     if has_writers(inode) {
         return count;
     }
+    // The size is read after the last writer has gone.
+    fence();
     let size: u64 = peek(inode, Field::InodeSize);
     count.min(if position == UNKNOWN { size } else { size.saturating_sub(position) })
 }
@@ -149,7 +151,7 @@ fn is_counted_by_kernel(file: u64) -> bool {
     let call = syscall::current();
     call != Call::Splice
         && call != Call::Submit
-        && peek::<u32>(file, Field::FileFlags) & O_DIRECT == 0
+        && peek::<u32>(file, Field::FileFlags) & o_direct() == 0
 }
 
 /// Programs ask a copy for gigabytes and mean "all". From another file that may grow, that has no

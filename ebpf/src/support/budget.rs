@@ -11,7 +11,8 @@ use beadle_common::layout::Field;
 use beadle_common::run::{BYTES, FILE_BYTES, MAX_DEPTH, Meter};
 
 use super::kernel::{
-    AGAIN, PATIENTLY, STOP, add, boot_ns, current_task, fresh, load, peek, repeat, swap_if,
+    AGAIN, PATIENTLY, STOP, add, boot_ns, current_task, fence, fresh, is_weakly_ordered, load,
+    peek, repeat, swap_if,
 };
 use super::maps::{MAPPED, RESERVATIONS, SHORT_READS, entry};
 use super::own;
@@ -131,6 +132,14 @@ fn short_reads(inode: u64) -> Option<&'static AtomicU64> {
     )
 }
 
+/// If so, the reservations show them.
+#[inline(always)]
+fn has_short_reads(inode: u64) -> bool {
+    let has_any = short_reads(inode).is_some_and(|counter| load(counter) != 0);
+    fence();
+    has_any
+}
+
 impl Reservation {
     /// The current thread's. `None` if the table is full.
     #[inline(always)]
@@ -148,6 +157,21 @@ impl Reservation {
     #[inline(always)]
     pub fn is_over(&self, task: u64) -> bool {
         calls_of(task) != fresh(&self.calls)
+    }
+
+    /// Once another task's call is over: can this processor see what it moved? The kernel has no
+    /// barrier between the two counts. So a call that seems to have moved nothing is left to its
+    /// own task to settle.
+    #[inline(always)]
+    fn shows_its_bytes(&self, task: u64) -> bool {
+        fence();
+        !is_weakly_ordered() || {
+            let moved = moved_by(task);
+            let shows = |side: usize| {
+                fresh(&self.reserved[side]) <= 1 || moved[side] != fresh(&self.moved[side])
+            };
+            shows(0) && shows(1)
+        }
     }
 
     /// May the copy that it is for have moved bytes already?
@@ -229,8 +253,11 @@ extern "C" fn visit(
     if serial == 0 {
         return AGAIN;
     }
+    fence();
     if reservation.is_over(task) {
-        reservation.settle(task, serial);
+        if reservation.shows_its_bytes(task) {
+            reservation.settle(task, serial);
+        }
     } else if reservation.short_inode == scratch.growing
         && family(reservation.tag) == family(scratch.header.tag)
     {
@@ -252,7 +279,7 @@ fn visit_all(scratch: &mut Scratch) {
 pub fn cost_of_growth(scratch: &mut Scratch, inode: u64, size: u64) -> u64 {
     (scratch.growing, scratch.owed) = (inode, 0);
     scratch.growth = size.saturating_sub(peek(inode, Field::InodeSize));
-    if fresh(&scratch.growth) != 0 && short_reads(inode).is_some_and(|counter| load(counter) != 0) {
+    if fresh(&scratch.growth) != 0 && has_short_reads(inode) {
         visit_all(scratch);
     }
     // A copy writes what it reads.
@@ -273,7 +300,9 @@ extern "C" fn find_short_read(
     reservation: &Reservation,
     writer: &mut &mut Writer,
 ) -> u64 {
-    let holds = load(&reservation.open) != 0
+    let is_open = load(&reservation.open) != 0;
+    fence();
+    let holds = is_open
         && reservation.short_inode == writer.inode
         && !reservation.is_over(fresh(task))
         && family(reservation.tag) != writer.family;
@@ -299,7 +328,7 @@ extern "C" fn look_again(_: u32, writer: &mut &mut Writer) -> u64 {
 pub fn await_short_reads(inode: u64) {
     /// A run must not be able to hold up the host for longer.
     const PATIENCE_NS: u64 = 2_000_000_000;
-    if short_reads(inode).is_some_and(|counter| load(counter) != 0) {
+    if has_short_reads(inode) {
         let family = run::current().map_or(0, |run| load(&run.lineage[0]));
         let deadline_ns = boot_ns() + PATIENCE_NS;
         repeat(PATIENTLY, &mut Writer { inode, family, deadline_ns, is_held: false }, look_again);

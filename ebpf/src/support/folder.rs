@@ -5,7 +5,7 @@ use beadle_common::layout::Field;
 use beadle_common::lease::START;
 use beadle_common::rights::READ;
 
-use super::kernel::{copy, fresh, load, opaque, peek};
+use super::kernel::{copy, fence, fresh, load, opaque, peek};
 use super::lease;
 use super::path::{self, Place, RESOLVED};
 use super::run::Run;
@@ -37,6 +37,7 @@ pub struct Parent {
 impl Parent {
     #[inline(always)]
     fn still_holds(&self, place: &Place) -> bool {
+        fence();
         self.key != 0
             && self.sequence & 1 == 0
             && peek::<u32>(place.dentry, Field::DentrySequence) == self.sequence

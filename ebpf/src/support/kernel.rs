@@ -1,13 +1,14 @@
 //! Reading kernel memory, and the few primitives that need `unsafe`.
 
 use core::ffi::c_void;
-use core::intrinsics::{AtomicOrdering::SeqCst, atomic_cxchg, atomic_or, atomic_xadd};
+use core::intrinsics::{AtomicOrdering::SeqCst, atomic_cxchg, atomic_or, atomic_xadd, atomic_xchg};
 use core::mem::MaybeUninit;
 use core::sync::atomic::AtomicU64;
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::helpers::generated as helper;
 use beadle_common::layout::{FIELD_COUNT, Field};
+use beadle_common::machine::Machine;
 
 pub const EPERM: i32 = -1;
 pub const EACCES: i32 = -13;
@@ -26,13 +27,37 @@ pub const S_IFDIR: u16 = 0o040_000;
 pub const S_IFREG: u16 = 0o100_000;
 pub const S_IFLNK: u16 = 0o120_000;
 
-pub const O_DIRECT: u32 = 0o40_000;
-
 pub const PROC_MAGIC: u64 = 0x9fa0;
 
 /// Filled in by the broker from the running kernel's BTF.
 #[unsafe(no_mangle)]
 static OFFSETS: [u32; FIELD_COUNT] = [0; FIELD_COUNT];
+
+/// Filled in by the broker from its architecture's table.
+#[unsafe(no_mangle)]
+pub static MACHINE: Machine = Machine::BLANK;
+
+#[inline(always)]
+pub fn o_direct() -> u32 {
+    fresh(&MACHINE.o_direct)
+}
+
+#[inline(always)]
+pub fn is_weakly_ordered() -> bool {
+    fresh(&MACHINE.is_weakly_ordered) != 0
+}
+
+/// Keeps the reads before it ahead of those after it. A read whose address comes from an earlier
+/// one needs none. BPF has no barrier, but an atomic operation that gives a value is one.
+#[inline(always)]
+pub fn fence() {
+    if is_weakly_ordered() {
+        let mut slot = 0_u64;
+        put(&mut slot, 0);
+        // SAFETY: the pointer is to a live, aligned word.
+        unsafe { atomic_xchg::<u64, { SeqCst }>(&raw mut slot, 0) };
+    }
+}
 
 /// A read that the compiler can neither fold, widen nor repeat.
 #[inline(always)]
@@ -229,7 +254,8 @@ pub fn store(cell: &AtomicU64, value: u64) {
     unsafe { cell.as_ptr().write_volatile(value) }
 }
 
-/// Returns the value before.
+/// Returns the value before. It is a full barrier, as are `set_bits` and a `swap_if` that swaps:
+/// `cargo xtask ebpf` checks that the compiler chose no form that is none.
 #[inline(always)]
 pub fn add(cell: &AtomicU64, amount: u64) -> u64 {
     // SAFETY: the pointer comes from a live atomic.

@@ -8,7 +8,8 @@ use beadle_common::layout::Field;
 
 use super::guards;
 use super::kernel::{
-    AGAIN, PATIENTLY, PROC_MAGIC, STOP, copy, current_task, fresh, offset, opaque, peek, repeat,
+    AGAIN, PATIENTLY, PROC_MAGIC, STOP, copy, current_task, fence, fresh, offset, opaque, peek,
+    repeat,
 };
 use super::run::{self, by_tag};
 use super::scratch::{Scratch, verified_once};
@@ -172,6 +173,7 @@ extern "C" fn climb(_: u32, scratch: &mut &mut Scratch) -> u64 {
     if sequence & 1 != 0 {
         return AGAIN;
     }
+    fence();
     let parent: u64 = peek(dentry, Field::DentryParent);
     let (name, length) = if parent == walk.proc_root && is_own_process(header.tag, dentry) {
         walk.sealed = walk.sealed_if_own;
@@ -187,6 +189,7 @@ extern "C" fn climb(_: u32, scratch: &mut &mut Scratch) -> u64 {
         // SAFETY: `reversed` has 256 bytes of slack after any masked index.
         unsafe { copy(&raw mut reversed[index + 1], name, opaque(length.into()) & 255) }
     };
+    fence();
     if peek::<u32>(dentry, Field::DentrySequence) != sequence {
         return AGAIN;
     }

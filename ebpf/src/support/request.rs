@@ -8,7 +8,7 @@ use super::scratch::Scratch;
 use super::stack::{vectored_count, verified_area};
 use super::syscall::{Call, argument, file_of, offset_argument};
 
-/// The most that one call moves (`MAX_RW_COUNT`).
+/// The most that one call moves (`MAX_RW_COUNT`). With larger pages it is a little less.
 pub const MAX_COUNT: u64 = 0x7fff_f000;
 /// The position of a copy on a kernel that has inlined `rw_verify_area`. Elsewhere than in that
 /// function's arguments, another thread can change it.
@@ -51,7 +51,7 @@ pub fn from_call(
     let position = match call {
         // `preadv2` takes -1 for the file's own position.
         Call::PlainAt | Call::VectoredAt => {
-            Some(offset_argument()).filter(|at| *at != u64::MAX).unwrap_or(current)
+            Some(offset_argument(call)).filter(|at| *at != u64::MAX).unwrap_or(current)
         }
         Call::Sendfile | Call::CopyRange | Call::Splice | Call::Submit => UNKNOWN,
         _ => current,

@@ -7,7 +7,7 @@
 use beadle_common::layout::Field;
 
 use super::kernel::{
-    AGAIN, STOP, fresh, load, offset, peek, peek_at, put, registers, repeat, store,
+    AGAIN, MACHINE, STOP, fresh, load, offset, peek, peek_at, put, registers, repeat, store,
 };
 use super::maps::HAS_FRAMES;
 use super::path::Place;
@@ -15,7 +15,7 @@ use super::request::MAX_COUNT;
 use super::scratch::Scratch;
 use super::syscall::{self, Call, argument, file_of};
 
-/// More than any kernel stack holds.
+/// No kernel stack holds more.
 const MAX_WORDS: u64 = 8192;
 
 #[repr(C)]
@@ -116,11 +116,11 @@ pub fn note_frames() {
 /// Between a hook's context and the frame of a trampoline above it lie only saved registers.
 const NEARBY_WORDS: u32 = 32;
 
-/// The `word`th word below a trampoline's frame pointer. From 2 on they are the four arguments,
-/// last first, and then their number.
+/// The `word`th word below a trampoline's frame pointer and saved registers. From 2 on they are the
+/// four arguments, last first, and then their number.
 #[inline(always)]
 fn saved(frame: u64, word: u64) -> u64 {
-    peek_at(frame.wrapping_sub(8 * word))
+    peek_at(frame.wrapping_sub(8 * (word + u64::from(fresh(&MACHINE.trampoline_words)))))
 }
 
 extern "C" fn try_frame(word: u32, scratch: &mut &mut Scratch) -> u64 {

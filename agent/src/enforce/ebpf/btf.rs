@@ -4,6 +4,8 @@ use anyhow::{Context, Result, bail};
 use beadle_common::layout::{FIELD_COUNT, FIELDS, Field, MAY_BE_ABSENT};
 use btf_rs::{Btf, Struct, Type};
 
+use crate::sys::arch::TABLE;
+
 pub const FILE: &str = "/sys/kernel/btf/vmlinux";
 
 pub struct Types(Btf);
@@ -43,7 +45,8 @@ impl Types {
         })
     }
 
-    fn offset(&self, owner: &str, path: &[&str], expected_size: usize) -> Option<u32> {
+    /// An `expected_size` of 0 is any.
+    pub fn offset(&self, owner: &str, path: &[&str], expected_size: usize) -> Option<u32> {
         let locate = |mut kind: Type| {
             let mut bits = 0;
             for name in path {
@@ -75,8 +78,9 @@ impl Types {
                 Some(found) => offsets[index] = found,
                 None if MAY_BE_ABSENT.iter().any(|field| *field as usize == index) => {}
                 None => bail!(
-                    "this kernel's {owner}.{} is not as the hooks expect; use a newer Beadle, or a Linux from 6.1 to 7.3",
-                    path.join(".")
+                    "this kernel's {owner}.{} is not as the hooks expect; use a newer Beadle, or a Linux from {} to 7.3",
+                    path.join("."),
+                    TABLE.oldest_linux
                 ),
             }
         }

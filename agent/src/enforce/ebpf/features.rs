@@ -6,6 +6,7 @@ use aya::programs::ProgramType;
 use aya::sys::{BpfHelper, is_helper_supported, is_map_supported};
 
 use super::btf::Types;
+use crate::sys::arch::TABLE;
 
 /// The newer of the hooks' helpers, each with a kind of program that may call it. The kernel cannot
 /// be asked about LSM programs, which have the helpers of a tracepoint.
@@ -49,11 +50,17 @@ pub fn require(types: &Types) -> Result<()> {
             SIGNS_OF_REENTRANT_HOOKS.join(" or ")
         ));
     }
+    if let Some((function, feature)) = TABLE.attaching
+        && types.parameters(function).is_none()
+    {
+        missing.push(feature.into());
+    }
     ensure!(
         missing.is_empty(),
-        "the kernel lacks {}; boot the latest Linux 6.1, a later series or a kernel with their BPF features, \
+        "the kernel lacks {}; boot the latest Linux {}, a later series or a kernel with their BPF features, \
          and not under lockdown=confidentiality",
-        missing.join(", ")
+        missing.join(", "),
+        TABLE.oldest_linux
     );
     Ok(())
 }

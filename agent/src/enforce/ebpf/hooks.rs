@@ -147,7 +147,7 @@ fn describe(name: &str, error: &ProgramError) -> anyhow::Error {
     let remedy = if io_error.raw_os_error() == Some(libc::EPERM) || !is_trusted {
         "use a host whose kernel lets root load LSM programs (not a container, nor one under lockdown), or a VM"
     } else {
-        "use Linux 6.1, 6.12 or 7.3, and report this kernel's version"
+        "use Linux 6.12 or 7.3, and report this kernel's version"
     };
     anyhow!(
         "this host cannot enforce: the kernel refused the hook `{name}`: {io_error}; {remedy}\n{tail}"

@@ -18,15 +18,8 @@ fn privileges() -> Result<String, String> {
     }
 }
 
-fn architecture() -> Result<String, String> {
-    let system = rustix::system::uname();
-    let (release, machine) =
-        (system.release().to_string_lossy(), system.machine().to_string_lossy());
-    if machine != "x86_64" {
-        Err(format!("the hooks are built for x86_64, and this is {machine}; use an x86_64 host"))
-    } else {
-        Ok(format!("Linux {release}"))
-    }
+fn kernel() -> String {
+    format!("Linux {}", rustix::system::uname().release().to_string_lossy())
 }
 
 fn type_information() -> Result<String, String> {
@@ -95,7 +88,7 @@ pub fn checks() -> [Check; 5] {
     let check = |name, outcome| Check { name, outcome };
     [
         check("privileges", privileges()),
-        check("kernel", architecture()),
+        check("kernel", Ok(kernel())),
         check("BTF", type_information()),
         check("BPF LSM", security_module()),
         check("cgroup v2", cgroups()),

@@ -7,6 +7,7 @@ mod handshake;
 mod hooks;
 pub mod host;
 mod kernel;
+mod machine;
 mod maps;
 mod network;
 mod object;

@@ -8,6 +8,8 @@ use anyhow::{Context, Result};
 use aya::{Btf, Ebpf, EbpfLoader, VerifierLogLevel};
 
 use super::btf::Types;
+use super::machine;
+use crate::sys::bpf::memory::Raw;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../hooks/hooks.bpf.o");
 
@@ -59,8 +61,10 @@ pub fn parse(types: &Types, btf: &Btf, maps: &Path, debug: bool) -> Result<Ebpf>
     {
         fs::remove_file(pin.path())?;
     }
+    let machine = Raw(machine::describe(types)?);
     let (mut loader, namespace) = (EbpfLoader::new(), pid_namespace()?);
     loader.override_global("PID_NAMESPACE", &namespace, true);
+    loader.override_global("MACHINE", &machine, true);
     loader.btf(Some(btf)).verifier_log_level(VerifierLogLevel::DEBUG);
     loader.override_global("OFFSETS", &offsets, true).override_global(aya_log::LEVEL, &level, true);
     for name in MAPS {

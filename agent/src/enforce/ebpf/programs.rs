@@ -5,6 +5,7 @@ use beadle_common::layout::Field;
 
 use self::Need::{Always, Never, Since};
 use super::btf::Types;
+use crate::sys::arch::TABLE;
 
 /// Programs that attach together. All but `Core` cost every process on the host a little, so they
 /// are attached only while a run needs them.
@@ -96,7 +97,7 @@ const CORE: &[Site] = &[
     Site(
         "bpf_lsm_inode_file_setattr",
         &[("set_flags", "dentry")],
-        Since([6, 17], "__x64_sys_file_setattr"),
+        Since([6, 17], TABLE.file_setattr),
     ),
     Site("bpf_lsm_inode_getxattr", &[("get_xattr", "dentry _")], Always),
     Site("bpf_lsm_inode_listxattr", &[("list_xattrs", "dentry")], Always),

@@ -7,6 +7,7 @@ use std::io;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::atomic::{Ordering, fence};
 
 use anyhow::Result;
 use beadle_common::record::{Header, REFUSE_BYTES, padded};
@@ -57,6 +58,8 @@ impl Journal {
     /// The whole records that were added, each with the offset after it.
     fn pull(&mut self) -> io::Result<Vec<(Header, Vec<u8>, u64)>> {
         let end = self.file.metadata()?.len().min(self.committed.saturating_add(2 * REFUSE_BYTES));
+        // Older kernels have no barrier between reading a file's size and its bytes.
+        fence(Ordering::Acquire);
         let mut bytes = vec![0; end.saturating_sub(self.read) as usize];
         self.file.read_exact_at(&mut bytes, self.read)?;
         let (mut rest, mut records) = (&bytes[..], Vec::new());

@@ -15,6 +15,7 @@ use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 
 use super::program::{interpreter, until_zero};
 use super::view::{Resolved, View};
+use crate::sys::arch::older_calls as older;
 use crate::sys::seccomp::Parked;
 
 const SYS_FCHMODAT2: c_long = 452;
@@ -37,33 +38,33 @@ enum Name {
 
 /// The calls that only write.
 const CHANGES: &[(c_long, Action, &[Name])] = &[
-    (libc::SYS_mkdir, Action::Mkdir, &[Path(0, false)]),
+    (older::SYS_mkdir, Action::Mkdir, &[Path(0, false)]),
     (libc::SYS_mkdirat, Action::Mkdir, &[At(0)]),
-    (libc::SYS_mknod, Action::Mknod, &[Path(0, false)]),
+    (older::SYS_mknod, Action::Mknod, &[Path(0, false)]),
     (libc::SYS_mknodat, Action::Mknod, &[At(0)]),
-    (libc::SYS_unlink, Action::Unlink, &[Path(0, false)]),
+    (older::SYS_unlink, Action::Unlink, &[Path(0, false)]),
     (libc::SYS_unlinkat, Action::Unlink, &[At(0)]),
-    (libc::SYS_rmdir, Action::Rmdir, &[Path(0, false)]),
-    (libc::SYS_rename, Action::Rename, &[Path(0, false), Path(1, false)]),
+    (older::SYS_rmdir, Action::Rmdir, &[Path(0, false)]),
+    (older::SYS_rename, Action::Rename, &[Path(0, false), Path(1, false)]),
     (libc::SYS_renameat, Action::Rename, &[At(0), At(2)]),
     (libc::SYS_renameat2, Action::Rename, &[At(0), At(2)]),
-    (libc::SYS_link, Action::Link, &[Path(0, false), Path(1, false)]),
+    (older::SYS_link, Action::Link, &[Path(0, false), Path(1, false)]),
     (libc::SYS_linkat, Action::Link, &[At(0), At(2)]),
-    (libc::SYS_symlink, Action::Symlink, &[Path(1, false)]),
+    (older::SYS_symlink, Action::Symlink, &[Path(1, false)]),
     (libc::SYS_symlinkat, Action::Symlink, &[At(1)]),
     (libc::SYS_truncate, Action::Truncate, &[Path(0, true)]),
     (libc::SYS_ftruncate, Action::Truncate, &[Descriptor]),
-    (libc::SYS_chmod, Action::Chmod, &[Path(0, true)]),
+    (older::SYS_chmod, Action::Chmod, &[Path(0, true)]),
     (libc::SYS_fchmod, Action::Chmod, &[Descriptor]),
     (libc::SYS_fchmodat, Action::Chmod, &[AtFlags(None)]),
     (SYS_FCHMODAT2, Action::Chmod, &[AtFlags(Some(3))]),
-    (libc::SYS_chown, Action::Chown, &[Path(0, true)]),
-    (libc::SYS_lchown, Action::Chown, &[Path(0, false)]),
+    (older::SYS_chown, Action::Chown, &[Path(0, true)]),
+    (older::SYS_lchown, Action::Chown, &[Path(0, false)]),
     (libc::SYS_fchown, Action::Chown, &[Descriptor]),
     (libc::SYS_fchownat, Action::Chown, &[AtFlags(Some(4))]),
-    (libc::SYS_utime, Action::Times, &[Path(0, true)]),
-    (libc::SYS_utimes, Action::Times, &[Path(0, true)]),
-    (libc::SYS_futimesat, Action::Times, &[AtFlags(None)]),
+    (older::SYS_utime, Action::Times, &[Path(0, true)]),
+    (older::SYS_utimes, Action::Times, &[Path(0, true)]),
+    (older::SYS_futimesat, Action::Times, &[AtFlags(None)]),
     (libc::SYS_utimensat, Action::Times, &[AtFlags(Some(3))]),
     (libc::SYS_setxattr, Action::Xattr, &[Path(0, true)]),
     (libc::SYS_lsetxattr, Action::Xattr, &[Path(0, false)]),
@@ -85,8 +86,8 @@ const ATTRIBUTE_READS: [(c_long, Name, usize); 4] = [
 ];
 
 const OTHERS: [c_long; 9] = [
-    libc::SYS_open,
-    libc::SYS_creat,
+    older::SYS_open,
+    older::SYS_creat,
     libc::SYS_openat,
     libc::SYS_openat2,
     libc::SYS_execve,
@@ -277,8 +278,8 @@ impl Parked {
     /// Nothing if the call will fail before any hook, or uses no file.
     pub fn plan(&self) -> Plan {
         let opening = match self.call {
-            libc::SYS_open => self.open(None, self.arguments[1] as i32),
-            libc::SYS_creat => self.open(None, libc::O_CREAT | libc::O_WRONLY | libc::O_TRUNC),
+            older::SYS_open => self.open(None, self.arguments[1] as i32),
+            older::SYS_creat => self.open(None, libc::O_CREAT | libc::O_WRONLY | libc::O_TRUNC),
             libc::SYS_openat => self.open(Some(0), self.arguments[2] as i32),
             libc::SYS_openat2 => self
                 .memory(self.arguments[2], 4)

@@ -50,7 +50,11 @@ static CLIENTS: [Client; 3] = [
     Client {
         name: "claude",
         api: Api::Anthropic,
-        packages: &["@anthropic-ai/claude-code", "@anthropic-ai/claude-code-linux-x64"],
+        packages: &[
+            "@anthropic-ai/claude-code",
+            "@anthropic-ai/claude-code-linux-x64",
+            "@anthropic-ai/claude-code-linux-arm64",
+        ],
         folder: ".claude",
         moved_by: ("CLAUDE_CONFIG_DIR", ""),
         login_file: ".credentials.json",
@@ -67,7 +71,7 @@ static CLIENTS: [Client; 3] = [
     Client {
         name: "codex",
         api: Api::OpenAi,
-        packages: &["@openai/codex", "@openai/codex-linux-x64"],
+        packages: &["@openai/codex", "@openai/codex-linux-x64", "@openai/codex-linux-arm64"],
         folder: ".codex",
         moved_by: ("CODEX_HOME", ""),
         login_file: "auth.json",

@@ -2,7 +2,7 @@
 //! releases an item as it is read.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::atomic::Ordering::{Acquire, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use anyhow::Result;
@@ -49,8 +49,9 @@ impl Ring {
         Self::position(&self.consumer).load(SeqCst)
     }
 
+    /// Not merely `Acquire`: it must follow a release, or the kernel's wake-up could be missed.
     pub fn written(&self) -> u64 {
-        Self::position(&self.producer).load(Acquire)
+        Self::position(&self.producer).load(SeqCst)
     }
 
     /// Bytes that wait.
@@ -82,7 +83,7 @@ impl Ring {
             let frame = window.start.wrapping_add(skipped + read);
             // SAFETY: frames are aligned, this one starts in the window, and the kernel stores its
             // length word atomically.
-            let word = unsafe { AtomicU32::from_ptr(frame.cast()) }.load(Acquire);
+            let word = unsafe { AtomicU32::from_ptr(frame.cast()) }.load(SeqCst);
             let length = (word & !DISCARDED) as usize;
             let end = read + FRAME_HEADER + padded(length);
             if word & BUSY != 0 || end > waiting {

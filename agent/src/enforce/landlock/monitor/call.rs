@@ -32,6 +32,7 @@ use crate::sys::credentials::inspecting;
 use crate::sys::process;
 use crate::sys::seccomp::{self, Parked};
 
+/// The smallest. Every larger page ends where one of these does.
 const PAGE: u64 = 4096;
 /// Most paths are shorter, and copying a whole page would double the cost of reading one.
 const USUAL_PATH: usize = 256;

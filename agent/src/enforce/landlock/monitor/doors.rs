@@ -9,6 +9,7 @@ use beadle_common::record::{Action, Refusal};
 use beadle_common::rights::EXEC;
 use rustix::fs::{FileType, fstat};
 use rustix::io::{Errno, Result};
+use rustix::param::page_size;
 
 use super::call::{Call, Done, Reply, errno, succeed};
 use super::exec::runs_beadle;
@@ -170,7 +171,8 @@ pub fn make_rules(call: &Call) -> Reply {
     if runs_beadle(call) {
         return Ok(Done::Continue);
     }
-    let size = Some(call.word(1) as usize).filter(|size| *size <= 4096).ok_or(Errno::TOOBIG)?;
+    let size =
+        Some(call.word(1) as usize).filter(|size| *size <= page_size()).ok_or(Errno::TOOBIG)?;
     let rules = os::create_landlock_rules(&call.bytes(call.word(0), size)?)?;
     let mut kept = call.family.kept.rule_sets.lock();
     kept.retain(|pid, _| !process::is_unused(*pid));

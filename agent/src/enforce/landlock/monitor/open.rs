@@ -201,8 +201,8 @@ pub fn extended(call: &Call) -> Reply {
     const SIZE: usize = 24;
     match call.word(3) as usize {
         ..SIZE => return Err(Errno::INVAL),
-        size @ ..=4096 if call.bytes(call.word(2), size)?[SIZE..].iter().all(|&byte| byte == 0) => {
-        }
+        size if size <= rustix::param::page_size()
+            && call.bytes(call.word(2), size)?[SIZE..].iter().all(|&byte| byte == 0) => {}
         _ => return Err(Errno::TOOBIG),
     }
     let [flags, mode, resolve] = call.words(call.word(2))?;

@@ -8,6 +8,7 @@ use super::attributes::{self as attribute, Target, TimeUnit};
 use super::call::{Call, Reply};
 use super::kept::CAN_BORROW;
 use super::{doors, exec, ioctl as control, ipc, names, net, open as opening};
+use crate::sys::arch::older_calls as older;
 use crate::sys::filter::Verdict::{Allow, Fail, Park};
 use crate::sys::filter::{Clause, Test};
 
@@ -43,37 +44,37 @@ type Handler = fn(&Call) -> Reply;
 
 /// Those that are parked whatever their arguments.
 const ALWAYS: &[(c_long, Handler)] = &[
-    (SYS_creat, |c| opening::plain(c, AT_FDCWD, 0, O_CREAT | O_WRONLY | O_TRUNC, 1)),
+    (older::SYS_creat, |c| opening::plain(c, AT_FDCWD, 0, O_CREAT | O_WRONLY | O_TRUNC, 1)),
     (SYS_openat2, opening::extended),
     (SYS_execve, |c| exec::execute(c, AT_FDCWD, 0, 0)),
     (SYS_execveat, |c| exec::execute(c, c.int(0), 1, c.int(4))),
-    (SYS_mkdir, |c| names::make_folder(c, AT_FDCWD, 0)),
+    (older::SYS_mkdir, |c| names::make_folder(c, AT_FDCWD, 0)),
     (SYS_mkdirat, |c| names::make_folder(c, c.int(0), 1)),
-    (SYS_mknod, |c| names::make_node(c, AT_FDCWD, 0)),
+    (older::SYS_mknod, |c| names::make_node(c, AT_FDCWD, 0)),
     (SYS_mknodat, |c| names::make_node(c, c.int(0), 1)),
-    (SYS_symlink, |c| names::make_link(c, AT_FDCWD, 1)),
+    (older::SYS_symlink, |c| names::make_link(c, AT_FDCWD, 1)),
     (SYS_symlinkat, |c| names::make_link(c, c.int(1), 2)),
-    (SYS_unlink, |c| names::remove(c, AT_FDCWD, 0, 0)),
-    (SYS_rmdir, |c| names::remove(c, AT_FDCWD, 0, AT_REMOVEDIR)),
+    (older::SYS_unlink, |c| names::remove(c, AT_FDCWD, 0, 0)),
+    (older::SYS_rmdir, |c| names::remove(c, AT_FDCWD, 0, AT_REMOVEDIR)),
     (SYS_unlinkat, |c| names::remove(c, c.int(0), 1, c.int(2))),
-    (SYS_rename, |c| names::rename(c, (AT_FDCWD, 0), (AT_FDCWD, 1), 0)),
+    (older::SYS_rename, |c| names::rename(c, (AT_FDCWD, 0), (AT_FDCWD, 1), 0)),
     (SYS_renameat, |c| names::rename(c, (c.int(0), 1), (c.int(2), 3), 0)),
     (SYS_renameat2, |c| names::rename(c, (c.int(0), 1), (c.int(2), 3), c.int(4))),
-    (SYS_link, |c| names::link(c, (AT_FDCWD, 0), (AT_FDCWD, 1), 0)),
+    (older::SYS_link, |c| names::link(c, (AT_FDCWD, 0), (AT_FDCWD, 1), 0)),
     (SYS_linkat, |c| names::link(c, (c.int(0), 1), (c.int(2), 3), c.int(4))),
     (SYS_truncate, attribute::truncate),
     (SYS_ftruncate, attribute::truncate_open_file),
-    (SYS_chmod, |c| attribute::set_mode(c, Target::Path, 1)),
+    (older::SYS_chmod, |c| attribute::set_mode(c, Target::Path, 1)),
     (SYS_fchmod, |c| attribute::set_mode(c, Target::Descriptor, 1)),
     (SYS_fchmodat, |c| attribute::set_mode(c, Target::At(0), 2)),
     (SYS_FCHMODAT2, |c| attribute::set_mode(c, Target::At(c.int(3)), 2)),
-    (SYS_chown, |c| attribute::set_owner(c, Target::Path, 1)),
-    (SYS_lchown, |c| attribute::set_owner(c, Target::Link, 1)),
+    (older::SYS_chown, |c| attribute::set_owner(c, Target::Path, 1)),
+    (older::SYS_lchown, |c| attribute::set_owner(c, Target::Link, 1)),
     (SYS_fchown, |c| attribute::set_owner(c, Target::Descriptor, 1)),
     (SYS_fchownat, |c| attribute::set_owner(c, Target::At(c.int(4)), 2)),
-    (SYS_utime, |c| attribute::set_times(c, Target::Path, 1, TimeUnit::Seconds)),
-    (SYS_utimes, |c| attribute::set_times(c, Target::Path, 1, TimeUnit::Micro)),
-    (SYS_futimesat, |c| attribute::set_times(c, Target::At(0), 2, TimeUnit::Micro)),
+    (older::SYS_utime, |c| attribute::set_times(c, Target::Path, 1, TimeUnit::Seconds)),
+    (older::SYS_utimes, |c| attribute::set_times(c, Target::Path, 1, TimeUnit::Micro)),
+    (older::SYS_futimesat, |c| attribute::set_times(c, Target::At(0), 2, TimeUnit::Micro)),
     (SYS_utimensat, |c| attribute::set_times(c, Target::At(c.int(3)), 2, TimeUnit::Nano)),
     (SYS_setxattr, |c| attribute::set(c, Target::Path)),
     (SYS_lsetxattr, |c| attribute::set(c, Target::Link)),
@@ -125,7 +126,7 @@ const ALWAYS: &[(c_long, Handler)] = &[
 /// Those that [`rules`] parks only for some arguments, or only in a container.
 const AT_TIMES: &[(c_long, Handler)] = &[
     (SYS_openat, |c| opening::plain(c, c.int(0), 1, c.int(2), 3)),
-    (SYS_open, |c| opening::plain(c, AT_FDCWD, 0, c.int(1), 2)),
+    (older::SYS_open, |c| opening::plain(c, AT_FDCWD, 0, c.int(1), 2)),
     (SYS_ioctl, control::answer),
     (SYS_fcntl, doors::signal_owner),
     (SYS_socket, net::make),
@@ -133,7 +134,7 @@ const AT_TIMES: &[(c_long, Handler)] = &[
     (SYS_sendto, net::send::to),
     (SYS_recvfrom, net::disguise::receive_from),
     (SYS_setsockopt, |c| c.forbid(Send, 0)),
-    (SYS_inotify_init, |c| attribute::make_watcher(c, 0)),
+    (older::SYS_inotify_init, |c| attribute::make_watcher(c, 0)),
     (SYS_inotify_init1, |c| attribute::make_watcher(c, c.int(0))),
     (SYS_landlock_create_ruleset, doors::make_rules),
     (SYS_clone, doors::clone),
@@ -175,7 +176,7 @@ pub fn rules() -> Vec<(c_long, Vec<Clause>)> {
     let mut rules = vec![
         // With `O_PATH` nothing is opened. Each use of the handle is judged.
         (SYS_openat, parked_if([Test::has(2, O_PATH).not()])),
-        (SYS_open, parked_if([Test::has(1, O_PATH).not()])),
+        (older::SYS_open, parked_if([Test::has(1, O_PATH).not()])),
         (SYS_ioctl, control::clauses()),
         (SYS_fcntl, parked_if(doors::OWNER_COMMANDS.map(|command| Test::is(1, command)))),
         (SYS_socket, net::socket_clauses()),
@@ -234,7 +235,7 @@ pub fn rules() -> Vec<(c_long, Vec<Clause>)> {
         (SYS_open_by_handle_at, always(Fail(EPERM))),
     ];
     if !*CAN_BORROW {
-        rules.extend([SYS_inotify_init, SYS_inotify_init1].map(|call| (call, always(Park))));
+        rules.extend([older::SYS_inotify_init, SYS_inotify_init1].map(|call| (call, always(Park))));
         rules.push((SYS_landlock_create_ruleset, parked_if([Test::is(2, 0)])));
     }
     let doors = DOORS.iter().flat_map(|(_, calls)| calls.iter().copied());
