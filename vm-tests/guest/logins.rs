@@ -54,9 +54,9 @@ impl User {
     }
 
     /// A run of `claude` that asks its model once for each line that it is told.
-    fn session(&self) -> Session<'_> {
+    fn session(&self, policy: &Value) -> Session<'_> {
         let script = r#"read _; echo ok $BEADLE_RUN_ID; while read _; do sh ask 2>&1 | tr -d '\n'; echo; done"#;
-        let mut run = self.command("claude", &Value::Null, &["sh", "-c", script]);
+        let mut run = self.command("claude", policy, &["sh", "-c", script]);
         Session::start(&self.0, run.env("NODE_OPTIONS", " with the caller's variables"))
     }
 
@@ -126,7 +126,7 @@ fn a_long_run_follows_the_login_as_it_is_renewed_replaced_and_removed() {
     let user = User::new();
     let file = user.log_in("claude", "first", 86_400);
     user.install("bin");
-    let mut session = user.session();
+    let mut session = user.session(&Value::Null);
     let mut ask = |word: &str| {
         let answer = session.ask("");
         assert!(answer.contains(word), "{answer}");
@@ -149,6 +149,23 @@ fn a_long_run_follows_the_login_as_it_is_renewed_replaced_and_removed() {
     assert_eq!(sent(), ["second"]);
     assert_eq!(session.end().has("infer", "claude-1", "allow")["lent"], "login");
     user.assert_nothing_is_stored();
+}
+
+#[test]
+fn a_call_that_waited_is_not_sent_with_a_login_that_is_gone() {
+    let user = User::new();
+    let file = user.log_in("claude", "first", 86_400);
+    let models = json!([{"pattern": "claude-1", "approve": true}]);
+    let policy = json!({"fs": {"read": ["${CWD}/**"]}, "infer": {"models": models}});
+    let mut session = user.session(&policy);
+    session.tell("");
+    let request = crate::approvals::waiting(&user.0, &session);
+    user.0.sh(&format!("rm {file}"));
+    assert_eq!(session.overhear(1100), None);
+    user.0.beadle(&["approve", request["id"].as_str().unwrap()]).ok();
+    let answer = session.hear();
+    assert!(answer.contains("claude auth login"), "{answer}");
+    assert!(sent().is_empty());
 }
 
 #[test]

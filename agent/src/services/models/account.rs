@@ -134,7 +134,7 @@ impl Accounts {
 
     /// Gives the call's limit, once no other call's reservation is what lowers it.
     pub async fn wait_for_room(&self, run: &Run, need: Need) -> Result<u64, Refusal> {
-        let top = self.0.of(run.lineage().last().unwrap_or(run));
+        let top = self.0.of(run.outermost());
         loop {
             let at_best = need.limit_within(self.room(run, true))?;
             if need.limit_within(self.room_now(run)) == Ok(at_best) {

@@ -30,8 +30,8 @@ const WORTH_COUNTING: u64 = 4096;
 /// The largest context of any model, and so the most that a document or a recording can cost.
 const CONTEXT: u64 = 1_100_000;
 const COUNTER_PATIENCE: Duration = Duration::from_secs(60);
-/// A token that is lent may expire while its call waits longer than this.
-const LOAN_TIME: Duration = Duration::from_secs(30);
+/// A call that has waited longer borrows its token again: it may have expired or been withdrawn.
+const LOAN_TIME: Duration = Duration::from_secs(1);
 const MAX_COUNT_BYTES: usize = 64 << 10;
 
 /// Is the run under a budget whose policy wants every cost bounded?
@@ -75,6 +75,7 @@ pub struct Admitted {
     pub hold: Option<Hold>,
     pub upstream: Upstream,
     pub plan: Plan,
+    began: Instant,
 }
 
 pub struct Admission<'a> {
@@ -285,7 +286,7 @@ impl Admission<'_> {
             () = run.closing() => Err(Reason::Revoked.because("the run ended")),
             () = gone => Err(Reason::Failed.because("the client left before its call could start")),
         };
-        let (plan, mut upstream) = match prepared {
+        let (plan, upstream) = match prepared {
             Ok(both) => both,
             Err(refusal) => {
                 let request = Request { veto: Some(refusal.clone()), ..self.request(None) };
@@ -302,9 +303,14 @@ impl Admission<'_> {
         let request = Request { costs: plan.charge.costs(), ..self.request(Some(bound)) };
         let hold = Some(parts.accounts.hold(run, plan.charge));
         let permission = parts.pipeline.decide(run, request).await?;
-        if upstream.lent.is_some() && began.elapsed() > LOAN_TIME {
-            upstream = self.upstream().await.unwrap_or(upstream);
+        Ok(Admitted { permission, hold, upstream, plan, began })
+    }
+
+    /// The last check before the call is sent.
+    pub async fn renew_loan(&self, admitted: &mut Admitted) -> Result<(), Refusal> {
+        if admitted.upstream.lent.is_some() && admitted.began.elapsed() > LOAN_TIME {
+            admitted.upstream = self.upstream().await?;
         }
-        Ok(Admitted { permission, hold, upstream, plan })
+        Ok(())
     }
 }

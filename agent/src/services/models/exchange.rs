@@ -55,9 +55,14 @@ async fn carry_out(
     };
     let admission = Admission { parts, run, actor, call, client_headers: &head.headers };
     match admission.decide(reply.closed()).await {
-        Ok(admitted) => {
+        Ok(mut admitted) => {
+            let renewed = admission.renew_loan(&mut admitted).await;
             let usage = Usage::new(call.endpoint.format);
-            Forwarding { parts, run, call, admitted, reply: Some(reply), usage }.carry_out().await;
+            let forwarding = Forwarding { parts, run, call, admitted, reply: Some(reply), usage };
+            match renewed {
+                Ok(()) => forwarding.carry_out().await,
+                Err(refusal) => forwarding.give_up(&refusal).await,
+            }
         }
         Err(refusal) => drop(reply.send(error_reply(call.endpoint.api, &refusal, false))),
     }

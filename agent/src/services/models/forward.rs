@@ -88,6 +88,13 @@ impl Forwarding<'_> {
         let _ = self.parts.pipeline.conclude(self.run, permission, outcome, None).await;
     }
 
+    /// Ends a call that was not sent, and so costs nothing.
+    pub async fn give_up(mut self, refusal: &Refusal) {
+        self.settle(Some(Charge::default()), ModelEnd::Error(refusal.to_string())).await;
+        let answer = error_reply(self.call.endpoint.api, refusal, false);
+        drop(self.reply.map(|reply| reply.send(answer)));
+    }
+
     /// Lets `read` take the usage from `bytes`.
     async fn note<T: Send + 'static>(
         &mut self,
