@@ -60,6 +60,8 @@ pub const DENY_RULE: &str = "a deny rule covers it";
 pub const IP_RULE: &str = "ip: rule";
 /// Part of the detail of a refusal that no policy could lift.
 pub const CEILING: &str = "the host's ceiling";
+/// Part of the detail of a refusal that names a key of `infer` to add to: its providers or tools.
+pub const MODEL_SETTING: &str = " infer.provider";
 
 macro_rules! reasons {
     ($($variant:ident = $code:literal,)*) => {

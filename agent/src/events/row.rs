@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use beadle_authority::http;
 use beadle_authority::id::Id;
-use beadle_authority::operation::{CEILING, DENY_RULE, IP_RULE, Reason};
+use beadle_authority::operation::{CEILING, DENY_RULE, IP_RULE, MODEL_SETTING, Reason};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -134,7 +134,7 @@ impl Row {
             DENY_RULE => Cause::DenyRule,
             words if words.contains(CEILING) => Cause::Ceiling,
             words if words.starts_with(http::ADVICE) => Cause::HttpRule,
-            words if words.contains(" infer.provider") => Cause::ModelSetting,
+            words if words.contains(MODEL_SETTING) => Cause::ModelSetting,
             words if words.contains(IP_RULE) => Cause::NoAddressRule,
             words => Cause::Other(words),
         }
