@@ -9,24 +9,10 @@ use serde_json::map::Entry;
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
 
+use crate::sorted_json;
+
 /// A SHA-256 digest.
 pub type Hash = [u8; 32];
-
-/// Is its compact JSON canonical as it stands? RFC 8785 differs in its numbers, and in the order of
-/// keys beyond ASCII.
-fn is_plain(value: &Value) -> bool {
-    match value {
-        Value::Number(number) => {
-            number.as_i64().is_some_and(|whole| whole.unsigned_abs() <= 1 << 53)
-        }
-        Value::Array(items) => items.iter().all(is_plain),
-        Value::Object(members) => {
-            members.keys().is_sorted()
-                && members.iter().all(|(key, value)| key.is_ascii() && is_plain(value))
-        }
-        _ => true,
-    }
-}
 
 /// The RFC 8785 form of `value`.
 pub fn to_string(value: &impl Serialize) -> Result<String, serde_json::Error> {
@@ -36,8 +22,7 @@ pub fn to_string(value: &impl Serialize) -> Result<String, serde_json::Error> {
 /// The same, several times faster, for a value that holds no float that is not finite.
 #[doc(hidden)]
 pub fn of_finite(value: &impl Serialize) -> Result<String, serde_json::Error> {
-    let tree = serde_json::to_value(value)?;
-    if is_plain(&tree) { serde_json::to_string(&tree) } else { to_string(&tree) }
+    sorted_json::to_string(value).map_or_else(|| to_string(&serde_json::to_value(value)?), Ok)
 }
 
 /// The SHA-256 of the RFC 8785 form of `value`.
@@ -63,10 +48,7 @@ pub(crate) fn is_signed(key: &[u8; 32], value: &impl Serialize, signature: &[u8;
 /// canonical form would round.
 pub fn parse_exact(text: &str) -> Result<Value, serde_json::Error> {
     let value = parse_unique(text)?;
-    // Most texts have no run of digits that is long enough.
-    let may_round =
-        text.as_bytes().chunks_exact(8).any(|eight| eight.iter().all(u8::is_ascii_digit));
-    match may_round
+    match holds_large_number(&value)
         .then(|| integers(text))
         .into_iter()
         .flatten()
@@ -83,6 +65,16 @@ pub fn parse_exact(text: &str) -> Result<Value, serde_json::Error> {
 #[doc(hidden)]
 pub fn parse_unique(text: &str) -> Result<Value, serde_json::Error> {
     serde_json::from_str(text).map(|Unique(value)| value)
+}
+
+/// No smaller integer is rounded, so most texts need no closer look.
+fn holds_large_number(value: &Value) -> bool {
+    match value {
+        Value::Number(number) => number.as_f64().is_none_or(|near| near.abs() >= 9e15),
+        Value::Array(items) => items.iter().any(holds_large_number),
+        Value::Object(members) => members.values().any(holds_large_number),
+        _ => false,
+    }
 }
 
 fn is_rounded(integer: &str) -> bool {
@@ -181,12 +173,27 @@ mod tests {
         })
     }
 
+    /// Gives each object's members from the last to the first.
+    struct Backwards<'a>(&'a Value);
+
+    impl Serialize for Backwards<'_> {
+        fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+            match self.0 {
+                Value::Array(items) => to.collect_seq(items.iter().map(Self)),
+                Value::Object(members) => {
+                    to.collect_map(members.iter().rev().map(|(key, value)| (key, Self(value))))
+                }
+                other => other.serialize(to),
+            }
+        }
+    }
+
     proptest! {
         #![proptest_config(seeded(2000))]
 
         #[test]
         fn the_short_way_gives_the_same_text(value in values()) {
-            prop_assert_eq!(of_finite(&value).unwrap(), to_string(&value).unwrap());
+            prop_assert_eq!(of_finite(&Backwards(&value)).unwrap(), to_string(&value).unwrap());
         }
     }
 
@@ -199,13 +206,6 @@ mod tests {
         ] {
             assert!(parse_exact(text).is_err(), "{text}");
         }
-    }
-
-    #[test]
-    fn a_long_integer_is_found_at_any_offset() {
-        assert!(
-            (0..16).all(|spaces| parse_exact(&format!("{:spaces$}9007199254740993", "")).is_err())
-        );
     }
 
     #[test]

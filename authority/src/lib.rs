@@ -40,6 +40,7 @@ pub mod template;
 
 mod check;
 mod narrowing;
+mod sorted_json;
 mod spelled;
 
 #[cfg(test)]
