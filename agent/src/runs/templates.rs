@@ -7,11 +7,18 @@ use std::path::Path;
 use beadle_authority::automaton::{Automaton, Group};
 use beadle_authority::operation::Refusal;
 use beadle_authority::template::{Name, Template};
+use parking_lot::Mutex;
+use sha2::{Digest, Sha256};
 
 use crate::sys::clock;
 
 /// Past this the folder is emptied.
 const MOST_BYTES: u64 = 16 << 20;
+/// A larger one would stay in the memory of an idle broker.
+const MOST_CELLS_AT_HAND: usize = 64 << 10;
+
+/// The text and the automaton of the last template, which the next run is likely to have too.
+static LAST: Mutex<Option<(Vec<u8>, Automaton)>> = Mutex::new(None);
 
 /// Failing to keep one only costs the next run its time.
 fn keep(folder: &Path, file: &Path, compiled: &[u8]) -> std::io::Result<()> {
@@ -31,6 +38,18 @@ fn keep(folder: &Path, file: &Path, compiled: &[u8]) -> std::io::Result<()> {
         .inspect_err(|_| drop(fs::remove_file(&draft)))
 }
 
+fn load(folder: &Path, template: &Template) -> Result<Automaton, Refusal> {
+    let file = folder.join(hex::encode(Sha256::digest(&template.text)));
+    let compiled = match fs::read(&file).ok().and_then(|bytes| Automaton::from_bytes(&bytes)) {
+        Some(compiled) => compiled,
+        None => template.compile().inspect(|new| drop(keep(folder, &file, &new.to_bytes())))?,
+    };
+    if compiled.cells().len() <= MOST_CELLS_AT_HAND {
+        *LAST.lock() = Some((template.text.clone(), compiled.clone()));
+    }
+    Ok(compiled)
+}
+
 /// `folder` must be this build's alone.
 pub(super) fn compile(
     folder: &Path,
@@ -38,12 +57,9 @@ pub(super) fn compile(
     names: &[Name],
 ) -> Result<Automaton, Refusal> {
     let Some(template) = Template::new(groups, names) else { return Automaton::of(groups) };
-    let file = folder.join(hex::encode(template.digest));
-    let compiled = match fs::read(&file) {
-        Ok(compiled) => compiled,
-        Err(_) => template.compile().inspect(|compiled| drop(keep(folder, &file, compiled)))?,
-    };
-    template.fill(&compiled).map_or_else(|| Automaton::of(groups), Ok)
+    let known = LAST.lock().as_ref().filter(|last| last.0 == template.text).map(|it| it.1.clone());
+    let compiled = known.map_or_else(|| load(folder, &template), Ok)?;
+    template.fill(compiled).map_or_else(|| Automaton::of(groups), Ok)
 }
 
 /// Empties `folder` if another build filled it.

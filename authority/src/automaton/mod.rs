@@ -3,6 +3,7 @@
 mod determinise;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use beadle_common::lease::{self, CLASS_CELL, ROW_CELLS, START};
 use beadle_common::rights::Rights;
@@ -20,15 +21,17 @@ pub(crate) const DIGITS: &[u8; 16] = b"0123456789abcdef";
 /// Patterns that are not told apart, and the rights that they are read for.
 pub type Group = (Rights, Vec<Pattern>);
 
+/// All but the cells can be shared by the runs of one template.
+#[derive(Clone)]
 pub struct Automaton {
     /// Each row's `CLASS_CELL` holds an index into `sets`.
     pub(crate) cells: Vec<u32>,
     /// Where each state's row starts.
-    pub(crate) rows: Vec<u32>,
+    pub(crate) rows: Arc<[u32]>,
     /// Every transition, once, as (to, from) indexes into `rows`, sorted.
-    pub(crate) edges: Vec<(u32, u32)>,
+    pub(crate) edges: Arc<[(u32, u32)]>,
     /// The distinct sets of groups that some subject matches.
-    pub(crate) sets: Vec<Vec<u32>>,
+    pub(crate) sets: Arc<[Vec<u32>]>,
 }
 
 fn regex(group: &[Expression]) -> String {
@@ -123,8 +126,7 @@ impl Automaton {
         }
         edges.sort_unstable();
         edges.dedup();
-        edges.shrink_to_fit();
-        Ok(Self { cells, rows: bases, edges, sets })
+        Ok(Self { cells, rows: bases.into(), edges: edges.into(), sets: sets.into() })
     }
 
     /// The groups that match `subject`.
@@ -143,7 +145,7 @@ impl Automaton {
         (self.cells[(row + CLASS_CELL) as usize] >> 8) as usize
     }
 
-    pub(crate) fn cells(&self) -> &[u32] {
+    pub fn cells(&self) -> &[u32] {
         &self.cells
     }
 
