@@ -58,6 +58,8 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
+// Only the command that is called gets its arguments built.
+#[command(defer = true)]
 enum Command {
     /// Run a command confined. Inside a run, make a sub-run that can only be narrower
     Run(launch::Options),

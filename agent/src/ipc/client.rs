@@ -1,5 +1,6 @@
 //! Calling the broker.
 
+use std::borrow::Cow;
 use std::io::{ErrorKind, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
@@ -71,7 +72,9 @@ impl Client {
         descriptor: Option<BorrowedFd>,
     ) -> Result<T> {
         self.sequence += 1;
-        let params = params.replace(['\n', '\r'], " ");
+        let has_breaks = params.contains('\n') || params.contains('\r');
+        let params =
+            if has_breaks { params.replace(['\n', '\r'], " ").into() } else { Cow::from(params) };
         let request = format!(
             "{{\"jsonrpc\":\"2.0\",\"id\":{},\"method\":{},\"params\":{params}}}\n",
             self.sequence,

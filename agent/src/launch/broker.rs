@@ -3,6 +3,7 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
@@ -23,10 +24,13 @@ const UNIT: &str = "beadle.service";
 const UNIT_FOLDERS: [&str; 3] =
     ["/etc/systemd/system", "/usr/lib/systemd/system", "/lib/systemd/system"];
 
-/// The run's own socket, if this process is in a run. MCP clients clear the environment of what
+/// The run's own socket, if this process began in a run. MCP clients clear the environment of what
 /// they start, so the kernel is asked too.
 pub fn own_socket() -> Option<PathBuf> {
-    env::var_os(SOCKET_VARIABLE).map(PathBuf::from).or_else(enforce::socket_of_this_run)
+    static FOUND: OnceLock<Option<PathBuf>> = OnceLock::new();
+    let find =
+        || env::var_os(SOCKET_VARIABLE).map(PathBuf::from).or_else(enforce::socket_of_this_run);
+    FOUND.get_or_init(find).clone()
 }
 
 /// Starts a broker that leaves when idle. It closes its standard error once it serves, or has

@@ -235,7 +235,8 @@ fn complete(
 
 /// The policy with what `flags` add, and with the folders that it names in `${STATE}` made.
 fn prepare(setting: &Setting, account: &Account, flags: &PolicyFlags) -> Result<Effective> {
-    let (mut written, context) = (setting.written()?, setting.context());
+    let context = setting.context();
+    let mut written = setting.written_in(&context)?;
     flags.add_to(&mut written, &context)?;
     let agents = Agents::find(&written, account);
     agents.warn_of_missing(&written);

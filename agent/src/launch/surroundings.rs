@@ -70,6 +70,11 @@ impl Setting {
     }
 
     pub fn written(&self) -> Result<Policy> {
+        self.written_in(&self.context())
+    }
+
+    /// The same, for a caller that has the context already.
+    pub(super) fn written_in(&self, context: &Context) -> Result<Policy> {
         let Some(file) = &self.file else {
             let below_home =
                 fs::read_dir("/home").into_iter().flatten().flatten().map(|entry| entry.path());
@@ -78,11 +83,10 @@ impl Setting {
                     .chain(["/root".into(), "/home/*".into()])
                     .filter_map(|home| resolved(&home).or(as_text(home).ok())),
             );
-            let context = self.context();
-            let mut workspace = policy::workspace(&context, &homes)?;
+            let mut workspace = policy::workspace(context, &homes)?;
             // A sub-run is refused if it asks for more than its parent has.
             if own_socket().is_none() {
-                workspace.open_work_tree(&context);
+                workspace.open_work_tree(context);
             }
             return Ok(workspace);
         };

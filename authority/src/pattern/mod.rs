@@ -12,7 +12,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use beadle_common::rights::{self, Rights};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, Serializer};
 
 use self::address::{Addresses, Port};
 pub use self::expression::Expression;
@@ -20,8 +20,8 @@ use self::expression::{literal, wildcards};
 use self::host::Hosts;
 use crate::operation::{Reason, Refusal};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
 pub enum Pattern {
     /// A glob with its variables expanded, or `@` and a glob of an abstract socket's name.
     Path(String),
@@ -36,6 +36,10 @@ pub enum Pattern {
 
 /// Does `text` match `pattern`, in which `*` is any run of characters?
 pub fn matches_name(pattern: &str, text: &str) -> bool {
+    // Most names differ at once.
+    if pattern.bytes().next().is_some_and(|it| it != b'*' && text.bytes().next() != Some(it)) {
+        return false;
+    }
     let mut parts = pattern.split('*');
     let Some(mut rest) = parts.next().and_then(|first| text.strip_prefix(first)) else {
         return false;
@@ -113,17 +117,17 @@ impl fmt::Display for Pattern {
     }
 }
 
-impl FromStr for Pattern {
-    type Err = String;
+impl TryFrom<String> for Pattern {
+    type Error = String;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn try_from(text: String) -> Result<Self, String> {
         if text.contains('\0') {
             return Err("a pattern cannot hold a zero byte".into());
         }
         if text.starts_with(['/', '@']) {
-            return path::check(text).map(|()| Self::Path(text.into()));
+            return path::check(&text).map(|()| Self::Path(text));
         }
-        let (kind, rest) = text.split_once(':').unwrap_or(("", text));
+        let (kind, rest) = text.split_once(':').unwrap_or(("", &text));
         match kind.to_ascii_lowercase().as_str() {
             "ip" => address::parse(rest).map(|(addresses, port)| Self::Address(addresses, port)),
             "dns" => match rest.split_once(':') {
@@ -136,7 +140,7 @@ impl FromStr for Pattern {
             "secret" => Ok(Self::Secret(rest.into())),
             _ => Err(format!(
                 "it must start with \"dns:\" or \"ip:\"; did you mean \"{}\"?",
-                guess_endpoint(text)
+                guess_endpoint(&text)
             )),
         }
     }
@@ -163,17 +167,17 @@ fn guess_endpoint(text: &str) -> String {
     format!("{}:{rest}{port}", if numeric { "ip" } else { "dns" })
 }
 
-impl TryFrom<String> for Pattern {
-    type Error = String;
+impl FromStr for Pattern {
+    type Err = String;
 
-    fn try_from(text: String) -> Result<Self, String> {
-        text.parse()
+    fn from_str(text: &str) -> Result<Self, String> {
+        text.to_owned().try_into()
     }
 }
 
-impl From<Pattern> for String {
-    fn from(pattern: Pattern) -> Self {
-        if let Pattern::Path(glob) = pattern { glob } else { pattern.to_string() }
+impl Serialize for Pattern {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        if let Self::Path(glob) = self { to.serialize_str(glob) } else { to.collect_str(self) }
     }
 }
 

@@ -59,8 +59,14 @@ pub fn split_fixed(glob: &str) -> (String, &str) {
 
 /// The characters that are neither escaped nor inside `[…]`, with their places.
 fn syntax(glob: &str) -> impl Iterator<Item = (usize, char)> {
+    syntax_from(glob, 0)
+}
+
+/// The same, past the first `skipped` bytes, of which none is special.
+fn syntax_from(glob: &str, skipped: usize) -> impl Iterator<Item = (usize, char)> {
     let (mut escaped, mut class_from) = (false, None);
-    glob.char_indices().filter(move |&(at, c)| {
+    let chars = glob[skipped..].char_indices().map(move |(at, c)| (skipped + at, c));
+    chars.filter(move |&(at, c)| {
         if let Some(from) = class_from {
             // A `]` right after `[` or `[!` is a member.
             if c == ']' && !matches!(&glob[from..at], "[" | "[!" | "[^") {
@@ -84,10 +90,14 @@ pub fn alternatives(glob: &str) -> Result<Vec<String>, String> {
     if !has_braces(glob) {
         return Ok(vec![glob.into()]);
     }
+    // All alternatives start with these bytes.
+    let plain = first_special(glob).unwrap_or(0);
     let (mut done, mut waiting) = (Vec::new(), vec![glob.to_owned()]);
     while let Some(glob) = waiting.pop() {
         let (mut depth, mut cuts) = (0, Vec::new());
-        for (at, c) in has_braces(&glob).then(|| syntax(&glob)).into_iter().flatten() {
+        for (at, c) in
+            syntax_from(&glob, first_special(&glob[plain..]).map_or(glob.len(), |at| plain + at))
+        {
             depth += i32::from(c == '{');
             if depth == 1 && matches!(c, '{' | ',' | '}') {
                 cuts.push(at);

@@ -51,6 +51,12 @@ pub(super) const VARIABLES: [&str; 11] = [
     "GIT_WORK_TREE",
 ];
 
+/// What is before and after the first `${`.
+pub(super) fn split_at_variable(text: &str) -> Option<(&str, &str)> {
+    let at = text.as_bytes().windows(2).position(|pair| pair == b"${")?;
+    Some((&text[..at], &text[at + 2..]))
+}
+
 impl Context<'_> {
     /// Gives every variable a value, for checking a policy's syntax.
     pub(super) fn example() -> Self {
@@ -79,17 +85,21 @@ impl Context<'_> {
         text: &str,
         quote: fn(&str) -> String,
     ) -> Result<Option<String>, String> {
-        if !text.starts_with('~') && !text.contains('$') {
-            return Ok(Some(text.into()));
-        }
-        let text = match text.strip_prefix('~') {
-            Some(rest) if rest.is_empty() || rest.starts_with('/') => format!("${{HOME}}{rest}"),
-            _ => text.to_owned(),
-        };
-        let mut pieces = text.split("${");
-        let mut expanded = pieces.next().unwrap_or_default().to_owned();
-        for piece in pieces {
-            let (name, rest) = piece.split_once('}').ok_or("\"${\" has no closing brace")?;
+        let (mut expanded, mut rest) = (String::new(), text);
+        loop {
+            let name;
+            match rest.strip_prefix('~').filter(|_| rest.len() == text.len()) {
+                Some(after) if after.is_empty() || after.starts_with('/') => {
+                    (name, rest) = ("HOME", after);
+                }
+                _ => {
+                    let Some((before, after)) = split_at_variable(rest) else {
+                        return Ok(Some(expanded + rest));
+                    };
+                    expanded += before;
+                    (name, rest) = after.split_once('}').ok_or("\"${\" has no closing brace")?;
+                }
+            }
             let state = profiles::part_named(name).map(|part| self.state_of(part));
             let value = match name {
                 _ if state.is_some() => state.as_ref(),
@@ -113,9 +123,9 @@ impl Context<'_> {
                 }
             };
             let Some(value) = value else { return Ok(None) };
-            expanded = expanded + &quote(value) + rest;
+            expanded.reserve(value.len() + rest.len());
+            expanded += &quote(value);
         }
-        Ok(Some(expanded))
     }
 
     fn state_of(&self, part: &str) -> String {

@@ -1,7 +1,7 @@
 //! Reads JSON as people save it, and keeps the line of every value for messages.
 
 use std::borrow::Cow;
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use jsonc_parser::ast::Value;
@@ -181,7 +181,7 @@ impl<'a> Node<'a> {
     /// The members of an object, none of them twice. With `known`, only those keys.
     fn read_members(&self, known: Option<&[&str]>) -> Result<Vec<(&'a str, Self)>, Fault> {
         let Value::Object(object) = self.value else { return self.expected("an object, {…}") };
-        let mut seen = HashSet::new();
+        let mut seen = BTreeSet::new();
         let member = |property: &'a jsonc_parser::ast::ObjectProp<'a>| {
             let name = property.name.as_str();
             let fault = |cause| Err(self.source.fault(property.start(), &self.key, cause));
@@ -195,7 +195,7 @@ impl<'a> Node<'a> {
                 return fault(format!("duplicate key {name:.80?}; merge the two"));
             }
             let key =
-                if self.key.is_empty() { name.into() } else { format!("{}.{name}", self.key) };
+                if self.key.is_empty() { name.into() } else { [&self.key, ".", name].concat() };
             Ok((name, Self { source: self.source, value: &property.value, key }))
         };
         object.properties.iter().map(member).collect()

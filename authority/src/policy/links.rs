@@ -2,7 +2,9 @@
 
 use std::borrow::Cow;
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::HashMap;
+
+use foldhash::fast::RandomState;
 
 /// As the kernel allows.
 const MAX_LINKS: usize = 40;
@@ -24,11 +26,11 @@ pub trait Files {
 }
 
 /// Asks about each name once: most rules share their first few.
-pub(super) struct Remembered<'a>(&'a dyn Files, RefCell<BTreeMap<String, Found>>);
+pub(super) struct Remembered<'a>(&'a dyn Files, RefCell<HashMap<String, Found, RandomState>>);
 
 impl<'a> Remembered<'a> {
     pub fn new(files: &'a dyn Files) -> Self {
-        Self(files, RefCell::default())
+        Self(files, HashMap::with_capacity_and_hasher(400, RandomState::default()).into())
     }
 }
 
@@ -75,9 +77,12 @@ pub(super) fn follow(files: Option<&dyn Files>, path: &str) -> Followed {
         done.push('/');
         done.push_str(name);
         // `/proc/self` means the run's own processes, not this one.
-        let is_own_process = done == "/proc/self" || done.starts_with("/proc/self/");
+        // `/proc/sys` has no links, and is slow to ask.
+        let is_taken_as_is = done
+            .strip_prefix("/proc/")
+            .is_some_and(|below| matches!(below.split('/').next(), Some("self" | "sys")));
         let found = files
-            .filter(|_| !is_missing && !is_own_process && links.len() < MAX_LINKS)
+            .filter(|_| !is_missing && !is_taken_as_is && links.len() < MAX_LINKS)
             .map_or(Found::Other, |files| files.look_at(&done));
         is_missing |= matches!(found, Found::Nothing);
         if let Found::Link(target) = found {

@@ -186,13 +186,14 @@ impl Policy {
     }
 
     fn read_rules(&mut self, node: &Node, list: List) -> Result<(), Fault> {
+        // Resolving checks each too, which is soon enough for what is built in.
+        let example = (!self.file.starts_with(profiles::PREFIX)).then(Context::example);
         for item in node.items()? {
             let (text, limits) = rule(&item, list)?;
             let written = Written { list, text: text.into(), limits, source: 0, line: item.line() };
-            // Resolving checks it too, which is soon enough for what is built in.
-            if !self.file.starts_with(profiles::PREFIX) {
+            if let Some(example) = &example {
                 written
-                    .patterns(&Context::example())
+                    .patterns(example)
                     .map_err(|cause| item.fault(format!("{text:.200?}: {cause}")))?;
             }
             self.rules.push(written);
@@ -216,10 +217,9 @@ impl Policy {
                 self.environment.pass = value.texts()?;
                 continue;
             }
+            let example = Context::example();
             for (name, text) in value.named()? {
-                Context::example()
-                    .expand(text.text()?, str::to_owned)
-                    .map_err(|cause| text.fault(cause))?;
+                example.expand(text.text()?, str::to_owned).map_err(|cause| text.fault(cause))?;
                 self.environment.set.insert(name.into(), text.text()?.into());
             }
         }

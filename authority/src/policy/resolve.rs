@@ -46,6 +46,13 @@ impl Resolver<'_> {
         }
         let (fixed, rest) = path::split_fixed(glob);
         let followed = follow(self.context.files, &fixed);
+        if followed.links.is_empty()
+            && followed.target == fixed
+            && !glob.contains('\\')
+            && !fixed.contains(']')
+        {
+            return vec![pattern];
+        }
         let plantable = |link: &str| {
             self.claims && self.context.is_claimable(link)
                 || self.context.is_in_state(link)

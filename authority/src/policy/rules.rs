@@ -1,5 +1,7 @@
 //! From one rule's text to its patterns and its rights.
 
+use std::borrow::Cow;
+
 use beadle_common::rights::{self, Rights};
 use unicode_normalization::UnicodeNormalization;
 
@@ -16,7 +18,7 @@ fn path_patterns(text: &str, list: List, context: &Context) -> Result<Vec<Patter
         return Err("it starts or ends with a space; remove it, or write [ ] for a real one".into());
     }
     // An editor and a file system may spell one accented letter in two ways.
-    let mut spellings = vec![text.to_owned()];
+    let mut spellings = vec![Cow::from(text)];
     if !text.is_ascii() {
         spellings.extend([text.nfc().collect(), text.nfd().collect()]);
         spellings.sort();
@@ -31,7 +33,7 @@ fn path_patterns(text: &str, list: List, context: &Context) -> Result<Vec<Patter
     }
     let pattern = |glob: String| {
         if list == List::Unix && glob.starts_with('@') {
-            return glob.parse();
+            return glob.try_into();
         }
         if !glob.starts_with(['/']) && !glob.starts_with("**/") {
             let guess = VARIABLES.iter().find_map(|name| {
@@ -41,8 +43,9 @@ fn path_patterns(text: &str, list: List, context: &Context) -> Result<Vec<Patter
                 guess.unwrap_or_else(|| format!("${{CWD}}/{}", text.trim_start_matches("./")));
             return Err(format!("a path must be absolute; did you mean \"{guess:.200}\"?"));
         }
-        let is_untidy = glob.as_bytes().windows(2).any(|pair| matches!(pair, b"//" | b"/."));
-        let tidy: String = if is_untidy || glob.ends_with('/') || !glob.starts_with('/') {
+        let mut names = glob.as_bytes().split(|&byte| byte == b'/').skip(1);
+        let is_untidy = names.any(|name| matches!(name, b"" | b"." | b".."));
+        let tidy: String = if is_untidy || !glob.starts_with('/') {
             glob.split('/')
                 .filter(|name| !matches!(*name, "" | "."))
                 .flat_map(|name| ["/", name])
@@ -59,7 +62,7 @@ fn path_patterns(text: &str, list: List, context: &Context) -> Result<Vec<Patter
         if tidy.len() >= beadle_common::file::PATH_MAX {
             return Err("it is longer than any path".into());
         }
-        if tidy.is_empty() { "/".parse() } else { tidy.parse() }
+        if tidy.is_empty() { "/".parse() } else { tidy.try_into() }
     };
     globs.into_iter().map(pattern).collect()
 }

@@ -2,8 +2,9 @@
 //! a part, as has the policy itself.
 
 use std::collections::BTreeSet;
+use std::iter::successors;
 
-use super::context::Context;
+use super::context::{Context, split_at_variable};
 use super::effective::State;
 use super::profiles::part_named;
 use super::written::Policy;
@@ -13,8 +14,8 @@ impl Policy {
     fn state_parts(&self) -> impl Iterator<Item = &'static str> {
         let texts = self.rules.iter().map(|rule| &rule.text).chain(self.environment.set.values());
         texts
-            .flat_map(|text| text.split("${").skip(1))
-            .filter_map(|piece| part_named(piece.split_once('}')?.0))
+            .flat_map(|text| successors(split_at_variable(text), |it| split_at_variable(it.1)))
+            .filter_map(|(_, after)| part_named(after.split_once('}')?.0))
     }
 
     /// Does it use `${STATE}` itself, and not only through its profiles?

@@ -12,7 +12,9 @@ pub struct Types(Btf);
 
 impl Types {
     pub fn load() -> Result<Self> {
-        Ok(Self(Btf::from_file(FILE).with_context(|| format!("cannot read {FILE}"))?))
+        // From a file the parser would seek, and so read again, for each name.
+        let parse = || anyhow::Ok(Btf::from_bytes(&std::fs::read(FILE)?)?);
+        Ok(Self(parse().with_context(|| format!("cannot read {FILE}"))?))
     }
 
     /// Looks through typedefs and qualifiers.
