@@ -57,6 +57,8 @@ mod moves;
 mod named_hosts;
 mod newer_calls;
 mod nonces;
+mod ocsf;
+mod otlp;
 mod preemption;
 mod proxy;
 mod races;

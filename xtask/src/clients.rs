@@ -37,6 +37,9 @@ const CLIENTS: &[(&str, &str)] = &[
 ];
 
 const PYTHON_SDKS: [&str; 3] = ["mcp==2.4.0", "anthropic==2.23.0", "openai==3.74.1"];
+/// What judges an export: OCSF's schema, and OTLP's messages.
+const EXPORT_JUDGES: [&str; 3] =
+    ["ocsf-json-schema==1.2.0", "jsonschema==4.26.0", "opentelemetry-proto==1.46.2"];
 /// Not pinned: a slow test is there to notice what their releases add.
 const NEWEST_SDKS: [&str; 3] = ["anthropic", "openai", "google-genai"];
 const MCP_SERVERS: [&str; 2] = [
@@ -106,6 +109,10 @@ pub fn provide(programs: &mut Vec<PathBuf>, slow: bool) -> Result<Vec<(&'static 
         (
             "BEADLE_TEST_SDKS",
             host::cached("sdks-1", |folder| download(folder, &PYTHON_SDKS, &MCP_SERVERS))?,
+        ),
+        (
+            "BEADLE_TEST_EXPORT",
+            host::cached("export-1", |folder| download(folder, &EXPORT_JUDGES, &[]))?,
         ),
     ];
     if slow {

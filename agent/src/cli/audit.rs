@@ -1,6 +1,5 @@
 //! `beadle audit`.
 
-use std::io::{self, BufWriter, Write};
 use std::ops::ControlFlow;
 use std::path::Path;
 use std::thread;
@@ -8,11 +7,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use beadle_authority::audit::{Prover, SignedAnchor, leaf_hash, verify_inclusion};
-use rusqlite::Connection;
 use serde_json::{Value, json};
 
 use super::log::{Source, change_log, open};
-use super::output::{self, Format, cell, say, written};
+use super::output::{self, Format, cell, say};
 use super::verify;
 use crate::events::params::{Empty, OfRun};
 use crate::events::row::Row;
@@ -39,8 +37,8 @@ pub enum Command {
     },
     /// Check the chain. Exits 1 and names the first bad entry
     Verify(verify::Options),
-    /// Print every entry and anchor, one a line
-    Export(Format),
+    /// Print every entry and anchor, one a line; or the log as OCSF events
+    Export(super::export::Options),
     /// Anchor the log's end, and print the anchor, to be kept on another machine
     Anchor(Format),
     /// Print the proof that an entry is covered by the latest anchor
@@ -114,14 +112,6 @@ fn show(state: &Path, run: Option<&str>, denied: bool, follow: bool, format: For
     }
 }
 
-fn export(database: &Connection) -> Result<()> {
-    let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
-    let _moment = database.unchecked_transaction()?;
-    let from = reader::first_kept(database).unwrap_or(0);
-    reader::lines(database, (from, u64::MAX), |line| written(writeln!(out, "{}", line.text()?)))?;
-    written(out.flush())
-}
-
 fn anchor(state: &Path) -> Result<String> {
     let line = change_log(state, "audit.anchor", Empty {}, async |log| {
         log.anchor().await?;
@@ -186,7 +176,7 @@ pub fn run(state: &Path, command: Command) -> Result<u8> {
         }
         Command::Archive(options) => super::archive::run(state, &options)?,
         Command::Cursors(options) => super::cursors::run(state, options)?,
-        Command::Export(_) => export(&open(state)?)?,
+        Command::Export(options) => super::export::run(state, &options)?,
         Command::Anchor(_) => say(anchor(state)?)?,
         Command::Prove { seq, .. } => output::json(&prove(state, seq)?)?,
         Command::Erase { run } => {

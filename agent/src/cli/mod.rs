@@ -7,6 +7,7 @@ mod capabilities;
 mod cursors;
 mod destination;
 mod doctor;
+mod export;
 mod learn;
 mod learn_from;
 mod log;

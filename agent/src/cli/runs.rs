@@ -11,7 +11,7 @@ use super::output::{self, Format, cell, say};
 use crate::enforce;
 use crate::events::params::{Empty, OfRun};
 use crate::events::replies::{Halted, Killed, Resumed};
-use crate::events::status::RunStatus;
+use crate::events::status::{BrokerStatus, ExportStatus, RunStatus};
 use crate::inspect::explain::{self, Denial};
 use crate::ipc::client::Client;
 use crate::launch::{connect_to_broker, own_socket};
@@ -22,10 +22,10 @@ use crate::sys::places::Places;
 pub enum Command {
     /// List the live runs
     Ps(Format),
-    /// Show a run and its budgets
+    /// Show a run and its budgets, or with no run the broker
     Status {
         /// An id, a prefix of one, a name, or `last`
-        run: String,
+        run: Option<String>,
         #[command(flatten)]
         format: Format,
     },
@@ -54,7 +54,27 @@ struct BudgetRow<'a> {
     limit: Option<Number>,
 }
 
-fn status(status: &RunStatus) -> Result<()> {
+fn export_line(broker: &BrokerStatus) -> Result<()> {
+    let Some(ExportStatus { behind, rejected, problem, .. }) = &broker.export else {
+        return Ok(());
+    };
+    let rejected = (*rejected > 0).then(|| format!("{rejected} events rejected"));
+    let parts =
+        [format!("{behind} entries behind")].into_iter().chain(rejected).chain(problem.clone());
+    say(format!("{:10}  {}", "export", Vec::from_iter(parts).join("; ")))
+}
+
+fn broker_status(broker: &BrokerStatus) -> Result<()> {
+    let row = serde_json::to_value(broker)?;
+    for field in ["version", "pid", "enforcer", "halted"] {
+        if !row[field].is_null() {
+            say(format!("{field:10}  {}", cell(&row[field])))?;
+        }
+    }
+    export_line(broker)
+}
+
+fn status(status: &RunStatus, broker: &BrokerStatus) -> Result<()> {
     let row = serde_json::to_value(status)?;
     for field in [
         "run_id",
@@ -73,6 +93,7 @@ fn status(status: &RunStatus) -> Result<()> {
             say(format!("{field:10}  {}", cell(&row[field])))?;
         }
     }
+    export_line(broker)?;
     let rows = status.budgets.iter().map(|(budget, status)| BudgetRow {
         budget,
         used: status.used.clone().flatten(),
@@ -112,8 +133,17 @@ pub fn run(state: &Path, command: Command) -> Result<()> {
             &["run_id", "name", "user", "pid", "state", "command"],
         ),
         Command::Status { run, format } => {
-            let row: RunStatus = broker()?.call("run.status", OfRun { run })?;
-            if format.json { output::sorted_json(&row) } else { status(&row) }
+            let mut client = broker()?;
+            let broker: BrokerStatus = client.call("broker.status", Empty {})?;
+            match run
+                .map(|run| client.call::<RunStatus>("run.status", OfRun { run }))
+                .transpose()?
+            {
+                Some(run) if format.json => output::sorted_json(&run),
+                Some(run) => status(&run, &broker),
+                None if format.json => output::sorted_json(&broker),
+                None => broker_status(&broker),
+            }
         }
         Command::Kill { run } => {
             let Killed { run_id } = broker()?.call("run.kill", OfRun { run })?;

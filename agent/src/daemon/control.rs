@@ -18,6 +18,7 @@ use crate::events::error::{failed, spawn_blocking};
 use crate::events::params::{GrantParams, OfId, OfRun};
 use crate::events::replies::{Killed, Resumed};
 use crate::events::status::{BrokerStatus, Live, RunState, RunStatus};
+use crate::fleet::export::Exporter;
 use crate::inspect::explain;
 use crate::runs::{Grants, Halter, Recorder, Revoker, RunServices, Supervisor};
 use crate::services::secrets::Secrets;
@@ -47,6 +48,7 @@ pub struct ControlMethods {
     pub(super) tools: Rc<Tools>,
     pub(super) launcher: Rc<LauncherMethods>,
     pub(super) activity: Rc<Activity>,
+    pub(super) exporter: Option<Rc<Exporter>>,
     pub(super) chosen: Chosen,
 }
 
@@ -140,6 +142,7 @@ impl ControlMethods {
                 fallback: self.chosen.fallback.clone(),
                 can_ask: true,
                 can_pin: true,
+                export: self.exporter.as_ref().map(|exporter| exporter.status()),
             }),
             "broker.stop" if self.runs.count() > 0 => Err(Reason::Conflict
                 .because("the broker has live runs; let them end, or see `beadle ps` and `beadle kill`")),

@@ -41,6 +41,7 @@ use crate::events::enforcer::Kind;
 use crate::events::entries::BrokerStart;
 use crate::events::metrics;
 use crate::events::params::Empty;
+use crate::fleet::export;
 use crate::runs::log_check::Schedule;
 use crate::runs::{adopt_runs, templates};
 use crate::store::{self, Author, Draft, Health, reader};
@@ -63,6 +64,9 @@ pub struct Options {
     /// Serve Prometheus metrics here, with no authentication
     #[arg(long, value_name = "ADDR:PORT")]
     metrics: Option<SocketAddr>,
+    /// Send the log as OCSF events to this OTLP/HTTP receiver, or to the one that OTEL_* variables name
+    #[arg(long, value_name = "URL")]
+    otlp: Option<Option<String>>,
     /// Show the hooks' own log
     #[arg(long)]
     debug: bool,
@@ -128,6 +132,7 @@ fn levels(broker: &Broker) -> metrics::Levels {
         runs: broker.decisions.runs.count(),
         halted: broker.decisions.halt.cause().is_some(),
         log_is_sound: *broker.decisions.log.health.borrow() == Health::Sound,
+        export: broker.exporter.as_ref().map(|exporter| exporter.status()),
     }
 }
 
@@ -187,6 +192,11 @@ async fn serve(broker: &Broker, log_checks: Rc<Schedule>) -> Result<()> {
 pub fn run(state: &Path, asked: Option<Kind>, options: &Options) -> Result<()> {
     let company =
         options.proxy.as_deref().filter(|url| !url.is_empty()).map(proxy::setting).transpose()?;
+    let export = options
+        .otlp
+        .as_ref()
+        .map(|url| export::Settings::from_environment(url.as_deref()))
+        .transpose()?;
     if options.on_demand {
         os::close_from(3, false)?;
         rustix::process::setsid()?;
@@ -238,7 +248,7 @@ pub fn run(state: &Path, asked: Option<Kind>, options: &Options) -> Result<()> {
         let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
         let scrapes = options.metrics.map(metrics::listen).transpose()?;
         let log_checks = Rc::new(Schedule::take_over(places.log_check_note(), places.log()));
-        let broker = Rc::new(assemble(places, chosen, options, company)?);
+        let broker = Rc::new(assemble(places, chosen, options, company, export)?);
         if let Some(listener) = scrapes {
             let broker = broker.clone();
             spawn_local(metrics::serve(listener, move || levels(&broker)));
@@ -253,6 +263,9 @@ pub fn run(state: &Path, asked: Option<Kind>, options: &Options) -> Result<()> {
             .await;
         if let Err(refusal) = &stopped {
             tracing::warn!("{refusal}");
+        }
+        if let Some(exporter) = &broker.exporter {
+            exporter.stop().await;
         }
         if broker.decisions.log.checkpoint().await.is_ok() && stopped.is_ok() && served.is_ok() {
             log_checks.note_clean_stop();

@@ -17,6 +17,7 @@ use super::sockets::Sockets;
 use crate::decide::Decisions;
 use crate::enforce::{Enforcer, guards};
 use crate::events::company::Company;
+use crate::fleet::export::{self, Exporter};
 use crate::runs::Lifecycle;
 use crate::services::files::{FileOpener, Mediator};
 use crate::services::heap::Heap;
@@ -41,6 +42,7 @@ pub struct Broker {
     pub network: Rc<Network>,
     pub sockets: Rc<Sockets>,
     pub activity: Rc<Activity>,
+    pub exporter: Option<Rc<Exporter>>,
 }
 
 pub fn assemble(
@@ -48,12 +50,15 @@ pub fn assemble(
     mut chosen: Chosen,
     options: &Options,
     company: Option<Company>,
+    export: Option<export::Settings>,
 ) -> Result<Broker> {
     let guards = Rc::new(guards::Tree::of(&places.state)?);
     let enforcer = chosen.open(&places, &guards, options.debug)?;
     let keys = Keys::open(&places)?;
     let log = Log::open(&places.log(), &keys.signing)?;
     let database = Rc::new(reader::open(&places.log())?);
+    let exporter = export.map(|settings| Exporter::start(settings, &log, places.log()));
+    let exporter = exporter.transpose()?.map(Rc::new);
     let decisions = Decisions::new(
         log,
         keys,
@@ -110,6 +115,7 @@ pub fn assemble(
         tools: tools.clone(),
         launcher: launcher.clone(),
         activity: activity.clone(),
+        exporter: exporter.clone(),
         chosen,
     };
     let run_methods = RunMethods {
@@ -142,5 +148,15 @@ pub fn assemble(
         run_methods,
         provider,
     });
-    Ok(Broker { places, database, enforcer, decisions, lifecycle, network, sockets, activity })
+    Ok(Broker {
+        places,
+        database,
+        enforcer,
+        decisions,
+        lifecycle,
+        network,
+        sockets,
+        activity,
+        exporter,
+    })
 }

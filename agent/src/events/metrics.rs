@@ -10,13 +10,15 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Response, StatusCode};
 use hyper_util::rt::TokioIo;
-use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
+
+use super::status::ExportStatus;
 
 /// Scrapes at one time, and how long each may take.
 const MOST: usize = 16;
@@ -35,6 +37,7 @@ pub struct Levels {
     pub runs: usize,
     pub halted: bool,
     pub log_is_sound: bool,
+    pub export: Option<ExportStatus>,
 }
 
 /// `source` is `kernel` or `broker`.
@@ -67,6 +70,17 @@ fn page(levels: &Levels) -> String {
         ("log_sound", "Whether the log verifies and can be written", levels.log_is_sound.into()),
     ] {
         registry.register(name, help, ConstGauge::new(value));
+    }
+    if let Some(export) = &levels.export {
+        let lag = ConstGauge::new(export.behind as i64);
+        registry.register("export_lag_entries", "Entries that are not exported yet", lag);
+        for (name, help, count) in [
+            ("export_accepted_events", "Events that the receiver took", export.accepted),
+            ("export_rejected_events", "Events that the receiver will not take", export.rejected),
+            ("export_failures", "Tries to export that came to nothing", export.failures),
+        ] {
+            registry.register(name, help, ConstCounter::new(count));
+        }
     }
     let _ = prometheus_client::encoding::text::encode(&mut text, &registry);
     text

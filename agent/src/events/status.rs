@@ -28,6 +28,23 @@ pub struct BrokerStatus {
     /// An earlier broker would ignore a tool server's `pin`.
     #[serde(default)]
     pub can_pin: bool,
+    /// Under `daemon --otlp`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub export: Option<ExportStatus>,
+}
+
+/// The counts are since the broker started.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct ExportStatus {
+    /// Entries that the receiver has not dealt with.
+    pub behind: u64,
+    /// Events.
+    pub accepted: u64,
+    pub rejected: u64,
+    /// Tries that came to nothing.
+    pub failures: u64,
+    /// Why the last one did, if it did.
+    pub problem: Option<String>,
 }
 
 /// The reply of `run.status`, and a row of `run.list`.

@@ -1,1 +1,3 @@
 //! What joins a host to others: its log goes out, and orders come in.
+
+pub mod export;

@@ -3,7 +3,6 @@
 pub mod archive;
 mod chain;
 pub mod checker;
-#[allow(dead_code)]
 pub mod cursors;
 mod file;
 pub mod heap;

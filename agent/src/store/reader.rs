@@ -211,9 +211,13 @@ pub fn last_anchor(database: &Connection) -> Result<Option<(String, Vec<u8>)>> {
     last.optional().context("cannot read the anchors")
 }
 
+/// Entry 0, which no archive removes.
+pub fn genesis(database: &Connection) -> Result<Genesis, Break> {
+    sound_entry(database, 0, |entry| serde_json::from_str(&entry.request).ok())
+}
+
 pub fn verify_tail(database: &Connection) -> Result<Tail> {
-    let genesis: Genesis =
-        sound_entry(database, 0, |entry| serde_json::from_str(&entry.request).ok())?;
+    let genesis = genesis(database)?;
     let last = last_anchor(database).ok().flatten().and_then(|(line, frontier)| {
         let anchor: SignedAnchor = serde_json::from_str(&line).ok()?;
         Some((Frontier::from_bytes(anchor.anchor.seq.checked_add(1)?, &frontier)?, anchor))

@@ -58,7 +58,7 @@ fn unfold(mut row: Fields) -> Vec<Fields> {
 }
 
 /// Each has at least `seq`, `time`, `run_id`, `pid`, `op`, `target`, `verdict` and `reason`.
-fn of_entry(entry: &Entry) -> Result<Vec<Row>> {
+pub fn of_entry(entry: &Entry) -> Result<Vec<Row>> {
     let mut rows = if entry.op == Op::KernelRecords as u16 {
         serde_json::from_str::<Batch>(&entry.request)?
             .records

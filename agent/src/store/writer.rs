@@ -321,7 +321,6 @@ impl Log {
         Ok(log)
     }
 
-    #[allow(dead_code)]
     pub fn end(&self) -> Position {
         *self.end.borrow()
     }
