@@ -175,6 +175,14 @@ fn every_kind_of_entry_and_any_text_gives_a_valid_event() {
     };
     append(30, json!({"records": odd_rows()}));
     append(30, json!({"records": []}));
+    for (container, image) in [("plain", None), ("in-pod", Some("a.test/agent:1"))] {
+        let pod = image.map(|_| "agent-0");
+        append(
+            31,
+            json!({"op": "fs.exec", "action": "exec", "target": container, "verdict": "allow",
+            "container": container, "image": image, "pod": pod, "namespace": pod.map(|_| "team")}),
+        );
+    }
     for op in (1..=40).filter(|op| *op != 30) {
         append(op, json!({"by": {"uid": 0, "user": "root"}}));
         append(op, json!({}));
@@ -193,6 +201,13 @@ fn every_kind_of_entry_and_any_text_gives_a_valid_event() {
     numbers.dedup();
     let chain = lab.beadle(&["audit", "export"]).rows();
     assert_eq!(numbers, Vec::from_iter(chain.iter().filter_map(|line| line["seq"].as_u64())));
+    let container = |name| &find(&events, "fs.exec", name)["actor"]["process"]["container"];
+    assert_eq!(*container("plain"), json!({"uid": "plain"}));
+    assert_eq!(container("in-pod")["image"]["name"], "a.test/agent:1");
+    assert_eq!(
+        container("in-pod")["tags"],
+        json!([{"name": "k8s.namespace.name", "value": "team"}, {"name": "k8s.pod.name", "value": "agent-0"}])
+    );
     let long = events.last().unwrap();
     assert!(long["metadata"]["is_truncated"] == true && long.to_string().len() < 40_000);
     assert!(long["unmapped"]["keys"].is_string());

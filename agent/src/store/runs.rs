@@ -106,6 +106,11 @@ pub fn get(database: &Connection, id: Id) -> Result<Option<RunListing>> {
 
 /// The request of a run's first entry.
 pub fn spec(database: &Connection, id: Id) -> Result<RunSpec> {
+    spec_as(database, id)
+}
+
+/// The same, for a reader that wants only a part of it.
+pub fn spec_as<T: serde::de::DeserializeOwned>(database: &Connection, id: Id) -> Result<T> {
     let query = "SELECT request FROM entries WHERE seq = (SELECT seq FROM runs WHERE id = ?)";
     let request: Option<String> = database.query_one(query, [id.0], |row| row.get(0)).optional()?;
     let request = request.with_context(|| {

@@ -42,6 +42,21 @@ pub fn product() -> Value {
     json!({"name": "Beadle", "vendor_name": "Beadle", "version": env!("CARGO_PKG_VERSION")})
 }
 
+/// `labels` is a row, or the same fields from a run's first entry.
+pub fn container(labels: &Row) -> Option<Value> {
+    let label = |field| Some(labels.text(field)).filter(|text| !text.is_empty());
+    // OCSF has a field only for a pod's UUID. These names are OpenTelemetry's.
+    let tags = [("k8s.namespace.name", label("namespace")), ("k8s.pod.name", label("pod"))];
+    let tags =
+        tags.into_iter().filter_map(|(name, value)| Some(json!({"name": name, "value": value?})));
+    Some(json!({
+        "uid": label("container")?,
+        "image": label("image").map(|image| json!({"uid": image, "name": image})),
+        "orchestrator": label("pod").map(|_| "Kubernetes"),
+        "tags": Some(Vec::from_iter(tags)).filter(|tags| !tags.is_empty()),
+    }))
+}
+
 fn file(path: &str, type_id: u8) -> Value {
     let name = path.rsplit('/').find(|name| !name.is_empty()).unwrap_or(path);
     json!({"name": name, "path": path, "type_id": type_id})

@@ -10,6 +10,7 @@ use anyhow::{Context, Result};
 use beadle_authority::audit::{Entry, Op};
 use beadle_authority::id::Id;
 use rusqlite::Connection;
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::classes::{self, Kind};
@@ -18,6 +19,7 @@ use crate::events::row::{Fields, Row};
 use crate::store::checker::Line;
 use crate::store::cursors::{self, Position};
 use crate::store::{reader, rows, runs};
+use crate::sys::credentials::User;
 
 const OCSF_VERSION: &str = "1.8.0";
 /// A longer field is cut, so that no run can make an event that a receiver will not take.
@@ -27,7 +29,7 @@ const FIELD_DEPTH: usize = 8;
 const RUNS_KEPT: usize = 1024;
 
 /// What an event calls an entry that is no decision.
-const ENTRY_NAMES: [(Op, &str); 15] = [
+const ENTRY_NAMES: &[(Op, &str)] = &[
     (Op::Genesis, "log.open"),
     (Op::BrokerStart, "broker.start"),
     (Op::BrokerStop, "broker.stop"),
@@ -55,25 +57,14 @@ pub struct Event {
     pub body: Value,
 }
 
-/// What the events of a run say of it. Each part is null where it is not known.
-#[derive(Default)]
+/// What the events of a run say of it, from its first entry. That may be archived.
+#[derive(Default, Deserialize)]
+#[serde(default)]
 struct RunFacts {
-    user: Value,
-    container: Value,
-    program: Value,
+    user: Option<User>,
+    program: Option<String>,
     pid: u32,
-}
-
-impl RunFacts {
-    fn of(database: &Connection, run: Id) -> Self {
-        let Ok(spec) = runs::spec(database, run) else { return Self::default() };
-        Self {
-            user: json!({"uid": spec.user.uid.to_string(), "name": spec.user.name}),
-            container: Value::Null,
-            program: spec.program.into(),
-            pid: spec.pid,
-        }
-    }
+    container: Row,
 }
 
 /// The entry that is being given out.
@@ -134,6 +125,10 @@ fn summary(entry: &Entry) -> Result<Row> {
         fields.remove("tokens");
         let file = fields.remove("policy").map(|policy| policy["file"].clone());
         fields.insert("policy_file".into(), file.into());
+        // As rows have it, since an index wants one type for a field.
+        if let Some(Value::Object(container)) = fields.remove("container") {
+            fields.extend(container);
+        }
     }
     fields.insert("seq".into(), entry.seq.into());
     fields.insert("run_id".into(), entry.run_id.to_string().into());
@@ -193,7 +188,11 @@ impl Events {
             seq: entry.seq,
             time_ns: entry.timestamp_ns,
             run_id: entry.run_id,
-            run: run.or_insert_with(|| RunFacts::of(database, entry.run_id).into()).clone(),
+            run: run
+                .or_insert_with(|| {
+                    Rc::new(runs::spec_as(database, entry.run_id).unwrap_or_default())
+                })
+                .clone(),
             name,
             hashes: [entry.prev_hash, entry.this_hash].map(hex::encode),
             count: rows.len(),
@@ -231,11 +230,18 @@ impl Events {
         if session.is_none() && name.is_some() {
             return json!({"app_name": "beadle"});
         }
-        let process = match fields.get("program").filter(|program| program.is_string()) {
-            Some(program) => json!({"pid": row.pid(), "name": program, "container": run.container}),
-            None => json!({"pid": run.pid, "name": run.program, "container": run.container}),
+        let (pid, program) = match fields.get("program").and_then(Value::as_str) {
+            Some(program) => (row.pid(), Some(program)),
+            None => (run.pid.into(), run.program.as_deref()),
         };
-        json!({"process": process, "user": run.user, "session": session})
+        let container = classes::container(row).or_else(|| classes::container(&run.container));
+        // A container's run belongs to root, whoever its processes are.
+        let user = run.user.as_ref().filter(|_| container.is_none());
+        json!({
+            "process": {"pid": pid, "name": program, "container": container},
+            "user": user.map(|user| json!({"uid": user.uid.to_string(), "name": user.name})),
+            "session": session,
+        })
     }
 
     fn event(&self, row: Row) -> Event {
