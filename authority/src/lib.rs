@@ -18,6 +18,8 @@ pub mod capability;
 #[doc(hidden)]
 pub mod delegation;
 #[doc(hidden)]
+pub mod fleet;
+#[doc(hidden)]
 pub mod git;
 #[doc(hidden)]
 pub mod headroom;

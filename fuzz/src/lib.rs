@@ -36,6 +36,8 @@ pub mod text;
 #[path = "../../agent/src/services/models/usage.rs"]
 pub mod usage;
 
+mod fleet;
+
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
@@ -265,6 +267,10 @@ pub fn feed(parser: &str, bytes: &[u8]) {
         "mcp-message" => mcp_message(&words),
         "mcp-stream" => mcp_stream(bytes),
         "export" => export(&words),
+        "fleet-order" => fleet::order(bytes),
+        "fleet-roster" => fleet::roster(bytes),
+        "fleet-log" => fleet::log(bytes),
+        "fleet-status" => fleet::status(bytes),
         "opening" => {
             assert!(
                 !matches!(opening::inspect(bytes), opening::Opening::Names(_, names) if names.is_empty())

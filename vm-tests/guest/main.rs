@@ -30,6 +30,7 @@ mod doctor;
 mod doors;
 mod everyday;
 mod files;
+mod fleet;
 mod git;
 mod git_config;
 mod host_objects;

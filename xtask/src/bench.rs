@@ -10,12 +10,13 @@ use anyhow::{Result, ensure};
 use sha2::{Digest, Sha256};
 
 use crate::guest::Guest;
-use crate::host;
 use crate::kernel::Series;
+use crate::{fleet, host};
 
 const IN_GUEST: [&str; 5] = ["files", "work", "start", "relay", "memory"];
 const NATIVE: [&str; 3] = ["decisions", "log", "long-log"];
 const LANDLOCK: &str = "landlock";
+const FLEET: &str = "fleet";
 /// As root, in namespaces of its own: with the programs in `$@` on its PATH, and its files on tmpfs.
 const BESIDE_PEERS: &str = "mount -t tmpfs none /run; mount -t tmpfs none /usr/local/bin; ip link set lo up
     cp \"$@\" /usr/local/bin; unset SUDO_UID; PATH=/usr/local/bin:/usr/bin:/bin exec bench landlock";
@@ -75,14 +76,18 @@ fn log(beadle: impl Fn(&[&str]) -> Command, export: &Path, entries: u64) -> Resu
     Ok(())
 }
 
-pub fn run(parts: &[String]) -> Result<u8> {
-    let known = [&IN_GUEST[..], &NATIVE, &[LANDLOCK]].concat();
+pub fn run(parts: &[String], binaries: Option<&Path>) -> Result<u8> {
+    let known = [&IN_GUEST[..], &NATIVE, &[LANDLOCK, FLEET]].concat();
     ensure!(
         parts.iter().all(|part| known.contains(&part.as_str())),
         "the parts are {}",
         known.join(", ")
     );
     let wanted = |part: &str| parts.is_empty() || parts.iter().any(|asked| asked == part);
+    if let Some(folder) = binaries {
+        ensure!(parts == [FLEET], "--binaries is for `bench {FLEET}` alone");
+        return fleet::bench(&folder.join("beadle"), &folder.join("probe")).map(|()| 0);
+    }
     host::install(&host::COMPILER)?;
     let built = host::build(&["build", "--release", "--features", "beadle/bench"])?;
     let binary = host::built(&built, "beadle")?;
@@ -103,6 +108,9 @@ pub fn run(parts: &[String]) -> Result<u8> {
         [("log", 1_000_000), ("long-log", 10_000_000)].into_iter().filter(|(part, _)| wanted(part))
     {
         log(|arguments| beadle("log", arguments), &folder.path().join("export"), entries)?;
+    }
+    if wanted(FLEET) {
+        fleet::bench(&binary, &host::built(&built, "probe")?)?;
     }
     if !IN_GUEST.into_iter().chain([LANDLOCK]).any(wanted) {
         return Ok(0);

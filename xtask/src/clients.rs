@@ -98,6 +98,11 @@ fn download_openssl(folder: &Path) -> Result<()> {
     host::run(Command::new("micromamba").args(create).arg(folder.join("env")))
 }
 
+/// The folder that has `usr/sbin/nats-server`. Installing the package would start it.
+pub fn nats_server() -> Result<PathBuf> {
+    host::cached("nats-server", |folder| host::unpack(&["nats-server"], folder))
+}
+
 /// Installs them, and gives the variables that say where. `slow` adds those of the slow tests.
 pub fn provide(programs: &mut Vec<PathBuf>, slow: bool) -> Result<Vec<(&'static str, String)>> {
     host::install(CLIENTS)?;
@@ -114,6 +119,7 @@ pub fn provide(programs: &mut Vec<PathBuf>, slow: bool) -> Result<Vec<(&'static 
             "BEADLE_TEST_EXPORT",
             host::cached("export-1", |folder| download(folder, &EXPORT_JUDGES, &[]))?,
         ),
+        ("BEADLE_TEST_NATS", nats_server()?),
     ];
     if slow {
         host::install(&[

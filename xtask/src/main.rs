@@ -6,6 +6,7 @@ mod clients;
 mod compat;
 mod demo;
 mod ebpf;
+mod fleet;
 mod fuzz;
 mod guest;
 mod host;
@@ -79,8 +80,11 @@ enum Task {
     Pin { commit: String },
     /// Measure what confinement costs, as ratios in one run
     Bench {
-        /// Only these parts: files, work, start, relay, memory, decisions, log, long-log, landlock
+        /// Only these parts: files, work, start, relay, memory, decisions, log, long-log, landlock, fleet
         parts: Vec<String>,
+        /// For `fleet` alone: measure the `beadle` and `probe` in this folder, and build nothing
+        #[arg(long, value_name = "DIR")]
+        binaries: Option<std::path::PathBuf>,
     },
     /// Check the execution nonces against the chio-kernel crate, both ways. Slow to build
     Compat,
@@ -125,7 +129,7 @@ fn run(task: Task) -> anyhow::Result<u8> {
         Task::Fuzz { parsers, seconds } => fuzz::run(&parsers, seconds)?,
         Task::Package => package::run()?,
         Task::Pin { commit } => release::pin(&commit)?,
-        Task::Bench { parts } => return bench::run(&parts),
+        Task::Bench { parts, binaries } => return bench::run(&parts, binaries.as_deref()),
         Task::Compat => compat::run()?,
         Task::Lint => lint::run()?,
         Task::Ebpf { check } => ebpf::run(check)?,

@@ -55,7 +55,7 @@ pub enum Command {
     Erase { run: String },
 }
 
-fn describe(row: &Row) -> String {
+pub fn describe(row: &Row) -> String {
     let row = row.fields();
     let get = |field: &str| row.get(field).map(cell);
     let text = |field| row.get(field).and_then(|value| value.as_str()).unwrap_or_default();

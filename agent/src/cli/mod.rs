@@ -8,6 +8,7 @@ mod cursors;
 mod destination;
 mod doctor;
 mod export;
+mod fleet;
 mod learn;
 mod learn_from;
 mod log;
@@ -86,6 +87,8 @@ enum Command {
     /// Read and verify the log
     #[command(subcommand)]
     Audit(audit::Command),
+    /// See, bound and stop the runs of many hosts from one place
+    Fleet(fleet::Options),
     /// Print the public key that signs the log
     Key {
         #[command(subcommand)]
@@ -166,6 +169,7 @@ fn execute(state: &Path, enforcer: Option<Kind>, command: Command) -> Result<u8>
         Command::DoctorProbe => doctor::probe::serve()?,
         Command::Policy(command) => return policy::run(state, command),
         Command::Audit(command) => return audit::run(state, command),
+        Command::Fleet(options) => return fleet::run(state, options),
         Command::Call { method, params } => return call(state, &method, &params),
         Command::ToolServer { run, server } => return launch::servers::run(state, run, server),
         Command::WasmServer { directory, settings } => {
@@ -208,6 +212,7 @@ pub fn main() -> ExitCode {
         Command::Run(_) | Command::Learn(_) | Command::Daemon(_) => launch::FAILED,
         Command::Policy(policy::Command::Explain { .. })
         | Command::Audit(audit::Command::Verify(_)) => TROUBLE,
+        Command::Fleet(options) if options.is_check() => TROUBLE,
         _ => 1,
     };
     let enforcer = cli.enforcer.kind();

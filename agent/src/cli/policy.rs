@@ -19,7 +19,7 @@ use crate::enforce::guards;
 use crate::launch::{self, Account, Fallbacks, PolicyFlags, Setting};
 use crate::runs::ceiling;
 use crate::services::net::http::endpoint;
-use crate::sys::places::{CEILING_FILE, TMPDIR_PREFIX};
+use crate::sys::places::{CEILING_FILE, FLEET_CEILING, TMPDIR_PREFIX};
 use crate::sys::{policy_file, users};
 
 #[derive(clap::Subcommand)]
@@ -100,18 +100,30 @@ impl Loaded {
         Self::new(state, &PolicyFlags { policy: Some(file.into()), ..PolicyFlags::default() })
     }
 
-    /// Does as the broker would. Gives the ceiling as written.
-    fn put_under_ceiling(&mut self) -> Result<Option<Policy>> {
-        if let Some(warning) = unseen_ceiling() {
-            eprintln!("beadle: warning: {warning}");
-            return Ok(None);
+    /// Does as the broker would. Gives the ceilings as written.
+    fn put_under_ceiling(&mut self, state: &Path) -> Result<Vec<Policy>> {
+        let mut all = Vec::new();
+        match unseen_ceiling() {
+            Some(warning) => eprintln!("beadle: warning: {warning}"),
+            None => all.extend(ceiling::read()?),
         }
-        let Some(written) = ceiling::read()? else { return Ok(None) };
-        let (home, tmpdir) =
-            (users::home_now(self.account.uid.as_raw()), &self.setting.surroundings.tmpdir);
-        let resolved = ceiling::resolve(written.clone(), home, tmpdir, self.policy.state.as_ref())?;
-        self.policy.put_under(vec![resolved], &[]);
-        Ok(Some(written))
+        // A run may not look there.
+        let fleets = state.join(FLEET_CEILING);
+        if std::fs::File::open(&fleets).is_ok() {
+            all.extend(ceiling::read_fleets(&fleets)?);
+        }
+        let (uid, tmpdir) = (self.account.uid.as_raw(), &self.setting.surroundings.tmpdir);
+        let resolve = |written: &Policy| {
+            ceiling::resolve(
+                written.clone(),
+                users::home_now(uid),
+                tmpdir,
+                self.policy.state.as_ref(),
+            )
+        };
+        let resolved = all.iter().map(resolve).collect::<Result<_>>()?;
+        self.policy.put_under(resolved, &[]);
+        Ok(all)
     }
 }
 
@@ -126,13 +138,13 @@ fn unseen_ceiling() -> Option<String> {
 fn show(state: &Path, flags: &PolicyFlags, format: Format) -> Result<()> {
     let mut loaded = Loaded::new(state, flags)?;
     loaded.setting.resolve_servers(&mut loaded.policy)?;
-    let above = loaded.put_under_ceiling()?;
+    let above = loaded.put_under_ceiling(state)?;
     let Loaded { mut written, mut policy, .. } = loaded;
     policy.require_audit_allowed(&[])?;
     for option in &flags.env {
         written.list_variable_flag(&option.to_string_lossy(), &mut policy);
     }
-    super::show::print(&policy.listing(&written, above.as_slice())?, format)
+    super::show::print(&policy.listing(&written, &above)?, format)
 }
 
 fn check(state: &Path, file: &Path, as_ceiling: bool, format: Format) -> Result<u8> {
@@ -146,7 +158,7 @@ fn check(state: &Path, file: &Path, as_ceiling: bool, format: Format) -> Result<
     } else if as_ceiling {
         loaded.written.require_fit_for_ceiling()?;
     } else {
-        refusals.extend(loaded.put_under_ceiling().err());
+        refusals.extend(loaded.put_under_ceiling(state).err());
     }
     let Loaded { mut policy, setting, .. } = loaded;
     let warnings = policy::warnings(&policy, &setting.context());
@@ -393,7 +405,7 @@ pub fn run(state: &Path, command: Command) -> Result<u8> {
         state,
         &PolicyFlags { policy: Some(file), fallbacks, ..PolicyFlags::default() },
     )?;
-    loaded.put_under_ceiling()?;
+    loaded.put_under_ceiling(state)?;
     loaded.policy.require_audit_allowed(&[])?;
     let Loaded { policy, setting, .. } = loaded;
     let (target, Finding { reason, rule, asks }) = if [http::OP, "http"].contains(&&*op) {

@@ -9,6 +9,7 @@ mod choice;
 mod control;
 mod conversation;
 mod launcher;
+mod orders;
 mod provider;
 mod proxy;
 mod sockets;
@@ -19,7 +20,7 @@ use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::os::unix::fs::OpenOptionsExt;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -33,6 +34,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use self::choice::Chosen;
+use self::orders::Orders;
 use self::wiring::{Broker, assemble};
 use crate::decide::Decisions;
 use crate::enforce;
@@ -42,8 +44,9 @@ use crate::events::entries::BrokerStart;
 use crate::events::metrics;
 use crate::events::params::Empty;
 use crate::fleet::export;
+use crate::fleet::host::{Enrolment, Member};
 use crate::runs::log_check::Schedule;
-use crate::runs::{adopt_runs, templates};
+use crate::runs::{adopt_runs, ceiling, templates};
 use crate::store::{self, Author, Draft, Health, reader};
 use crate::sys::places::Places;
 use crate::sys::{os, privileges, users};
@@ -67,6 +70,9 @@ pub struct Options {
     /// Send the log as OCSF events to this OTLP/HTTP receiver, or to the one that OTEL_* variables name
     #[arg(long, value_name = "URL")]
     otlp: Option<Option<String>>,
+    /// Join a fleet, with the settings that `beadle fleet enroll` printed. Later brokers stay in it
+    #[arg(long, value_name = "FILE")]
+    fleet: Option<PathBuf>,
     /// Show the hooks' own log
     #[arg(long)]
     debug: bool,
@@ -160,12 +166,26 @@ async fn keep_up(broker: &Broker) {
     }
 }
 
-async fn serve(broker: &Broker, log_checks: Rc<Schedule>) -> Result<()> {
-    let Broker { places, lifecycle, activity, .. } = broker;
+/// Sets `member` if the host is in a fleet.
+async fn serve(
+    broker: &Rc<Broker>,
+    log_checks: Rc<Schedule>,
+    enrolment: Option<Enrolment>,
+    member: &mut Option<Rc<Member<Orders>>>,
+) -> Result<()> {
+    let Broker { places, lifecycle, activity, .. } = &**broker;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     begin(broker).await?;
     spawn_local(lifecycle.halter.clone().guard_log(log_checks));
+    // Such a broker is never idle, or orders would not reach it.
+    let _fleet = enrolment.is_some().then(|| activity.clients.add(1));
+    if let Some(enrolment) = enrolment {
+        ceiling::add_fleets(places.fleet_ceiling());
+        let joining =
+            Member::start(Orders(broker.clone()), enrolment, places, &broker.decisions.log);
+        *member = Some(joining.await?);
+    }
     let control = sockets::bind(&places.control_socket())?;
     activity.note_client();
     if activity.is_on_demand {
@@ -197,6 +217,7 @@ pub fn run(state: &Path, asked: Option<Kind>, options: &Options) -> Result<()> {
         .as_ref()
         .map(|url| export::Settings::from_environment(url.as_deref()))
         .transpose()?;
+    let offered = options.fleet.as_deref().map(Enrolment::read).transpose()?;
     if options.on_demand {
         os::close_from(3, false)?;
         rustix::process::setsid()?;
@@ -224,6 +245,7 @@ pub fn run(state: &Path, asked: Option<Kind>, options: &Options) -> Result<()> {
     let places = Places::create(state)?;
     let held = if options.on_demand { places.lock()? } else { Some(takeover::take_over(&places)?) };
     let Some(_lock) = held else { return Ok(()) };
+    let enrolment = Enrolment::settle(&places, offered)?;
     let mut chosen = Chosen::of(asked, &places)?;
     chosen.mount()?;
     if options.on_demand {
@@ -253,7 +275,9 @@ pub fn run(state: &Path, asked: Option<Kind>, options: &Options) -> Result<()> {
             let broker = broker.clone();
             spawn_local(metrics::serve(listener, move || levels(&broker)));
         }
-        let served = serve(&broker, log_checks.clone()).await;
+        let mut member = None;
+        let served = serve(&broker, log_checks.clone(), enrolment, &mut member).await;
+        member.iter().for_each(|member| member.stop_obeying());
         let _ = fs::remove_file(broker.places.control_socket());
         let entry = Draft::new(Author::default(), Op::BrokerStop, &Empty {}, &Empty {}).anchored();
         let stopped = broker
@@ -266,6 +290,9 @@ pub fn run(state: &Path, asked: Option<Kind>, options: &Options) -> Result<()> {
         }
         if let Some(exporter) = &broker.exporter {
             exporter.stop().await;
+        }
+        if let Some(member) = member {
+            member.stop().await;
         }
         if broker.decisions.log.checkpoint().await.is_ok() && stopped.is_ok() && served.is_ok() {
             log_checks.note_clean_stop();

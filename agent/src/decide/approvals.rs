@@ -18,6 +18,7 @@ use super::run::{Answer, Run, Task};
 use crate::events::decision::{ANSWER, Access, Decision, Verdict};
 use crate::events::question::Question;
 use crate::events::row::Row;
+use crate::events::run::Identity;
 use crate::store::{Committed, Log};
 use crate::sys::clock;
 
@@ -122,10 +123,14 @@ impl Approvals {
 
     /// The oldest comes first, so that later ones cannot bury it.
     pub fn list(&self, caller: &Caller) -> Vec<Question> {
+        self.list_of(|run| caller.owns(run))
+    }
+
+    pub fn list_of(&self, is_wanted: impl Fn(&Run) -> bool) -> Vec<Question> {
         self.forget_abandoned();
         let (mut questions, mut places) = (Vec::<Question>::new(), HashMap::new());
         let all = self.waiting.borrow();
-        for Waiting { question, .. } in all.iter().filter(|waiting| caller.owns(&waiting.run)) {
+        for Waiting { question, .. } in all.iter().filter(|waiting| is_wanted(&waiting.run)) {
             let at = *places.entry(&question.id).or_insert_with(|| {
                 questions.push(Question::clone(question));
                 questions.len() - 1
@@ -137,9 +142,18 @@ impl Approvals {
 
     /// Gives the question that was answered.
     pub async fn answer(&self, caller: &Caller, id: &str, yes: bool) -> Result<Question, Refusal> {
-        let person = caller.identity().await;
+        self.answer_as(caller.identity().await, |run| caller.owns(run), id, yes).await
+    }
+
+    pub async fn answer_as(
+        &self,
+        person: Identity,
+        owns: impl Fn(&Run) -> bool,
+        id: &str,
+        yes: bool,
+    ) -> Result<Question, Refusal> {
         self.forget_abandoned();
-        let is_it = |waiting: &mut Waiting| waiting.question.id == id && caller.owns(&waiting.run);
+        let is_it = |waiting: &mut Waiting| waiting.question.id == id && owns(&waiting.run);
         let all = Vec::from_iter(self.waiting.borrow_mut().extract_if(.., is_it));
         let Waiting { question, run, .. } = all.first().ok_or_else(|| {
             Reason::NotFound.because(format!("no request {id:?} waits; see `beadle approvals`"))

@@ -7,22 +7,39 @@ use beadle_authority::operation::{Reason, Refusal};
 use super::run::Run;
 
 #[derive(Default)]
-pub struct HaltState(RefCell<Option<String>>);
+pub struct HaltState {
+    /// Neither kind of halt is ended by a resumption of the other.
+    own: RefCell<Option<String>>,
+    fleets: RefCell<Option<String>>,
+}
 
 impl HaltState {
     /// Why everything is refused, if it is.
     pub fn cause(&self) -> Option<String> {
-        self.0.borrow().clone()
+        self.own().or_else(|| self.fleets())
+    }
+
+    pub fn own(&self) -> Option<String> {
+        self.own.borrow().clone()
+    }
+
+    pub fn fleets(&self) -> Option<String> {
+        self.fleets.borrow().clone()
     }
 
     pub fn set(&self, cause: Option<String>) {
-        self.0.replace(cause);
+        self.own.replace(cause);
+    }
+
+    pub fn set_fleets(&self, cause: Option<String>) {
+        self.fleets.replace(cause);
     }
 
     pub fn require_unhalted(&self) -> Result<(), Refusal> {
         self.cause().map_or(Ok(()), |cause| {
+            let command = if self.fleets().is_some() { "fleet resume" } else { "resume" };
             Err(Reason::Revoked.because(format!(
-                "Beadle is halted ({cause}); when it is safe, run `beadle resume`"
+                "Beadle is halted ({cause}); when it is safe, run `beadle {command}`"
             )))
         })
     }

@@ -15,20 +15,27 @@ use beadle_authority::scope::Scope;
 use beadle_common::rights::{CONNECT, DNS, READ, Rights, WRITE};
 
 use crate::events::row::{Cause, Row};
-use crate::sys::places::CEILING_FILE;
+use crate::sys::places::{CEILING_FILE, FLEET_CEILING};
 
 #[derive(Default)]
 pub struct Ceilings {
     all: Vec<CeilingRules>,
     /// The budgets whose limit is theirs.
     capped: Vec<Budget>,
+    has_fleets: bool,
     compiled: OnceCell<Option<Scope>>,
 }
 
 impl Ceilings {
     pub fn of(policy: &Effective) -> Self {
         let capped = Budget::ALL.iter().copied().filter(|budget| policy.is_capped(*budget));
-        Self { all: policy.ceiling_rules(), capped: capped.collect(), ..Self::default() }
+        let has_fleets = policy.ceilings.iter().any(|one| one.0.file.ends_with(FLEET_CEILING));
+        Self {
+            all: policy.ceiling_rules(),
+            has_fleets,
+            capped: capped.collect(),
+            ..Self::default()
+        }
     }
 
     fn scope(&self) -> Option<&Scope> {
@@ -89,7 +96,12 @@ impl Ceilings {
             Reason::Budget => self.cap_on(row)?,
             _ => return None,
         };
-        Some(format!("{cause}; no policy or flag lifts that, only root can, in {CEILING_FILE}"))
+        let remedy = match (self.has_fleets, self.all.len()) {
+            (false, _) => format!("only root can, in {CEILING_FILE}"),
+            (true, 1) => "only `beadle fleet ceiling` can".into(),
+            (true, _) => format!("only {CEILING_FILE} or `beadle fleet ceiling` can"),
+        };
+        Some(format!("{cause}; no policy or flag lifts that, {remedy}"))
     }
 
     /// Would a rule for HTTPS to the name that `row` looked up be void?

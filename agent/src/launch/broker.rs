@@ -80,7 +80,9 @@ fn is_bound_to_system() -> bool {
         group.is_some_and(|group| mine.into_iter().any(|gid| gid == group.gid))
     };
     has_system_broker(places.as_ref())
-        || places.is_some_and(|places| places.halt_marker().exists() || is_member())
+        || places.is_some_and(|places| {
+            places.halt_marker().exists() || places.enrolment().exists() || is_member()
+        })
 }
 
 /// The state directory, when none is named.

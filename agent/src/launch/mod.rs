@@ -60,6 +60,7 @@ use crate::enforce::landlock::Monitor;
 use crate::events::enforcer::Kind;
 use crate::events::requests::{Finished, Start, Started};
 use crate::runs::ceiling;
+use crate::sys::places::FLEET_CEILING;
 use crate::sys::{os, text};
 
 /// A time budget ended the command.
@@ -121,7 +122,7 @@ pub struct RunResult {
 impl Job {
     /// Mediation needs the child's listener before the run starts, and a time budget could end a
     /// run that has no process yet. A ceiling may bring one.
-    fn can_start_inside(&self) -> bool {
+    fn can_start_inside(&self, state: &Path) -> bool {
         let policy = &self.start.policy;
         let is_timed = [Budget::WallTimeMs, Budget::CpuNs]
             .iter()
@@ -131,6 +132,7 @@ impl Job {
             && !policy.is_mediated()
             && !is_timed
             && !ceiling::exists()
+            && !state.join(FLEET_CEILING).exists()
     }
 
     fn launch(mut self, state: &Path, asked: Option<Kind>, quiet: bool) -> Result<RunResult> {
@@ -150,7 +152,7 @@ impl Job {
             &self.account,
             &mut self.environment,
         )?;
-        let mut waiting = (line.kind == Kind::Landlock || !self.can_start_inside())
+        let mut waiting = (line.kind == Kind::Landlock || !self.can_start_inside(state))
             .then(|| Child::fork(&self, line.kind, &signals))
             .transpose()?;
         match &waiting {

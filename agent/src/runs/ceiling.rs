@@ -1,11 +1,12 @@
-//! Reading the host's ceiling, which only root may have written.
+//! Reading the host's ceiling, which only root may have written, and its fleet's.
 
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
-use anyhow::{Context as _, Result, anyhow};
+use anyhow::{Context as _, Result, anyhow, ensure};
 use beadle_authority::operation::{CEILING, Reason, Refusal};
 use beadle_authority::policy::{Ceiling, Context, Files, Found, Opened, Policy, State};
 
@@ -20,6 +21,13 @@ use crate::sys::{policy_file, users};
 
 /// As the kernel allows.
 const MAX_LINKS: usize = 40;
+
+/// Where this process, if it is the broker of a host in a fleet, finds that fleet's ceiling.
+static FLEETS: OnceLock<PathBuf> = OnceLock::new();
+
+pub fn add_fleets(path: PathBuf) {
+    FLEETS.get_or_init(|| path);
+}
 
 /// Only what is plainly not there counts as absent.
 pub fn exists() -> bool {
@@ -75,6 +83,27 @@ pub fn read() -> Result<Option<Policy>> {
     exists().then(load).transpose().with_context(unusable)
 }
 
+pub fn parse_fleets(name: &str, bytes: &[u8]) -> Result<Policy> {
+    let written = Policy::parse(name, bytes)?;
+    ensure!(
+        written.extends.is_empty(),
+        "{name}: a fleet's ceiling is one file; copy in what it extends"
+    );
+    written.require_fit_for_ceiling()?;
+    Ok(written)
+}
+
+/// `None` if there is no such file.
+pub fn read_fleets(path: &Path) -> Result<Option<Policy>> {
+    match policy_file::read_regular(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        opened => opened
+            .map_err(Into::into)
+            .and_then(|opened| parse_fleets(&path.to_string_lossy(), &opened.bytes).map(Some))
+            .context("the fleet's ceiling is unusable, and no run starts until `beadle fleet ceiling` replaces it"),
+    }
+}
+
 /// The host's links, but for those that a user could have made.
 struct RootsLinks;
 
@@ -128,23 +157,32 @@ async fn current(
     user: &User,
     tmpdir: &str,
     state: Option<&State>,
-) -> Result<Option<Ceiling>, Refusal> {
+) -> Result<Vec<Ceiling>, Refusal> {
     let refused = |error: anyhow::Error| Reason::Denied.because(format!("{error:#}"));
-    if !exists() {
-        return Ok(None);
+    let fleets = FLEETS.get().filter(|path| path.try_exists().unwrap_or(true));
+    if !exists() && fleets.is_none() {
+        return Ok(Vec::new());
     }
     let home = users::home_of(user.uid).await;
     let (user, tmpdir, state) = (user.clone(), tmpdir.to_owned(), state.cloned());
     spawn_blocking(move || {
-        let Some(written) = read().map_err(refused)? else { return Ok(None) };
+        let own = read().map_err(refused)?;
+        let fleets = fleets.map_or(Ok(None), |path| read_fleets(path)).map_err(refused)?;
+        let each = own.into_iter().chain(fleets);
+        let each = each.map(|written| resolve(written, home.clone(), &tmpdir, state.as_ref()));
         // The log shows where links lead, so they are followed with the user's own access.
-        let resolved = looking_as(&user, || resolve(written, home, &tmpdir, state.as_ref()));
-        resolved.map_err(Into::into).and_then(|resolved| resolved).map(Some).map_err(refused)
+        let resolved = looking_as(&user, || each.collect::<Result<_>>());
+        let mut all: Vec<Ceiling> =
+            resolved.map_err(Into::into).and_then(|resolved| resolved).map_err(refused)?;
+        if let [own, fleets] = &mut all[..] {
+            own.pass_only_what(fleets);
+        }
+        Ok(all)
     })
     .await
 }
 
-/// Puts a run that starts under the ceiling as it is now. A sub-run stays under its parent's too.
+/// Puts a run that starts under the ceilings as they are now. A sub-run stays under its parent's too.
 /// `parent` is also the run that a tool server is for.
 pub(super) async fn apply(
     start: &mut Start,
@@ -157,11 +195,12 @@ pub(super) async fn apply(
         .map(|run| &run.outermost().spec)
         .map_or((&start.surroundings, &start.policy), |spec| (&spec.surroundings, &spec.policy));
     let mut ceilings = delegator.map_or(Vec::new(), |run| run.spec.policy.ceilings.clone());
-    if let Some(now) = current(user, &around.tmpdir, policy.state.as_ref()).await?
-        && !ceilings.contains(&now)
-    {
+    for now in current(user, &around.tmpdir, policy.state.as_ref()).await? {
+        if ceilings.contains(&now) {
+            continue;
+        }
         enforcer.require_keepable(&now.0, &mut std::iter::empty()).map_err(|refusal| {
-            refusal.reason.because(format!("{CEILING}, {CEILING_FILE}: {}", refusal.detail))
+            refusal.reason.because(format!("{CEILING}, {}: {}", now.0.file, refusal.detail))
         })?;
         ceilings.push(now);
     }

@@ -48,22 +48,20 @@ pub struct Halter {
 }
 
 impl Halter {
-    /// The marker is a file beside the log, so that a broken log need not be touched to keep it.
-    fn stored_cause(&self) -> Option<String> {
-        let marker = self.places.halt_marker();
-        let cause = || {
-            Some(
-                serde_json::from_slice::<Value>(&fs::read(&marker).ok()?).ok()?["cause"]
-                    .as_str()?
-                    .to_owned(),
-            )
-        };
-        marker.exists().then(|| cause().unwrap_or("the cause is unreadable".into()))
-    }
-
-    /// Before adoption: takes up a halt that the last broker had begun.
+    /// Before adoption: takes up a halt that the last broker had begun. The marker is a file beside
+    /// the log, so that a broken log need not be touched to keep it.
     pub fn restore(&self) -> anyhow::Result<()> {
-        self.state.set(self.stored_cause());
+        let path = self.places.halt_marker();
+        let read = || serde_json::from_slice::<Value>(&fs::read(&path).ok()?).ok();
+        if let Some(marker) = path.exists().then(|| read().unwrap_or_default()) {
+            let cause = Some(marker["cause"].as_str().unwrap_or("the cause is unreadable").into());
+            // On a host that has left its fleet, the halt is the host's own.
+            if marker["by_fleet"] == true && self.places.enrolment().exists() {
+                self.state.set_fleets(cause);
+            } else {
+                self.state.set(cause);
+            }
+        }
         self.enforcer.freeze(self.state.cause().is_some() || self.enforcer.was_told_to_freeze())
     }
 
@@ -76,20 +74,26 @@ impl Halter {
                 .flat_map(|run| run.capabilities())
                 .any(|one| !self.capabilities.is_revoked(&one))
         };
-        let cause = match self.state.cause() {
-            Some(cause) if holds_any() => cause,
-            None if self.enforcer.was_told_to_freeze() => "its cause could not be stored".into(),
-            _ => return Ok(()),
-        };
-        self.halt(&cause, None).await.map(drop)
+        match self.state.cause() {
+            Some(cause) if holds_any() => self.stop_all(&cause, None).await.map(drop),
+            None if self.enforcer.was_told_to_freeze() => {
+                self.halt("its cause could not be stored", None).await.map(drop)
+            }
+            _ => Ok(()),
+        }
     }
 
-    async fn write_marker(&self, cause: &str) -> Result<(), Refusal> {
-        let marker = json!({"version": 1, "cause": cause, "time": clock::format(clock::unix_ns())})
-            .to_string();
+    /// With both kinds of halt it names the host's own. The enrolment remembers the fleet's.
+    async fn write_marker(&self) -> Result<(), Refusal> {
         let (path, marking) = (self.places.halt_marker(), self.marking.clone());
+        let (state, time) = (self.state.clone(), clock::format(clock::unix_ns()));
         let write = async move || {
-            let (_marking, path, marker) = (marking.lock().await, path.clone(), marker.clone());
+            let (_marking, path) = (marking.lock().await, path.clone());
+            let mut marker = json!({"version": 1, "cause": state.cause(), "time": time});
+            if state.own().is_none() {
+                marker["by_fleet"] = true.into();
+            }
+            let marker = marker.to_string();
             let written =
                 os::on_own_thread(move || store::replace_file(&path, marker.as_bytes(), 0o644));
             written.await.map_err(failed)?.map_err(failed)
@@ -97,11 +101,25 @@ impl Halter {
         write().await.map_err(|refusal| self.retries.keep_trying(refusal, write))
     }
 
-    /// Every step is tried, whatever becomes of the others. Gives the runs that were frozen.
+    /// Gives the runs that were frozen.
     pub async fn halt(&self, cause: &str, by: Option<Identity>) -> Result<Halted, Refusal> {
+        self.state.set(Some(cause.into()));
+        self.stop_all(cause, by).await
+    }
+
+    pub async fn halt_for_fleet(
+        &self,
+        cause: &str,
+        by: Option<Identity>,
+    ) -> Result<Halted, Refusal> {
+        self.state.set_fleets(Some(cause.into()));
+        self.stop_all(cause, by).await
+    }
+
+    /// Every step is tried, whatever becomes of the others.
+    async fn stop_all(&self, cause: &str, by: Option<Identity>) -> Result<Halted, Refusal> {
         let _under_way = self.under_way.add(1);
         self.begun.set(self.begun.get() + 1);
-        self.state.set(Some(cause.into()));
         let (frozen, runs) = (self.enforcer.freeze(true).map_err(failed), self.runs.all());
         self.approvals.reject_all();
         let revoke = async {
@@ -112,7 +130,7 @@ impl Halter {
             }
             outcome
         };
-        let (marked, revoked) = tokio::join!(self.write_marker(cause), revoke);
+        let (marked, revoked) = tokio::join!(self.write_marker(), revoke);
         let deadline = clock::boot_ms() + FREEZE_MS;
         while !self.enforcer.is_frozen() && clock::boot_ms() < deadline {
             tokio::time::sleep(Duration::from_millis(5)).await;
@@ -128,9 +146,28 @@ impl Halter {
 
     /// Thaws the runs. What was revoked stays revoked. Gives whether Beadle was halted.
     pub async fn resume(&self, by: Identity) -> Result<bool, Refusal> {
-        if self.state.cause().is_none() {
+        if let Some(cause) = self.state.fleets() {
+            return Err(Reason::Denied.because(format!(
+                "the fleet has halted this host ({cause}); its operator ends that with `beadle fleet resume`"
+            )));
+        }
+        if self.state.own().is_none() {
             return Ok(false);
         }
+        self.thaw(by).await.map(|()| true)
+    }
+
+    /// The host's own halt stays. Gives whether the fleet had halted it.
+    pub async fn resume_for_fleet(&self, by: Identity) -> Result<bool, Refusal> {
+        let was_halted = self.state.fleets().is_some();
+        if was_halted && self.state.own().is_none() {
+            self.thaw(by).await?;
+        }
+        self.state.set_fleets(None);
+        Ok(was_halted)
+    }
+
+    async fn thaw(&self, by: Identity) -> Result<(), Refusal> {
         if self.retries.unwritten.get() > 0 {
             return Err(Reason::AuditUnavailable.because(
                 "the halt is not yet on disk; free space on the state directory's disk, and try again",
@@ -159,7 +196,7 @@ impl Halter {
         let _ = fs::remove_file(self.places.halt_marker());
         self.enforcer.freeze(false).map_err(failed)?;
         self.state.set(None);
-        Ok(true)
+        Ok(())
     }
 
     fn public_key(&self) -> [u8; 32] {

@@ -2,6 +2,7 @@
 
 mod adopt;
 mod batch;
+mod by_order;
 pub mod ceiling;
 mod end;
 mod grants;

@@ -175,7 +175,6 @@ impl Follower {
     }
 
     /// See [`read`]. It blocks.
-    #[allow(dead_code)]
     pub fn read(
         &mut self,
         mut visit: impl FnMut(&Connection, Line, Position) -> Result<ControlFlow<()>>,

@@ -16,6 +16,8 @@ pub const DEFAULT_STATE_DIR: &str = "/var/lib/beadle";
 /// The administrator's settings, which no run may change.
 pub const SETTINGS_DIR: &str = "/etc/beadle";
 pub const CEILING_FILE: &str = "/etc/beadle/ceiling.json";
+/// In the state directory.
+pub const FLEET_CEILING: &str = "fleet-ceiling.json";
 /// Where the hooks and their maps are pinned.
 pub const BPFFS: &str = "/sys/fs/bpf";
 
@@ -207,5 +209,19 @@ impl Places {
 
     pub fn halt_marker(&self) -> PathBuf {
         self.state.join("halted")
+    }
+
+    /// There while the host is in a fleet.
+    pub fn enrolment(&self) -> PathBuf {
+        self.state.join("fleet.json")
+    }
+
+    pub fn fleet_ceiling(&self) -> PathBuf {
+        self.state.join(FLEET_CEILING)
+    }
+
+    /// Was last changed when the host last had contact with its fleet.
+    pub fn fleet_contact(&self) -> PathBuf {
+        self.state.join("fleet-contact")
     }
 }

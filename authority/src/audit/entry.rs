@@ -25,6 +25,8 @@ pub enum Op {
     Resume = 5,
     Archive = 6,
     CursorDrop = 7,
+    FleetOrder = 8,
+    FleetEnrolment = 9,
     RunStart = 10,
     RunEnd = 11,
     RunAdopt = 12,

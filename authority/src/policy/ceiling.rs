@@ -91,6 +91,11 @@ impl Ceiling {
         Ok(Self(policy))
     }
 
+    /// A launcher hears only of its first ceiling's `env.pass`, which must then stand for both.
+    pub fn pass_only_what(&mut self, other: &Self) {
+        self.0.environment.pass = common(&self.0.environment.pass, &other.0.environment.pass);
+    }
+
     /// Lowers a budget to this one's, unless a run above is held to as little.
     fn cap(&self, budgets: &mut Budgets, above: &[&Budgets]) {
         for (budget, &most) in &self.0.budgets {

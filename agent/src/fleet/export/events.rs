@@ -38,6 +38,8 @@ const ENTRY_NAMES: &[(Op, &str)] = &[
     (Op::Resume, "resume"),
     (Op::Archive, "audit.archive"),
     (Op::CursorDrop, "audit.drop_cursor"),
+    (Op::FleetOrder, "fleet.order"),
+    (Op::FleetEnrolment, "fleet.enrol"),
     (Op::RunStart, "run.start"),
     (Op::RunEnd, "run.end"),
     (Op::RunAdopt, "run.adopt"),
