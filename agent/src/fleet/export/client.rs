@@ -54,28 +54,31 @@ fn retry_after(value: &str, now: SystemTime) -> Duration {
 /// `body` is `None` if it was too large to read.
 fn interpret(head: &Parts, body: Option<&[u8]>) -> Answer {
     let header = |name| head.headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or("");
-    let is_of_type = |name| header(CONTENT_TYPE).to_ascii_lowercase().starts_with(name);
-    let encoding =
-        if is_of_type(Encoding::Json.media_type()) { Encoding::Json } else { Encoding::Protobuf };
+    let is_its =
+        |it: &Encoding| header(CONTENT_TYPE).to_ascii_lowercase().starts_with(it.media_type());
+    let encoding = [Encoding::Protobuf, Encoding::Json].into_iter().find(is_its);
     let shown = |words: String| text::safe(&format!("{words:.300}")).into_owned();
     let status = format!("the receiver answered {}", head.status);
     let Some(body) = body else {
         return Answer::Refused(format!("{status}, with more than {} MiB", ANSWER_BYTES >> 20));
     };
+    // A server that does not speak OTLP may answer 200 or 400 to anything. If that moved the cursor,
+    // the log would go nowhere.
     if head.status.is_success() {
-        // Such a server may answer 200 to anything, and the log would go nowhere.
-        if is_of_type("text/html") && !body.is_empty() {
-            return Answer::Refused(format!("{status} with a web page; check the URL"));
-        }
-        let (rejected, words) = otlp::partial_success(body, encoding);
-        return Answer::Taken { rejected, words: shown(words) };
+        return match encoding.and_then(|encoding| otlp::partial_success(body, encoding)) {
+            Some((rejected, words)) => Answer::Taken { rejected, words: shown(words) },
+            None if body.is_empty() => Answer::Taken { rejected: 0, words: String::new() },
+            None => Answer::Refused(format!("{status}, but not in OTLP; check the URL")),
+        };
     }
-    let cause = match shown(otlp::failure(body, encoding)) {
-        words if words.is_empty() => status,
-        words => format!("{status} ({words})"),
+    let words = encoding.and_then(|encoding| otlp::failure(body, encoding)).map(shown);
+    let cause = match words.as_deref() {
+        None | Some("") => status,
+        Some(words) => format!("{status} ({words})"),
     };
     match head.status.as_u16() {
-        400 => Answer::BadData(cause),
+        400 if words.is_some() => Answer::BadData(cause),
+        400 => Answer::Refused(format!("{cause}, but not in OTLP; check the URL and its scheme")),
         413 => Answer::TooLarge(cause),
         429 | 502..=504 => {
             Answer::Busy { cause, pause: retry_after(header(RETRY_AFTER), SystemTime::now()) }
@@ -180,9 +183,22 @@ mod tests {
     }
 
     #[test]
-    fn a_web_page_or_an_endless_answer_is_no_success() {
-        assert!(matches!(answer(200, "Text/HTML; a=b", Some(b"<p>")), Answer::Refused(_)));
-        assert!(matches!(answer(200, "application/json", None), Answer::Refused(_)));
+    fn only_an_answer_in_otlp_moves_the_cursor() {
+        let others = [
+            (200, "Text/HTML; a=b", Some(&b"<p>"[..])),
+            (200, "text/plain", Some(b"OK")),
+            (200, "application/x-protobuf", Some(b"OK")),
+            (200, "application/json", None),
+            (400, "", Some(b"Client sent an HTTP request to an HTTPS server.")),
+            (400, "", Some(b"")),
+        ];
+        for (status, kind, body) in others {
+            assert!(matches!(answer(status, kind, body), Answer::Refused(_)), "{status} {kind}");
+        }
+        let taken = |rejected| Answer::Taken { rejected, words: String::new() };
+        assert_eq!(answer(204, "", Some(b"")), taken(0));
+        let partial = br#"{"partialSuccess": {"rejectedLogRecords": "2", "errorMessage": null}}"#;
+        assert_eq!(answer(200, "application/json", Some(partial)), taken(2));
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! Sends batch after batch, and moves the cursor past each that the receiver has dealt with.
 
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use tokio::sync::watch;
@@ -23,6 +23,10 @@ const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// How long the export rests after an answer that allows no retry.
 const SUSPENSION: Duration = Duration::from_secs(60);
+/// Saving the cursor takes an fsync of the log, for which runs may wait.
+const SAVE_EVERY: Duration = Duration::from_secs(1);
+/// After so many failures in a row, each more halves the request: its size may be the cause.
+const TRIES_AT_FULL_SIZE: u32 = 4;
 
 #[derive(Clone, Default)]
 pub struct Progress {
@@ -58,7 +62,9 @@ struct Batch {
 struct Delivery<'a> {
     settings: &'a Settings,
     progress: &'a watch::Sender<Progress>,
+    log: &'a Log,
     follower: Follower,
+    saved_at: Instant,
     events: Events,
     client: Client<'a>,
     /// Events in one request. It shrinks when the receiver finds one too large.
@@ -81,7 +87,7 @@ impl Delivery<'_> {
     }
 
     /// Notes that the receiver has dealt with the events at `places`, and has rejected some.
-    async fn settle(&self, places: &[(u64, Position)], rejected: u64, words: &str) {
+    async fn settle(&mut self, places: &[(u64, Position)], rejected: u64, words: &str) {
         let (Some((first, _)), Some(&(last, done))) = (places.first(), places.last()) else {
             return;
         };
@@ -94,9 +100,12 @@ impl Delivery<'_> {
         } else if !words.is_empty() {
             tracing::warn!("export: the receiver warns: {words}");
         }
-        // Then the next batch saves it, or the next broker sends these again.
-        if let Err(refusal) = self.follower.save(done).await {
-            tracing::warn!("export: cannot save the cursor: {refusal}");
+        if done.entries >= self.log.end().entries || self.saved_at.elapsed() > SAVE_EVERY {
+            // Then a later batch saves it, or the next broker sends these again.
+            if let Err(refusal) = self.follower.save(done).await {
+                tracing::warn!("export: cannot save the cursor: {refusal}");
+            }
+            self.saved_at = Instant::now();
         }
         self.progress.send_modify(|Progress { next, status }| {
             *next = done.entries;
@@ -110,9 +119,12 @@ impl Delivery<'_> {
 
     /// Returns once the receiver has accepted or rejected all of it.
     async fn deliver(&mut self, batch: &Batch) {
-        let (mut from, mut failures) = (0, 0);
+        let (mut from, mut failures, mut size) = (0, 0, batch.records.len());
         while from < batch.records.len() {
-            let part = from..batch.records.len().min(from + self.most);
+            if failures >= TRIES_AT_FULL_SIZE {
+                size = size.div_ceil(2);
+            }
+            let part = from..batch.records.len().min(from + size.min(self.most));
             let (rejected, words) = match self.client.send(&batch.records[part.clone()]).await {
                 Answer::Taken { rejected, words } => (rejected, words),
                 Answer::TooLarge(_) if part.len() > 1 => {
@@ -132,6 +144,7 @@ impl Delivery<'_> {
                     let seconds = SUSPENSION.as_secs();
                     report(self.progress, format!("{cause}; suspended for {seconds} seconds"));
                     sleep(SUSPENSION).await;
+                    failures = failures.saturating_add(1);
                     continue;
                 }
             };
@@ -164,7 +177,10 @@ pub async fn run(settings: &Settings, log: &Log, path: &Path, progress: &watch::
         progress.send_modify(|progress| progress.next = follower.position.entries);
         let events = Events::new(follower.database(), follower.position)?;
         let (client, most) = (Client::new(settings), settings.batch_events);
-        Delivery { settings, progress, follower, events, client, most }.follow().await
+        let saved_at = Instant::now();
+        Delivery { settings, progress, log, follower, saved_at, events, client, most }
+            .follow()
+            .await
     };
     while let Err(error) = from_cursor().await {
         report(progress, format!("cannot read the log: {error:#}"));

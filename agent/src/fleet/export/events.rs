@@ -107,7 +107,7 @@ fn cut(field: &mut Value) -> bool {
 }
 
 /// OCSF has no null: what is not known is left out.
-fn drop_nulls(value: &mut Value) {
+pub(super) fn drop_nulls(value: &mut Value) {
     match value {
         Value::Array(items) => items.iter_mut().for_each(drop_nulls),
         Value::Object(fields) => fields.retain(|_, field| {

@@ -4,7 +4,7 @@ use prost::{Message, Oneof};
 use serde::{Deserialize, Serialize, Serializer};
 use serde_json::Value;
 
-use super::events::Event;
+use super::events::{Event, drop_nulls};
 use crate::sys::clock;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -21,10 +21,15 @@ impl Encoding {
         }
     }
 
-    fn decode<T: Message + Default + for<'a> Deserialize<'a>>(self, bytes: &[u8]) -> T {
+    fn decode<T: Message + Default + for<'a> Deserialize<'a>>(self, bytes: &[u8]) -> Option<T> {
         match self {
-            Self::Protobuf => T::decode(bytes).unwrap_or_default(),
-            Self::Json => serde_json::from_slice(bytes).unwrap_or_default(),
+            Self::Protobuf => T::decode(bytes).ok(),
+            Self::Json => {
+                // Null stands for a field's default.
+                let mut tree = serde_json::from_slice(bytes).ok()?;
+                drop_nulls(&mut tree);
+                T::deserialize(tree).ok()
+            }
         }
     }
 }
@@ -242,12 +247,12 @@ pub fn request(
 }
 
 /// From the body of a success: how many records were rejected, and the receiver's words.
-pub fn partial_success(body: &[u8], encoding: Encoding) -> (u64, String) {
-    let partial = encoding.decode::<ExportResponse>(body).partial_success.unwrap_or_default();
-    (partial.rejected_log_records.try_into().unwrap_or(0), partial.error_message)
+pub fn partial_success(body: &[u8], encoding: Encoding) -> Option<(u64, String)> {
+    let partial = encoding.decode::<ExportResponse>(body)?.partial_success.unwrap_or_default();
+    Some((partial.rejected_log_records.try_into().unwrap_or(0), partial.error_message))
 }
 
 /// From the body of a failure: the receiver's words.
-pub fn failure(body: &[u8], encoding: Encoding) -> String {
-    encoding.decode::<Status>(body).message
+pub fn failure(body: &[u8], encoding: Encoding) -> Option<String> {
+    Some(encoding.decode::<Status>(body)?.message)
 }
