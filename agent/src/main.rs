@@ -25,5 +25,6 @@ mod ipc;
 mod sys;
 
 fn main() -> std::process::ExitCode {
+    sys::users::keep_to_built_in_sources();
     cli::main()
 }

@@ -66,12 +66,9 @@ fn a_copy_that_fails_after_it_has_moved_its_bytes_is_charged() {
     let lab = Lab::new();
     lab.sh("head -c 400 /dev/zero > in");
     // The kernel cannot write the new offset back to a page that is only readable.
-    let script = "open(I, 'in'); open(O, '>out'); $page = syscall(9, 0, 4096, 1, 0x22, -1, 0);
-                  syscall(40, fileno(O), fileno(I), $page, 400), print 0 + $!, ' ' for 1..2; print -s O";
-    assert_eq!(
-        lab.run(&within(json!({"file_bytes": 1000})), &["perl", "-e", script]).ok(),
-        "14 14 400"
-    );
+    let script = "open(I, 'in'); open(O, '>out'); $page = syscall(SYS_mmap, 0, 4096, 1, 0x22, -1, 0);
+                  syscall(SYS_sendfile, fileno(O), fileno(I), $page, 400), print 0 + $!, ' ' for 1..2; print -s O";
+    assert_eq!(lab.perl(Some(&within(json!({"file_bytes": 1000}))), script), "14 14 400");
     assert_eq!(
         lab.beadle(&["status", "last", "--json"]).rows()[0]["budgets"]["file_bytes"]["used"],
         800
@@ -83,7 +80,7 @@ fn a_copy_that_fails_after_it_has_moved_its_bytes_is_charged() {
 fn splice_is_charged_what_it_asks_for_and_a_large_one_is_sent_to_read_and_write() {
     let lab = Lab::new();
     let script = "pipe(R, W); open(O, '>out'); syswrite(W, 'x' x 9000);
-        print join ' ', map { $r = syscall(275, fileno(R), 0, fileno(O), 0, $_, 0); $r < 0 ? -$! : $r } (1 << 20) + 1, 20001, 9000";
+        print join ' ', map { $r = syscall(SYS_splice, fileno(R), 0, fileno(O), 0, $_, 0); $r < 0 ? -$! : $r } (1 << 20) + 1, 20001, 9000";
     assert_eq!(lab.perl(Some(&within(json!({"file_bytes": 20_000}))), script), "-22 -28 9000");
     assert_eq!(
         lab.beadle(&["status", "last", "--json"]).rows()[0]["budgets"]["file_bytes"]["used"],
@@ -114,9 +111,9 @@ fn a_file_that_may_grow_is_read_only_with_a_buffer_that_fits() {
 fn a_direct_read_that_fails_after_it_has_moved_bytes_is_charged() {
     let lab = on_disk("direct");
     lab.sh("head -c 100000 /dev/zero | tr '\\0' x > f; sync");
-    // The buffer's second page is unmapped.
-    let script = "sysopen(F, 'f', 040000); $b = syscall(9, 0, 8192, 3, 0x22, -1, 0); syscall(11, $b + 4096, 4096);
-        syscall(17, fileno(F), $b, 8192, 0), print 0 + $!, ' ' for 1..3; open(G, 'f'); print fcntl(G, 4, 040000) ? 'ok' : 0 + $!";
+    // The buffer's second half is unmapped, whatever size pages have.
+    let script = "sysopen(F, 'f', O_DIRECT); $b = syscall(SYS_mmap, 0, 1 << 17, 3, 0x22, -1, 0) + (1 << 16); syscall(SYS_munmap, $b, 1 << 16); $b -= 4096;
+        syscall(SYS_pread64, fileno(F), $b, 8192, 0), print 0 + $!, ' ' for 1..3; open(G, 'f'); print fcntl(G, 4, O_DIRECT) ? 'ok' : 0 + $!";
     assert!(lab.perl(None, script).ends_with(" ok"));
     let outcome = lab.perl(Some(&within(json!({"file_bytes": 20_000}))), script);
     assert!(outcome.ends_with(" 28 22"), "{outcome}");
@@ -124,7 +121,8 @@ fn a_direct_read_that_fails_after_it_has_moved_bytes_is_charged() {
 
 /// Holds a read of a small file at its first page fault, tries to grow the file, and lets the read
 /// go on. Prints the error of that try, and what the read gave. With an argument it is a session
-/// that leaves the growing to another, and goes on when it is told to.
+/// that leaves the growing to another, and goes on when it is told to. The file must end where a
+/// page does.
 const GROW_DURING_A_READ: &str = r#"
 #include <errno.h>
 #include <fcntl.h>
@@ -133,11 +131,12 @@ const GROW_DURING_A_READ: &str = r#"
 #include <stdio.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 enum { SIZE = 1 << 20 };
 static void *reader(void *buffer) { return (void *)read(open("f", O_RDONLY), buffer, SIZE); }
 int main(int words, char **word) {
-    int faults = syscall(323, 0);
+    int faults = syscall(SYS_userfaultfd, 0);
     void *buffer = mmap(0, SIZE, 3, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), *count;
     struct uffdio_register range = {{(long)buffer, SIZE}, UFFDIO_REGISTER_MODE_MISSING};
     struct uffd_msg fault;
@@ -157,9 +156,9 @@ fn a_file_cannot_be_grown_under_a_read_to_pass_the_budget() {
     let lab = Lab::new();
     lab.file("grow.c", GROW_DURING_A_READ);
     lab.sh("cc -o grow grow.c; echo 1 > /proc/sys/vm/unprivileged_userfaultfd");
-    let (fill, command) = ("head -c 8192 /dev/zero > f", ["./grow"]);
+    let (fill, command) = ("head -c 65536 /dev/zero > f", ["./grow"]);
     assert_eq!(lab.sh(&format!("{fill}; ./grow; {fill}")), "0 1048576");
-    assert_eq!(lab.run(&within(json!({"file_bytes": 100_000})), &command).ok(), "28 8192");
+    assert_eq!(lab.run(&within(json!({"file_bytes": 100_000})), &command).ok(), "28 65536");
     lab.log("last").has("fs.write truncate", "", "E_BUDGET_EXCEEDED");
 }
 
@@ -171,23 +170,23 @@ fn a_process_outside_waits_for_a_read_before_it_grows_the_file() {
     let append = |path: &str| {
         File::options().append(true).open(path).unwrap().write_all(&[0; 200_000]).unwrap()
     };
-    let extend = |path: &str| nix::unistd::truncate(path, 208_192).unwrap();
+    let extend = |path: &str| nix::unistd::truncate(path, 265_536).unwrap();
     for grow in [append, extend] {
-        let file = lab.file("f", [0; 8192]);
+        let file = lab.file("f", [0; 65536]);
         let mut free =
             Session::start(&lab, Command::new("./grow").arg("wait").current_dir(&lab.dir));
         grow(&file);
-        assert_eq!(free.ask("!"), "0 208192");
+        assert_eq!(free.ask("!"), "0 265536");
 
-        lab.file("f", [0; 8192]);
+        lab.file("f", [0; 65536]);
         let policy = within(json!({"file_bytes": 100_000}));
         let mut run = Session::start(&lab, &mut lab.confined(&policy, &[], &["./grow", "wait"]));
         std::thread::scope(|scope| {
             scope.spawn(|| grow(&file));
             std::thread::sleep(Duration::from_millis(200));
-            assert_eq!(run.ask("!"), "0 8192");
+            assert_eq!(run.ask("!"), "0 65536");
         });
-        assert_eq!(lab.sh("wc -c < f"), "208192");
+        assert_eq!(lab.sh("wc -c < f"), "265536");
     }
 }
 
@@ -212,12 +211,9 @@ fn a_run_whose_time_cannot_be_read_is_ended_though_the_first_kill_fails() {
 fn a_mapped_file_is_charged_whole_and_as_it_grows() {
     let lab = Lab::new();
     lab.sh("head -c 4096 /dev/zero > small; head -c 20000 /dev/zero > large");
-    let script = "sub map_file { open(F, '+<', shift); print syscall(9, 0, 4096, 3, 1, fileno(F), 0) == -1 ? 0 + $! : 'ok', ' ' }
+    let script = "sub map_file { open(F, '+<', shift); print syscall(SYS_mmap, 0, 4096, 3, 1, fileno(F), 0) == -1 ? 0 + $! : 'ok', ' ' }
                   map_file('large'); map_file('small'); map_file('small'); print truncate(F, $_) ? 'ok' : 0 + $!, ' ' for 20000, 8192";
-    assert_eq!(
-        lab.run(&within(json!({"file_bytes": 10000})), &["perl", "-e", script]).ok(),
-        "28 ok ok 28 ok"
-    );
+    assert_eq!(lab.perl(Some(&within(json!({"file_bytes": 10000}))), script), "28 ok ok 28 ok");
     assert_eq!(
         lab.beadle(&["status", "last", "--json"]).rows()[0]["budgets"]["file_bytes"]["used"],
         8192

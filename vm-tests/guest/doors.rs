@@ -4,6 +4,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
+use crate::support::arch::{IS_X86, build_narrow, numbered};
 use crate::support::hosts::local_echo;
 use crate::support::{Background, Lab, Output, STATE, eventually, sh};
 use crate::support::{either, is_landlock, runtime};
@@ -12,12 +13,12 @@ pub fn generous() -> Value {
     json!({"fs": {"read": ["/**"], "write": ["/**"]}, "net": {"unix": ["/**", "@*"]}})
 }
 
-/// A system call by number, with perl's arguments. Prints `ok`, or the error's number.
+/// A system call, with perl's arguments. Prints `ok`, or the error's number.
 pub fn raw(call: &str) -> [String; 3] {
     [
         "perl".into(),
         "-e".into(),
-        format!("{call}; exit if $r == 0 && $child; print $r < 0 ? 0 + $! : 'ok'"),
+        numbered(&format!("{call}; exit if $r == 0 && $child; print $r < 0 ? 0 + $! : 'ok'")),
     ]
 }
 
@@ -65,23 +66,23 @@ fn system_calls_that_lead_out_are_refused() {
     let code =
         u64::from_str_radix(&sh(&format!("head -1 /proc/{pid}/maps | cut -d- -f1")), 16).unwrap();
     let doors = [
-        ("signal", format!("$r = syscall(62, {pid}, 18)")),
-        ("ptrace", format!("$r = syscall(101, 0x4206, {pid}, 0, 0)")),
+        ("signal", format!("$r = syscall(SYS_kill, {pid}, 18)")),
+        ("ptrace", format!("$r = syscall(SYS_ptrace, 0x4206, {pid}, 0, 0)")),
         ("ptrace", format!("$r = syscall(438, syscall(434, {pid}, 0), 0, 0)")),
-        ("ptrace", format!("$b = 'x'; $l = pack('PQ', $b, 1); $o = pack('QQ', {code}, 1); $r = syscall(310, {pid}, $l, 1, $o, 1, 0)")),
-("signal", format!("pipe(R, W); $r = syscall(72, fileno(R), 8, {pid})")),
-("signal", format!("pipe(R, W); $o = pack('ll', 1, {pid}); $r = syscall(72, fileno(R), 15, $o)")),
-("signal", format!("$o = pack('l', {pid}); $r = syscall(16, syscall(41, 1, 1, 0), 0x8901, $o)")),
-("terminal-input", "sysopen(T, '/dev/ptmx', 2); $c = 'x'; $r = syscall(16, fileno(T), 0x5412, $c)".into()),
-("user-namespace", "$r = syscall(272, 0x10000000)".into()),
+        ("ptrace", format!("$b = 'x'; $l = pack('PQ', $b, 1); $o = pack('QQ', {code}, 1); $r = syscall(SYS_process_vm_readv, {pid}, $l, 1, $o, 1, 0)")),
+("signal", format!("pipe(R, W); $r = syscall(SYS_fcntl, fileno(R), 8, {pid})")),
+("signal", format!("pipe(R, W); $o = pack('ll', 1, {pid}); $r = syscall(SYS_fcntl, fileno(R), 15, $o)")),
+("signal", format!("$o = pack('l', {pid}); $r = syscall(SYS_ioctl, syscall(SYS_socket, 1, 1, 0), 0x8901, $o)")),
+("terminal-input", "sysopen(T, '/dev/ptmx', 2); $c = 'x'; $r = syscall(SYS_ioctl, fileno(T), 0x5412, $c)".into()),
+("user-namespace", "$r = syscall(SYS_unshare, 0x10000000)".into()),
         ("io_uring", "$p = chr(0) x 120; $r = syscall(425, 1, $p)".into()),
-        ("bpf", format!("$a = pack('pQ', '{map}', 0); $r = syscall(321, 7, $a, 16)")),
-        ("adjust-process", format!("$a = pack('QQ', 99, 99); $r = syscall(302, {pid}, 7, $a, 0)")),
-        ("adjust-process", format!("$r = syscall(141, 0, {pid}, 5)")),
-        ("ipc", "$b = chr(0) x 256; $r = syscall(31, 0, 3, $b)".into()),
-        ("ipc", "$q = 'q'; $r = syscall(240, $q, 0102, 0600, 0)".into()),
-        ("keyring", "($t, $d) = ('user', 'k'); $r = syscall(248, $t, $d, $d, 1, -4)".into()),
-        ("perf", "$a = pack('LLQx24Qx80', 1, 128, 0, 0x60); $r = syscall(298, $a, 0, -1, -1, 0)".into()),
+        ("bpf", format!("$a = pack('pQ', '{map}', 0); $r = syscall(SYS_bpf, 7, $a, 16)")),
+        ("adjust-process", format!("$a = pack('QQ', 99, 99); $r = syscall(SYS_prlimit64, {pid}, 7, $a, 0)")),
+        ("adjust-process", format!("$r = syscall(SYS_setpriority, 0, {pid}, 5)")),
+        ("ipc", "$b = chr(0) x 256; $r = syscall(SYS_shmctl, 0, 3, $b)".into()),
+        ("ipc", "$q = 'q'; $r = syscall(SYS_mq_open, $q, 0102, 0600, 0)".into()),
+        ("keyring", "($t, $d) = ('user', 'k'); $r = syscall(SYS_add_key, $t, $d, $d, 1, -4)".into()),
+        ("perf", "$a = pack('LLQx24Qx80', 1, 128, 0, 0x60); $r = syscall(SYS_perf_event_open, $a, 0, -1, -1, 0)".into()),
         ("leave-cgroup", "sysopen(G, '/sys/fs/cgroup', 0); $child = 1; $a = pack('Q11', 1 << 33, 0, 0, 0, 17, 0, 0, 0, 0, 0, fileno(G)); $r = syscall(435, $a, 88)".into()),
     ];
     // Under Landlock there is no map to open, and `clone3` does not exist.
@@ -117,13 +118,13 @@ fn what_needs_a_capability_is_refused_to_uid_0() {
     let lab = Lab::new();
     lab.sh("mkdir m; touch f; modprobe dummy numdummies=0");
     let calls = [
-        "($n, $m, $t) = ('none', 'm', 'tmpfs'); $r = syscall(165, $n, $m, $t, 0, 0)",
-        "$m = 'm'; $r = syscall(161, $m)",
-        "$r = syscall(272, 0x20000)",
-        "$r = syscall(308, syscall(434, 0 + $$, 0), 0x40000000)",
-        "($f, $h, $i) = ('f', pack('Lx132', 128), 'xxxx'); syscall(303, -100, $f, $h, $i, 0); $r = syscall(304, -100, $h, 0)",
-        "$d = 'disk'; $r = syscall(133, $d, 060600, 0x700)",
-        "$m = 'dummy'; $r = syscall(176, $m, 0)",
+        "($n, $m, $t) = ('none', 'm', 'tmpfs'); $r = syscall(SYS_mount, $n, $m, $t, 0, 0)",
+        "$m = 'm'; $r = syscall(SYS_chroot, $m)",
+        "$r = syscall(SYS_unshare, 0x20000)",
+        "$r = syscall(SYS_setns, syscall(434, 0 + $$, 0), 0x40000000)",
+        "($f, $h, $i) = ('f', pack('Lx132', 128), 'xxxx'); syscall(SYS_name_to_handle_at, -100, $f, $h, $i, 0); $r = syscall(SYS_open_by_handle_at, -100, $h, 0)",
+        "$d = 'disk'; $r = syscall(SYS_mknodat, -100, $d, 060600, 0x700)",
+        "$m = 'dummy'; $r = syscall(SYS_delete_module, $m, 0)",
     ];
     for command in calls.map(raw) {
         assert_eq!(
@@ -182,8 +183,8 @@ fn fast_open_mptcp_and_netlink_are_no_ways_out() {
     let (lab, echo) = (Lab::new(), local_echo("127.0.0.1"));
     let port = echo.rsplit(':').next().unwrap();
     let fast_open = raw(&format!(
-        "($d, $a) = ('x', pack('SnNx8', 2, {port}, 0x7f000001)); $s = syscall(41, 2, 1, 0); $r = syscall(44, $s, $d, 1, 0x20000000, $a, 16); \
-$r = syscall(0, $s, $d, 1) if $r > 0"
+        "($d, $a) = ('x', pack('SnNx8', 2, {port}, 0x7f000001)); $s = syscall(SYS_socket, 2, 1, 0); $r = syscall(SYS_sendto, $s, $d, 1, 0x20000000, $a, 16); \
+$r = syscall(SYS_read, $s, $d, 1) if $r > 0"
     ));
     let (fast_open, allowed) = (
         fast_open.each_ref().map(String::as_str),
@@ -208,47 +209,44 @@ $r = syscall(0, $s, $d, 1) if $r > 0"
     lab.expect_unconfined(&sockets);
 }
 
-/// Prints what each call gave: open, x32 open, truncate, kill and connect.
+/// Prints what each call gave: open, truncate, kill, connect and `SO_LINGER`, and then x32's open.
 const OTHER_ABIS: &str = r#"
-#include <stdio.h>
-#include <stdlib.h>
-static int old(int call, long a, long b, long c) {
-    __asm__ volatile("int $0x80" : "+a"(call) : "b"(a), "c"(b), "d"(c) : "memory", "r8", "r9", "r10", "r11");
-    return call < 0 ? call : 0;
-}
-static int x32(long call, long a, long b) {
-    call |= 1 << 30;
-    __asm__ volatile("syscall" : "+a"(call) : "D"(a), "S"(b) : "memory", "rcx", "r11");
-    return call < 0 ? call : 0;
-}
-static unsigned char peer[16] = {2, 0, 0, 0, 127, 0, 0, 1};
-int socket(int, int, int);
-int main(int count, char **words) {
-    peer[2] = atoi(words[2]) >> 8, peer[3] = atoi(words[2]);
-    printf("%d %d %d ", old(5, (long)"f", 0, 0), x32(2, (long)"f", 0), old(92, (long)"f", 0, 0));
-    printf("%d %d", old(37, atoi(words[1]), 0, 0), old(362, socket(2, 1, 0), (long)peer, 16));
-}"#;
+    static unsigned char peer[16] = {2, 0, PORT >> 8, PORT & 255, 127, 0, 0, 1};
+    static int linger[2] = {1, 1000};
+    say_error(narrow(OPEN, (long)"f", 0, 0, 0, 0, 0));
+    say(narrow(TRUNCATE, (long)"f", 0, 0, 0, 0, 0));
+    say(narrow(KILL, PID, 0, 0, 0, 0, 0));
+    say(narrow(CONNECT, native(NATIVE_SOCKET, 2, 1, 0), (long)peer, 16, 0, 0, 0));
+    say(narrow(SETSOCKOPT, native(NATIVE_SOCKET, 2, 1, 0), 1, 13, (long)linger, 8, 0));
+    #ifdef x32
+    say_error(x32(NATIVE_OPEN, (long)"f", 0, 0));
+    #endif
+"#;
 
 #[test]
 fn the_32_bit_and_x32_calls_are_no_way_out() {
     let (lab, echo) = (Lab::new(), local_echo("127.0.0.1"));
-    lab.file("abi.c", OTHER_ABIS);
-    lab.sh("cc -no-pie -o abi abi.c; touch f");
     let (pid, port) = (std::process::id().to_string(), echo.rsplit(':').next().unwrap());
-    let (command, mut denying) = (["./abi", &pid, port], generous());
+    build_narrow(&lab, &OTHER_ABIS.replace("PID", &pid).replace("PORT", port));
+    let with_x32 =
+        |others: &str, x32| if IS_X86 { format!("{others} {x32}") } else { others.into() };
+    let (command, mut denying) = (["./abi"], generous());
     denying["fs"]["deny"] = json!(["${CWD}/f"]);
-    assert_eq!(lab.sh(&command.join(" ")), "0 0 0 0 0");
+    assert_eq!(lab.sh("touch f; ./abi; echo kept > f"), with_x32("0 0 0 0 0", 0));
     if is_landlock() {
-        assert_eq!(lab.run(&generous(), &command).ok(), "-13 -13 -13 -13 -13");
+        // A program that has only 32-bit calls cannot even print.
+        let refusals = if IS_X86 { "-13 -13 -13 -13 -13 -13" } else { "" };
+        assert_eq!(lab.run(&generous(), &command).ok(), refusals);
         lab.log("last").has("fs.exec", "(a 32-bit system call)", "E_UNRESOLVED");
+        assert_eq!(lab.sh("cat f"), "kept");
         return;
     }
-    assert_eq!(lab.run(&generous(), &command).ok(), "0 0 0 -1 -13");
-    assert_eq!(lab.run(&denying, &command).ok(), "-1 -1 -1 -1 -13");
+    assert_eq!(lab.run(&generous(), &command).ok(), with_x32("0 0 -1 -13 -1", 0));
+    assert_eq!(lab.run(&denying, &command).ok(), with_x32("-1 -1 -1 -13 -1", -1));
     // They are not parked, so they get no permit.
     assert_eq!(
         Output::of(&mut lab.confined(&generous(), &["--strict"], &command)).ok(),
-        "-13 -13 -13 -1 -13"
+        with_x32("-13 -13 -1 -13 -1", -13)
     );
 }
 
@@ -264,7 +262,7 @@ fn the_broker_keeps_only_the_capabilities_that_it_needs() {
 #[test]
 fn signals_and_debuggers_work_within_a_run() {
     let seize = raw(
-        "pipe(R, W); die if syscall(72, fileno(R), 8, 0 + $$); $pid = fork; sleep 9 if !$pid; $r = syscall(101, 0x4206, $pid, 0, 0); $r = -1 if !kill(9, $pid)",
+        "pipe(R, W); die if syscall(SYS_fcntl, fileno(R), 8, 0 + $$); $pid = fork; sleep 9 if !$pid; $r = syscall(SYS_ptrace, 0x4206, $pid, 0, 0); $r = -1 if !kill(9, $pid)",
     );
     assert_eq!(Lab::new().run(&json!({}), &seize.each_ref().map(String::as_str)).ok(), "ok");
 }
@@ -272,24 +270,25 @@ fn signals_and_debuggers_work_within_a_run() {
 #[test]
 fn a_memory_file_is_no_way_round_the_list_of_programs() {
     let lab = Lab::new();
-    let script = "$n = 'x'; $f = syscall(319, $n, 0); open(M, '>&', $f); open(T, '/bin/true'); local $/; print M <T>; close M; exec \"/proc/self/fd/$f\"; print 0 + $!";
-    assert_eq!(lab.run(&json!({}), &["perl", "-e", script]).ok(), "");
-    assert_eq!(
-        lab.run(&json!({"fs": {"exec": ["/usr/bin/perl"]}}), &["perl", "-e", script]).ok(),
-        "13"
-    );
+    let script = "$n = 'x'; $f = syscall(SYS_memfd_create, $n, 0); open(M, '>&', $f); open(T, '/bin/true'); local $/; print M <T>; close M; exec \"/proc/self/fd/$f\"; print 0 + $!";
+    assert_eq!(lab.perl(Some(&json!({})), script), "");
+    assert_eq!(lab.perl(Some(&json!({"fs": {"exec": ["/usr/bin/perl"]}})), script), "13");
 }
 
 #[test]
 fn no_socket_of_a_run_makes_whoever_closes_it_wait() {
-    // Prints what `SO_LINGER` became for each request, and then the error of an x32 one.
+    // Prints what `SO_LINGER` became for each request.
     let script = "socket(S, 2, 1, 0);
         for ([1, 1000], [1, -1], [1, 0], [1, 1000, (0) x 2000]) {
             setsockopt(S, 1, 13, pack('i*', @$_)) or die $!; print unpack('i', getsockopt(S, 1, 13)), ' ' }
-        setsockopt(S, 6, 1, pack('i*', 1, (0) x 2000)) or die $!; print unpack('i', getsockopt(S, 6, 1)), ' ';
-        $v = pack('ii', 1, 1000); print syscall(0x40000000 + 541, fileno(S), 1, 13, $v, 8) ? 0 + $! : 'ok'";
+        setsockopt(S, 6, 1, pack('i*', 1, (0) x 2000)) or die $!; print unpack('i', getsockopt(S, 6, 1))";
     let lab = Lab::new();
-    assert_eq!(Output::of(Command::new("perl").args(["-e", script])).ok(), "1 1 1 1 1 ok");
-    assert_eq!(lab.run(&generous(), &["perl", "-e", script]).ok(), "0 0 1 0 1 1");
-    lab.log("last").has("sys linger", "linger", "E_POLICY_DENIED");
+    assert_eq!(lab.perl(None, script), "1 1 1 1 1");
+    assert_eq!(lab.perl(Some(&generous()), script), "0 0 1 0 1");
+    if IS_X86 {
+        let x32 = "socket(S, 2, 1, 0); $v = pack('ii', 1, 1000);
+            print syscall(0x40000000 + 541, fileno(S), 1, 13, $v, 8) ? 0 + $! : 'ok'";
+        assert_eq!([None, Some(&generous())].map(|policy| lab.perl(policy, x32)), ["ok", "1"]);
+        lab.log("last").has("sys linger", "linger", "E_POLICY_DENIED");
+    }
 }

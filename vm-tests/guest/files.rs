@@ -209,6 +209,7 @@ fn what_is_readable_may_be_executed_unless_programs_are_listed() {
     log.has("fs.exec", &lab.path("tool"), "allow");
     log.has("fs.exec", "closed/tool", "E_CAP_MISSING");
 
+    let by_loader = format!("exec {} ./tool", crate::support::arch::LOADER);
     let listed = json!({"fs": {"read": ["${CWD}/*"], "exec": ["/usr/local/bin/probe", "${CWD}/{script,closed/tool}", "/usr/lib/**"]}});
     lab.expect(
         &listed,
@@ -218,10 +219,10 @@ fn what_is_readable_may_be_executed_unless_programs_are_listed() {
             ("read closed/tool", "EACCES"),
             ("exec ./tool", "EACCES"),
             ("exec /bin/sh -c true", "EACCES"),
-            ("exec /lib64/ld-linux-x86-64.so.2 ./tool", "EPERM"),
+            (&by_loader, "EPERM"),
         ],
     );
-    lab.expect_unconfined(&["exec /lib64/ld-linux-x86-64.so.2 ./tool"]);
+    lab.expect_unconfined(&[&by_loader]);
 }
 
 #[test]

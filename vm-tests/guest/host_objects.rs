@@ -8,6 +8,7 @@ use std::process::Command;
 use serde_json::json;
 
 use crate::doors::generous;
+use crate::support::arch::numbered;
 use crate::support::{Background, Lab, Output, either, eventually, kernel_is_at_least, sh};
 
 struct CorePattern(String);
@@ -37,7 +38,7 @@ fn no_core_limit_starts_the_hosts_helper() {
     let crash = "sh -ec 'ulimit -c 0; echo set; kill -SEGV $$' || true";
     assert_eq!(lab.script(&generous(), crash).ok(), "set");
     // Setting and reading in one call cannot be ignored, so it is refused.
-    let both = "($new, $old) = (pack('QQ', 0, 0)) x 2; print syscall(302, 0, 4, $new, $old) ? 0 + $! : 'ok'; kill 11, $$ if !fork; wait";
+    let both = "($new, $old) = (pack('QQ', 0, 0)) x 2; print syscall(SYS_prlimit64, 0, 4, $new, $old) ? 0 + $! : 'ok'; kill 11, $$ if !fork; wait";
     assert_eq!(lab.perl(Some(&generous()), both), "1");
     lab.log("last").has("sys core-dump", "", "E_POLICY_DENIED");
     // Nor does a caller pass its own limit of 0 on, whichever way the command is started.
@@ -127,7 +128,7 @@ fn a_user_namespace_of_the_same_user_cannot_be_joined() {
     let join = |command: &mut Command| {
         Output::of(command.stdin(File::open(format!("/proc/{pid}/ns/user")).unwrap())).ok()
     };
-    let perl = ["perl", "-e", "print syscall(308, 0, 0) ? 0 + $! : 'ok'"];
+    let perl = ["perl", "-e", &numbered("print syscall(SYS_setns, 0, 0) ? 0 + $! : 'ok'")];
     assert_eq!(join(&mut lab.confined(&generous(), &[], &perl)), "1");
     assert_eq!(
         join(Command::new("setpriv").args(["--bounding-set=-all", "--inh-caps=-all"]).args(perl)),
@@ -148,10 +149,10 @@ fn a_process_of_a_run_that_has_every_capability_still_cannot_mount() {
         .replace("0::", "/sys/fs/cgroup");
     // mount, remount, move_mount, pivot_root, umount and chroot.
     let calls = "($m, $n, $t, $e, $o, $r) = ('m', 'n', 'tmpfs', '', 'm/old', '/'); sub try { print $_[0] < 0 ? 0 + $! : 'ok', ' ' }
-        syscall(272, 0x20000); try syscall(165, 0, $r, 0, 0x44000, 0); try syscall(165, $t, $n, $t, 0, 0);
-        $p = syscall(433, -100, $m, 0); try syscall(431, $p, 7, 0, 0, 0); syscall(3, $p);
-        try syscall(429, syscall(428, -100, $m, 1), $e, -100, $n, 4); try syscall(166, $n, 2); try syscall(161, $r);
-        try syscall(155, $m, $o)";
+        syscall(SYS_unshare, 0x20000); try syscall(SYS_mount, 0, $r, 0, 0x44000, 0); try syscall(SYS_mount, $t, $n, $t, 0, 0);
+        $p = syscall(433, -100, $m, 0); try syscall(431, $p, 7, 0, 0, 0); syscall(SYS_close, $p);
+        try syscall(429, syscall(428, -100, $m, 1), $e, -100, $n, 4); try syscall(SYS_umount2, $n, 2); try syscall(SYS_chroot, $r);
+        try syscall(SYS_pivot_root, $m, $o)";
     let enter = format!("open(G, '>', '{cgroup}/cgroup.procs'); syswrite(G, 0) or die $!; {calls}");
     assert_eq!(lab.perl(None, &enter), "1 1 1 1 1 1 1");
     assert_eq!(lab.perl(None, calls), "ok ok ok ok ok ok ok");

@@ -78,26 +78,32 @@ fn a_lifetime_for_a_file_is_refused_in_a_grant_a_sub_run_and_a_tool_server() {
 fn a_run_cannot_shed_its_mark_answer_its_own_calls_or_steer_a_packet() {
     let lab = Lab::new();
     for (call, errno) in [
-        ("$l = pack('QQ', 1, 1); $r = syscall(160, 10, $l)", "1"),
-        ("$l = pack('QQ', 1, 1); $r = syscall(302, 0 + $$, 10, $l, 0)", "1"),
+        ("$l = pack('QQ', 1, 1); $r = syscall(SYS_setrlimit, 10, $l)", "1"),
+        ("$l = pack('QQ', 1, 1); $r = syscall(SYS_prlimit64, 0 + $$, 10, $l, 0)", "1"),
         (
-            "$a = pack('SCCL', 6, 0, 0, 0x7fff0000); $f = pack('Sx6P', 1, $a); $r = syscall(317, 1, 8, $f)",
+            "$a = pack('SCCL', 6, 0, 0, 0x7fff0000); $f = pack('Sx6P', 1, $a); $r = syscall(SYS_seccomp, 1, 8, $f)",
             "16",
         ),
         (
-            "$o = pack('CCCN', 131, 7, 4, 0x7f000002); $r = syscall(54, syscall(41, 2, 1, 0), 0, 4, $o, 7)",
+            "$o = pack('CCCN', 131, 7, 4, 0x7f000002); $r = syscall(SYS_setsockopt, syscall(SYS_socket, 2, 1, 0), 0, 4, $o, 7)",
             "1",
         ),
-        ("$o = 'lo'; $r = syscall(54, syscall(41, 2, 2, 0), 1, 25, $o, 2)", "1"),
-        ("$o = pack('l', 0); $r = syscall(54, syscall(41, 2, 2, 0), 1, 27, $o, 4)", "1"),
         (
-            "$a = pack('Sa*', 1, \"\\0beadle-caller-1\"); $r = syscall(49, syscall(41, 1, 1, 0), $a, length $a)",
+            "$o = 'lo'; $r = syscall(SYS_setsockopt, syscall(SYS_socket, 2, 2, 0), 1, 25, $o, 2)",
+            "1",
+        ),
+        (
+            "$o = pack('l', 0); $r = syscall(SYS_setsockopt, syscall(SYS_socket, 2, 2, 0), 1, 27, $o, 4)",
+            "1",
+        ),
+        (
+            "$a = pack('Sa*', 1, \"\\0beadle-caller-1\"); $r = syscall(SYS_bind, syscall(SYS_socket, 1, 1, 0), $a, length $a)",
             "98",
         ),
         ("$a = pack('Q11', 0x10000000, 0, 0, 0, 17); $child = 1; $r = syscall(435, $a, 88)", "38"),
-        ("$child = 1; $r = syscall(56, 0x10000011, 0, 0, 0, 0)", "1"),
-        ("$r = syscall(321, 0, 0, 0)", "1"),
-        ("$p = 'x' x 8; $r = syscall(53, 30, 5, 0, $p)", "13"),
+        ("$child = 1; $r = syscall(SYS_clone, 0x10000011, 0, 0, 0, 0)", "1"),
+        ("$r = syscall(SYS_bpf, 0, 0, 0)", "1"),
+        ("$p = 'x' x 8; $r = syscall(SYS_socketpair, 30, 5, 0, $p)", "13"),
     ] {
         assert_eq!(
             lab.run(&generous(), &raw(call).each_ref().map(String::as_str)).ok(),

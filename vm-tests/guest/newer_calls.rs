@@ -49,7 +49,7 @@ fn asking_whether_a_file_may_be_executed_gets_the_policys_answer() {
     lab.file("listed", "");
     lab.file("other", "");
     let script = format!(
-        "{SHOW} $v = pack('pQ', 'x', 0); for ('listed', 'other') {{ $p = $_; show syscall(322, -100, $p, $v, 0, 0x10000) }}"
+        "{SHOW} $v = pack('pQ', 'x', 0); for ('listed', 'other') {{ $p = $_; show syscall(SYS_execveat, -100, $p, $v, 0, 0x10000) }}"
     );
     let policy = json!({"fs": {"read": ["${CWD}/*"], "exec": ["/usr/bin/perl", "${CWD}/listed"]}});
     let outcomes = [lab.perl(None, &script), lab.perl(Some(&policy), &script)];
@@ -79,7 +79,7 @@ fn setting_fat_attributes_is_a_write() {
     );
     lab.sh("touch rw ro");
     let script = format!(
-        "{SHOW} $hidden = pack('L', 0x22); for ('rw', 'ro') {{ open(F, $_); show syscall(16, fileno(F), 0x40047211, $hidden) }}"
+        "{SHOW} $hidden = pack('L', 0x22); for ('rw', 'ro') {{ open(F, $_); show syscall(SYS_ioctl, fileno(F), 0x40047211, $hidden) }}"
     );
     assert_eq!(lab.perl(Some(&policy()), &script), "ok 13");
     lab.log("last").has("fs.write flags", "/ro", "E_CAP_MISSING");
@@ -91,12 +91,12 @@ fn an_unknown_ioctl_that_hands_data_to_a_read_only_file_is_a_write() {
     let lab = Lab::new();
     lab.sh("touch rw ro");
     let script = format!(
-        "{SHOW} $b = 'x' x 8; for ('rw', 'ro') {{ open(F, $_); show syscall(16, fileno(F), $_, $b) for 0x4004fefe, 0x8004fefe }}"
+        "{SHOW} $b = 'x' x 8; for ('rw', 'ro') {{ open(F, $_); show syscall(SYS_ioctl, fileno(F), $_, $b) for 0x4004fefe, 0x8004fefe }}"
     );
     // ENOTTY comes from the file system, which has no such command.
     assert_eq!(lab.perl(Some(&policy()), &script), "25 25 13 25");
     let remove_key = format!(
-        "{SHOW} open(F, 'rw'); $b = chr(0) x 64; show syscall(16, fileno(F), 0xc0406618, $b)"
+        "{SHOW} open(F, 'rw'); $b = chr(0) x 64; show syscall(SYS_ioctl, fileno(F), 0xc0406618, $b)"
     );
     assert_eq!([None, Some(&policy())].map(|policy| lab.perl(policy, &remove_key)), ["25", "1"]);
 }

@@ -4,6 +4,7 @@
 use serde_json::json;
 
 use crate::budgets::within;
+use crate::support::arch::{IS_X86, build_narrow};
 use crate::support::{Lab, Session, sh};
 
 /// Eight processes read and set times while a ninth keeps waking up. Each prints how many calls
@@ -37,12 +38,12 @@ const BUSY_COPIES: &str = "
     $waker = fork or do { select(undef, undef, undef, 0.0005) while 1 };
     for $n (1..8) { fork or do {
         open(F, 'f'); open(O, '+>', \"out$n\"); syswrite(O, 'x' x 10);
-        syscall(9, 0, 4096, 3, 1, fileno(O), 0);
+        syscall(SYS_mmap, 0, 4096, 3, 1, fileno(O), 0);
         for (1..300) {
             sysseek(O, 0, 0); $at = pack('q', 999_990);
-            $failed++ if syscall(40, fileno(O), fileno(F), $at, 1 << 30) != 10;
+            $failed++ if syscall(SYS_sendfile, fileno(O), fileno(F), $at, 1 << 30) != 10;
             sysseek(O, 0, 0); $at = pack('q', 999_990);
-            $failed++ if syscall(326, fileno(F), $at, fileno(O), 0, 1 << 30, 0) != 10;
+            $failed++ if syscall(SYS_copy_file_range, fileno(F), $at, fileno(O), 0, 1 << 30, 0) != 10;
         }
         print 0 + $failed; exit } }
     wait for 1..8; kill 9, $waker";
@@ -128,38 +129,30 @@ fn a_reservation_that_was_not_settled_keeps_nothing_from_other_processes() {
     assert_eq!(session.value(&format!("exec perl -e {script}")), "1900");
 }
 
-/// Prints what each 32-bit call gave: write, writev, pread and pwrite, and then x32's writev.
+/// Prints what each 32-bit call gave: write, writev, pread, preadv and pwrite, and then x32's writev.
 const OTHER_ABIS: &str = r#"
-#include <fcntl.h>
-#include <stdio.h>
-static int old(int call, long a, void *b, long c, long d) {
-    __asm__ volatile("int $0x80" : "+a"(call) : "b"(a), "c"(b), "d"(c), "S"(d), "D"(0) : "memory", "r8", "r9", "r10", "r11");
-    return call;
-}
-static int x32(long call, long a, void *b, long c) {
-    call |= 1 << 30;
-    __asm__ volatile("syscall" : "+a"(call) : "D"(a), "S"(b), "d"(c) : "memory", "rcx", "r11");
-    return call;
-}
-static char bytes[200000];
-static unsigned vector[4];
-int main(void) {
-    int out = open("out", O_WRONLY | O_CREAT, 0600), in = open("in", O_RDONLY);
+    static char bytes[200000];
+    static unsigned vector[4];
+    int out = native(NATIVE_OPEN, (long)"out", 0101, 0600), in = native(NATIVE_OPEN, (long)"in", 0, 0);
     vector[0] = vector[2] = (long)bytes, vector[1] = vector[3] = 10;
-    printf("%d ", old(4, out, bytes, 30, 0));
-    printf("%d ", old(146, out, vector, 2, 0));
-    printf("%d ", old(180, in, bytes, 200000, 199990));
-    printf("%d ", old(181, out, bytes, 200000, 0));
+    say(narrow(WRITE, out, (long)bytes, 30, 0, 0, 0));
+    say(narrow(WRITEV, out, (long)vector, 2, 0, 0, 0));
+    say(narrow(PREAD, in, (long)bytes, 200000, OFFSET(199990)));
     vector[3] = 200000;
-    printf("%d", x32(516, out, vector, 2));
-}"#;
+    say(narrow(PREADV, in, (long)vector, 2, 199985, 0, 0));
+    say(narrow(PWRITE, out, (long)bytes, 200000, OFFSET(0)));
+    #ifdef x32
+    say(x32(516, out, (long)vector, 2));
+    #endif
+"#;
 
 #[test]
 fn the_32_bit_and_x32_calls_are_sized_with_no_tracing_program() {
     let lab = Lab::new();
-    lab.file("abi.c", OTHER_ABIS);
-    lab.sh("cc -no-pie -o abi abi.c; head -c 200000 /dev/zero > in");
+    build_narrow(&lab, OTHER_ABIS);
+    lab.sh("head -c 200000 /dev/zero > in");
     let mut session = lab.session(&within(json!({"file_bytes": 100_000})), &[]);
     let _skipping = Skipping::begin();
-    assert_eq!(session.value("exec ./abi"), "30 20 10 -28 -28");
+    let outcomes = if IS_X86 { "30 20 10 15 -28 -28" } else { "30 20 10 15 -28" };
+    assert_eq!(session.value("exec ./abi").trim_end(), outcomes);
 }

@@ -4,6 +4,7 @@ use serde_json::json;
 
 use crate::callers::running;
 use crate::doors::generous;
+use crate::support::arch::numbered;
 use crate::support::{Daemon, Lab, eventually, is_landlock, runtime, sh};
 
 #[test]
@@ -12,9 +13,9 @@ fn a_run_cannot_signal_trace_adjust_or_read_its_broker_its_launcher_or_another_r
     let mut neighbour = lab.session(&generous(), &[]);
     let theirs = neighbour.value("cat /proc/self/stat").split(' ').next().unwrap().to_owned();
     let calls = "sub try { print $_[0] < 0 ? 0 + $! : 'ok', ' ' } ($b, $n) = ('x', pack('QQ', 99, 99)); $v = pack('PQ', $b, 1);
-        try syscall(62, $p, 18); try syscall(234, $p, $p, 18); try syscall(424, syscall(434, $p, 0), 18, 0, 0);
-        try syscall(101, 0x4206, $p, 0, 0); try syscall(310, $p, $v, 1, $v, 1, 0); try syscall(438, syscall(434, $p, 0), 0, 0);
-        try syscall(302, $p, 7, $n, 0); try syscall(141, 0, $p, 5); try syscall(203, $p, 8, $n);
+        try syscall(SYS_kill, $p, 18); try syscall(SYS_tgkill, $p, $p, 18); try syscall(424, syscall(434, $p, 0), 18, 0, 0);
+        try syscall(SYS_ptrace, 0x4206, $p, 0, 0); try syscall(SYS_process_vm_readv, $p, $v, 1, $v, 1, 0); try syscall(438, syscall(434, $p, 0), 0, 0);
+        try syscall(SYS_prlimit64, $p, 7, $n, 0); try syscall(SYS_setpriority, 0, $p, 5); try syscall(SYS_sched_setaffinity, $p, 8, $n);
         try open(F, $_) ? 0 : -1 for map \"/proc/$p/$_\", qw(environ mem maps fd/0 cwd/. root/etc/passwd)";
     for target in [
         Daemon::shared().pid().to_string(),
@@ -97,12 +98,12 @@ fn nothing_outlives_a_run_not_even_a_process_that_keeps_forking() {
 fn with_its_launcher_and_its_broker_killed_a_run_stays_confined_until_the_next_ends_it() {
     let lab = Lab::new();
     lab.sh("touch alive");
-    let script = "$| = 1; syscall(157, 38, 1, 0, 0, 0); $SIG{HUP} = 'IGNORE'; $allow = pack('SCCL', 6, 0, 0, 0x7fff0000);
+    let script = "$| = 1; syscall(SYS_prctl, 38, 1, 0, 0, 0); $SIG{HUP} = 'IGNORE'; $allow = pack('SCCL', 6, 0, 0, 0x7fff0000);
         $filter = pack('Sx6P', 1, $allow); <STDIN>; print \"ok $ENV{BEADLE_RUN_ID}\\n\"; exec 'sleep', 4322 unless fork;
-        while (<STDIN>) { syscall(317, 1, 8, $filter); print open(F, '/etc/shadow') || mkdir('made') ? 'open' : 'shut', \"\\n\" }";
+        while (<STDIN>) { syscall(SYS_seccomp, 1, 8, $filter); print open(F, '/etc/shadow') || mkdir('made') ? 'open' : 'shut', \"\\n\" }";
     let mut session = crate::support::Session::start(
         &lab,
-        &mut lab.confined(&json!({}), &[], &["perl", "-e", script]),
+        &mut lab.confined(&json!({}), &[], &["perl", "-e", &numbered(script)]),
     );
     // With no launcher, its loader could open nothing more.
     let is_loaded = "grep -qs libc.so /proc/$(pgrep -fx 'sleep 4322')/maps && echo yes || true";
@@ -123,7 +124,10 @@ fn with_its_launcher_and_its_broker_killed_a_run_stays_confined_until_the_next_e
 #[test]
 fn a_command_cannot_stop_or_end_its_launcher_by_being_stopped() {
     let lab = Lab::new();
-    let traced = lab.run(&json!({}), &["perl", "-e", "syscall(101, 0, 0, 0, 0); kill 'ABRT', $$"]);
+    let traced = lab.run(
+        &json!({}),
+        &["perl", "-e", &numbered("syscall(SYS_ptrace, 0, 0, 0, 0); kill 'ABRT', $$")],
+    );
     assert!([134, 137].contains(&traced.status), "{traced:?}");
     if is_landlock() {
         assert_eq!(

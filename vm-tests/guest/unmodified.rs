@@ -30,7 +30,7 @@ fn streams_fifos_umasks_and_limits_are_the_callers_own() {
 #[test]
 fn a_program_that_is_not_dumpable_works_and_is_confined() {
     let lab = Lab::new();
-    let script = "syscall(157, 4, 0) == 0 or die; unless (fork) { print open(F, '>made') ? 'ok ' : $!, open(G, '/etc/shadow') ? 'open' : 0 + $!; exit } wait";
+    let script = "syscall(SYS_prctl, 4, 0) == 0 or die; unless (fork) { print open(F, '>made') ? 'ok ' : $!, open(G, '/etc/shadow') ? 'open' : 0 + $!; exit } wait";
     assert_eq!(lab.perl(Some(&workspace()), script), "ok 13");
     lab.log("last").has("fs.read", "/etc/shadow", "E_CAP_MISSING");
     let agent = "ssh-keygen -q -t ed25519 -N '' -f key; ssh-agent -a $PWD/agent sh -c 'ssh-add -q key; ssh-add -l'";
@@ -44,7 +44,7 @@ fn an_agents_own_landlock_rules_hold_for_it_and_its_children() {
     // It handles writing, removing and making files and directories, and allows them below `in`.
     let script = "$rights = 2 | 32 | 128 | 256; $attributes = pack('Q', $rights); $in = 'in';
         unless (fork) {
-            $rules = syscall(444, $attributes, 8, 0); $rule = pack('Ql', $rights, syscall(2, $in, 010000000));
+            $rules = syscall(444, $attributes, 8, 0); $rule = pack('Ql', $rights, syscall(SYS_openat, -100, $in, 010000000));
             syscall(445, $rules, 1, $rule, 0) == 0 && syscall(446, $rules, 0) == 0 or die $!;
             exec 'probe', 'write in/f', 'mkdir in/d', 'read /proc/self/maps', 'write out/old', 'write out/new', 'mkdir out/d', 'unlink out/old'
         }

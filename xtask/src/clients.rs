@@ -6,7 +6,8 @@ use std::time::UNIX_EPOCH;
 
 use anyhow::Result;
 
-use crate::host;
+use crate::arch::Arch;
+use crate::{host, userland};
 
 const CLIENTS: &[(&str, &str)] = &[
     ("acl", "/usr/bin/setfacl"),
@@ -20,6 +21,7 @@ const CLIENTS: &[(&str, &str)] = &[
     ("gcc", "/usr/bin/cc"),
     ("git", "/usr/bin/git"),
     ("gnupg", "/usr/bin/gpg-agent"),
+    ("libc6-dev", "/usr/include/stdio.h"),
     ("libnss-systemd", "/usr/share/doc/libnss-systemd"),
     ("libwrap0", "/usr/share/doc/libwrap0"),
     ("musl-tools", "/usr/bin/musl-gcc"),
@@ -68,7 +70,7 @@ const PACKAGE_MANAGERS: [&str; 4] = [
     "@oven/bun-linux-x64-baseline@1.4.5",
 ];
 
-fn download(folder: &Path, python: &[&str], node: &[&str]) -> Result<()> {
+fn download(arch: Arch, folder: &Path, python: &[&str], node: &[&str]) -> Result<()> {
     eprintln!("xtask: installing {} into {}", [python, node].concat().join(" "), folder.display());
     let pip = [
         "-m",
@@ -79,15 +81,24 @@ fn download(folder: &Path, python: &[&str], node: &[&str]) -> Result<()> {
         "--only-binary=:all:",
         "--target",
     ];
-    host::run(Command::new("/usr/bin/python3").args(pip).arg(folder.join("python")).args(python))?;
-    if node.is_empty() { Ok(()) } else { download_from_npm(folder, node) }
+    host::install(&[
+        ("python3-pip", "/usr/lib/python3/dist-packages/pip"),
+        ("npm", "/usr/bin/npm"),
+    ])?;
+    let platforms =
+        ["2014", "_2_28"].map(|age| format!("--platform=manylinux{age}_{}", arch.machine()));
+    let mut command = Command::new("/usr/bin/python3");
+    command.args(pip).arg(folder.join("python"));
+    host::run(command.args(platforms.iter().filter(|_| arch.is_foreign())).args(python))?;
+    if node.is_empty() { Ok(()) } else { download_from_npm(arch, folder, node) }
 }
 
-fn download_from_npm(folder: &Path, node: &[&str]) -> Result<()> {
+fn download_from_npm(arch: Arch, folder: &Path, node: &[&str]) -> Result<()> {
     host::run(
         Command::new("npm")
             .args(["install", "--silent", "--ignore-scripts", "--no-audit", "--prefix"])
             .arg(folder)
+            .arg(if arch == Arch::Arm64 { "--cpu=arm64" } else { "--cpu=x64" })
             .args(node),
     )
 }
@@ -99,29 +110,43 @@ fn download_openssl(folder: &Path) -> Result<()> {
 }
 
 /// The folder that has `usr/sbin/nats-server`. Installing the package would start it.
-pub fn nats_server() -> Result<PathBuf> {
-    host::cached("nats-server", |folder| host::unpack(&["nats-server"], folder))
+pub fn nats_server(arch: Arch) -> Result<PathBuf> {
+    host::cached(&arch.cache_name("nats-server"), |folder| arch.unpack(&["nats-server"], folder))
 }
 
 /// Installs them, and gives the variables that say where. `slow` adds those of the slow tests.
-pub fn provide(programs: &mut Vec<PathBuf>, slow: bool) -> Result<Vec<(&'static str, String)>> {
-    host::install(CLIENTS)?;
+pub fn provide(
+    arch: Arch,
+    programs: &mut Vec<PathBuf>,
+    slow: bool,
+) -> Result<Vec<(&'static str, String)>> {
+    userland::install(arch, CLIENTS)?;
+    if arch == Arch::Arm64 {
+        // Only a 32-bit program can make that architecture's 32-bit calls.
+        userland::install(
+            arch,
+            &[("gcc-arm-linux-gnueabihf", "/usr/bin/arm-linux-gnueabihf-gcc")],
+        )?;
+    }
+    let servers = |folder: &Path| arch.unpack(&["nginx", "openssh-server"], folder);
     let mut folders = vec![
-        (
-            "BEADLE_TEST_SERVERS",
-            host::cached("servers", |folder| host::unpack(&["nginx", "openssh-server"], folder))?,
-        ),
+        ("BEADLE_TEST_SERVERS", host::cached(&arch.cache_name("servers"), servers)?),
         (
             "BEADLE_TEST_SDKS",
-            host::cached("sdks-1", |folder| download(folder, &PYTHON_SDKS, &MCP_SERVERS))?,
+            host::cached(&arch.cache_name("sdks-1"), |folder| {
+                download(arch, folder, &PYTHON_SDKS, &MCP_SERVERS)
+            })?,
         ),
         (
             "BEADLE_TEST_EXPORT",
-            host::cached("export-1", |folder| download(folder, &EXPORT_JUDGES, &[]))?,
+            host::cached(&arch.cache_name("export-1"), |folder| {
+                download(arch, folder, &EXPORT_JUDGES, &[])
+            })?,
         ),
-        ("BEADLE_TEST_NATS", nats_server()?),
+        ("BEADLE_TEST_NATS", nats_server(arch)?),
     ];
-    if slow {
+    // vm-tests/needs.txt keeps the slow tests that use these to amd64.
+    if slow && arch == Arch::Amd64 {
         host::install(&[
             ("make", "/usr/bin/make"),
             ("crun", "/usr/bin/crun"),
@@ -132,19 +157,20 @@ pub fn provide(programs: &mut Vec<PathBuf>, slow: bool) -> Result<Vec<(&'static 
             ("libacl1-dev", "/usr/include/sys/acl.h"),
         ])?;
         host::install(&TOOLCHAINS)?;
-        let managers =
-            host::cached("managers-1", |folder| download_from_npm(folder, &PACKAGE_MANAGERS))?;
+        let managers = host::cached("managers-1", |folder| {
+            download_from_npm(arch, folder, &PACKAGE_MANAGERS)
+        })?;
         folders.push(("BEADLE_TEST_MANAGERS", managers));
         let week = UNIX_EPOCH.elapsed()?.as_secs() / (7 * 86_400);
         let newest = host::cached(&format!("sdks-of-week-{week}"), |folder| {
-            download(folder, &NEWEST_SDKS, &[])
+            download(arch, folder, &NEWEST_SDKS, &[])
         })?;
         folders.push(("BEADLE_TEST_NEWEST_SDKS", newest));
         match host::cached("openssl-3.5", download_openssl) {
             Ok(folder) => folders.push(("BEADLE_TEST_OPENSSL", folder)),
             Err(error) => eprintln!("xtask: one test will fail without micromamba: {error:#}"),
         }
-        let agents = host::cached("agents-2", |folder| download(folder, &UV, &AGENTS))?;
+        let agents = host::cached("agents-2", |folder| download(arch, folder, &UV, &AGENTS))?;
         programs.push(agents.join("python/bin/uv"));
         programs.push(
             host::install_crate("pjdfstest@0.2.2", &["--locked", "--debug"])?.join("pjdfstest"),

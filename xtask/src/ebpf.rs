@@ -13,10 +13,9 @@ const LLVM: &str = "/usr/lib/llvm-22/bin";
 
 /// Debian's cargo, set up for the BPF target, with `subcommand` on the hooks.
 pub fn cargo(subcommand: &str) -> Result<Command> {
+    let mut cargo = host::debians_cargo()?;
     host::install(&[
         ("gcc", "/usr/bin/cc"),
-        ("rustc-web", "/usr/share/doc/rustc-web"),
-        ("cargo-web", "/usr/share/doc/cargo-web"),
         ("rust-web-src", "/usr/share/doc/rust-web-src"),
         ("rust-web-clippy", "/usr/share/doc/rust-web-clippy"),
         ("llvm-22-dev", "/usr/lib/llvm-22/include/llvm-c"),
@@ -57,19 +56,14 @@ pub fn cargo(subcommand: &str) -> Result<Command> {
         prefixes.iter().map(|(from, to)| format!("--remap-path-prefix={}={to}", from.display())),
     );
 
-    let mut cargo = Command::new("/usr/bin/cargo");
     cargo
-        .current_dir(host::root())
         .args([subcommand, "--quiet", "--locked", "--package", "beadle-ebpf", "--profile", "hooks"])
         .args(["--target", "bpfel-unknown-none", "-Zbuild-std=core", "--target-dir"])
         .arg(host::target().join("ebpf"))
         .env("PATH", format!("{}:/usr/bin:{}", linker.join("bin").display(), env::var("PATH")?))
-        .env("RUSTC", "/usr/bin/rustc")
         .env("RUSTC_BOOTSTRAP", "1")
         .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"))
-        .env_remove("CARGO")
-        .env_remove("CARGO_INCREMENTAL")
-        .env_remove("LD_LIBRARY_PATH");
+        .env_remove("CARGO_INCREMENTAL");
     Ok(cargo)
 }
 

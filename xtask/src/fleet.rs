@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
+use crate::arch::Arch;
 use crate::{clients, host};
 
 const HOSTS: usize = 20;
@@ -109,7 +110,8 @@ impl Bench<'_> {
             self.monitor_port
         );
         fs::write(self.folder.join("server.conf"), settings)?;
-        let mut server = Command::new(clients::nats_server()?.join("usr/sbin/nats-server"));
+        let mut server =
+            Command::new(clients::nats_server(Arch::HOST)?.join("usr/sbin/nats-server"));
         server.args(["-c", "server.conf"]).current_dir(self.folder).stderr(Stdio::null());
         let server = Process(server.spawn()?);
         until("the server listened", || Ok(TcpStream::connect(("127.0.0.1", port)).is_ok()))?;

@@ -1,4 +1,5 @@
 //! A QEMU guest with no network card, which sees the host's files through a throw-away overlay.
+//! One of another architecture sees those of `userland`.
 
 use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
@@ -8,12 +9,45 @@ use std::{env, fs};
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
-use crate::host;
+use crate::arch::Arch;
 use crate::kernel::{Kernel, Series};
+use crate::{host, userland};
 
-/// Without the features that are slow to emulate: byte-wise string moves, and a fifth level of
-/// paging.
-const EMULATED_CPU: &str = "max,-erms,-fsrm,-la57";
+/// What QEMU is told of an architecture.
+struct Board {
+    package: &'static str,
+    options: &'static [&'static str],
+    emulated_cpu: &'static str,
+    parameters: &'static str,
+    /// The job's port, as QEMU's option and as the guest's device.
+    port: [&'static str; 2],
+    terminal: &'static str,
+}
+
+fn board(arch: Arch) -> Board {
+    match arch {
+        Arch::Amd64 => Board {
+            package: "qemu-system-x86",
+            options: &[],
+            // Without the features that are slow to emulate: byte-wise string moves, and a fifth
+            // level of paging.
+            emulated_cpu: "max,-erms,-fsrm,-la57",
+            parameters: "console=ttyS0 syscall.x32=y",
+            port: ["-serial", "chardev:job"],
+            terminal: "/dev/ttyS1",
+        },
+        Arch::Arm64 => Board {
+            package: "qemu-system-arm",
+            options: &["-machine", "virt"],
+            // It has 32-bit programs and 16 KiB pages, and neither pointer authentication nor SVE,
+            // which are slow to emulate.
+            emulated_cpu: "neoverse-n1",
+            parameters: "console=ttyAMA0 nokaslr",
+            port: ["-device", "pci-serial,chardev=job"],
+            terminal: "/dev/ttyS0",
+        },
+    }
+}
 
 pub struct Guest {
     pub kernel: Kernel,
@@ -47,6 +81,10 @@ fn quote_path(path: &Path) -> Result<String> {
     quote(path.to_str().with_context(|| format!("{} is not UTF-8", path.display()))?)
 }
 
+fn emulator(arch: Arch) -> String {
+    format!("/usr/bin/qemu-system-{}", arch.machine())
+}
+
 /// `/dev/kvm` can exist where the CPU cannot virtualise.
 fn has_kvm() -> bool {
     let cpu = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
@@ -56,12 +94,14 @@ fn has_kvm() -> bool {
 
 impl Guest {
     pub fn new(series: Series, programs: Vec<PathBuf>) -> Result<Self> {
-        host::install(&[
-            ("qemu-system-x86", "/usr/bin/qemu-system-x86_64"),
-            ("iproute2", "/sbin/ip"),
-        ])?;
+        Self::of(Arch::HOST, series, programs)
+    }
+
+    pub fn of(arch: Arch, series: Series, programs: Vec<PathBuf>) -> Result<Self> {
+        host::install(&[(board(arch).package, &emulator(arch))])?;
+        userland::install(arch, &[("iproute2", "/sbin/ip")])?;
         let visible = vec![host::root(), host::target(), host::cache("")?];
-        let kernel = Kernel::get(series)?;
+        let kernel = Kernel::get(arch, series)?;
         Ok(Self {
             kernel,
             programs,
@@ -91,7 +131,9 @@ impl Guest {
             command.to_vec()
         });
         Ok(format!(
-            "modules={}\nhere={}\nvisible={}\nprograms={}\njob={}\ninteractive={interactive}\nsystemd={}\n",
+            "system={}\nterminal={}\nmodules={}\nhere={}\nvisible={}\nprograms={}\njob={}\ninteractive={interactive}\nsystemd={}\n",
+            quote_path(&userland::root(self.kernel.arch)?)?,
+            board(self.kernel.arch).terminal,
             quote_path(&self.kernel.modules)?,
             quote_path(&here)?,
             words(visible.iter().map(|path| quote_path(path)).collect())?,
@@ -104,25 +146,27 @@ impl Guest {
     pub fn prepare(&self, command: &[String], interactive: bool) -> Result<Boot> {
         let exchange = tempfile::tempdir()?;
         fs::write(exchange.path().join("settings"), self.settings(command, interactive)?)?;
-        let mut qemu = Command::new("qemu-system-x86_64");
+        let (arch, board) = (self.kernel.arch, board(self.kernel.arch));
+        let mut qemu = Command::new(emulator(arch));
+        qemu.args(board.options);
         qemu.args(["-nodefaults", "-no-reboot", "-display", "none", "-nic", "none", "-m", "3G"]);
         if self.counting {
             qemu.args([
                 "-accel",
                 "tcg",
                 "-cpu",
-                EMULATED_CPU,
+                board.emulated_cpu,
                 "-smp",
                 "1",
                 "-icount",
                 "shift=0,sleep=off",
             ]);
-        } else if has_kvm() {
+        } else if !arch.is_foreign() && has_kvm() {
             qemu.args(["-accel", "kvm", "-cpu", "host", "-smp", "2"]);
         } else {
             // With a thread for each CPU, one can execute stale code while the other attaches a
             // hook, and the guest panics.
-            qemu.args(["-accel", "tcg,thread=single", "-cpu", EMULATED_CPU, "-smp", "2"]);
+            qemu.args(["-accel", "tcg,thread=single", "-cpu", board.emulated_cpu, "-smp", "2"]);
         }
         qemu.arg("-kernel")
             .arg(&self.kernel.image)
@@ -131,8 +175,8 @@ impl Guest {
         // With fixed addresses the emulator need not translate each program anew every time it
         // starts.
         qemu.arg("-append").arg(format!(
-            "console=ttyS0 quiet panic=-1 oops=panic mitigations=off norandmaps syscall.x32=y {}",
-            self.append
+            "quiet panic=-1 oops=panic mitigations=off norandmaps {} {}",
+            board.parameters, self.append
         ));
         qemu.args([
             "-virtfs",
@@ -148,7 +192,7 @@ impl Guest {
         qemu.arg("-serial").arg(format!("file:{}", exchange.path().join("console").display()));
         qemu.arg("-chardev")
             .arg(format!("stdio,id=job,signal={}", if interactive { "off" } else { "on" }));
-        qemu.args(["-serial", "chardev:job"]);
+        qemu.args(board.port);
         if !interactive {
             qemu.stdin(Stdio::null());
         }

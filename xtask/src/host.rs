@@ -45,7 +45,22 @@ pub fn output(command: &mut Command) -> Result<String> {
 }
 
 pub fn cargo() -> Command {
-    let mut cargo = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
+    in_the_workspace(Command::new(env::var_os("CARGO").unwrap_or("cargo".into())))
+}
+
+/// Unlike rustup's, Debian's Rust comes with its library's source, and for every architecture, from
+/// the one mirror that all else comes from.
+pub fn debians_cargo() -> Result<Command> {
+    install(&[
+        ("rustc-web", "/usr/share/doc/rustc-web"),
+        ("cargo-web", "/usr/share/doc/cargo-web"),
+    ])?;
+    let mut cargo = in_the_workspace(Command::new("/usr/bin/cargo"));
+    cargo.env("RUSTC", "/usr/bin/rustc").env_remove("CARGO").env_remove("LD_LIBRARY_PATH");
+    Ok(cargo)
+}
+
+fn in_the_workspace(mut cargo: Command) -> Command {
     cargo.current_dir(root());
     // Build scripts watch these, and `cargo run` has set them for xtask's own package.
     for (name, _) in env::vars_os() {
@@ -60,9 +75,13 @@ pub fn cargo() -> Command {
 
 /// Runs a cargo command that builds, and gives its executables by target name.
 pub fn build(arguments: &[&str]) -> Result<Vec<(String, PathBuf)>> {
-    let messages = output(
-        cargo().args(arguments).args(["--locked", "--message-format=json-render-diagnostics"]),
-    )?;
+    build_with(cargo(), arguments)
+}
+
+pub fn build_with(mut cargo: Command, arguments: &[&str]) -> Result<Vec<(String, PathBuf)>> {
+    let (subcommand, rest) = arguments.split_at(1);
+    let options = ["--locked", "--message-format=json-render-diagnostics"];
+    let messages = output(cargo.args(subcommand).args(options).args(rest))?;
     let executable = |line: &str| {
         let message: serde_json::Value = serde_json::from_str(line).ok()?;
         Some((
@@ -81,13 +100,6 @@ pub fn built(executables: &[(String, PathBuf)], name: &str) -> Result<PathBuf> {
 /// For linking, and for SQLite.
 pub const COMPILER: [(&str, &str); 2] =
     [("gcc", "/usr/bin/cc"), ("libc6-dev", "/usr/include/stdio.h")];
-
-pub fn build_beadle() -> Result<PathBuf> {
-    install(&COMPILER)?;
-    // With a test named, the features are those of the test build, which then has nothing left to
-    // do.
-    built(&build(&["build", "--bins", "--test", "host"])?, "beadle")
-}
 
 pub fn is_root() -> bool {
     fs::metadata("/proc/self").is_ok_and(|process| process.uid() == 0)

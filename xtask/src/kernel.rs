@@ -7,6 +7,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use crate::apt::Apt;
+use crate::arch::Arch;
 use crate::{backports, host};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -20,9 +22,10 @@ pub enum Series {
 }
 
 impl Series {
-    /// `only`, or else the oldest and the newest.
-    pub fn chosen(only: Option<Self>) -> Vec<Self> {
-        only.map_or(vec![Self::Oldest, Self::Newest], |only| vec![only])
+    /// `only`, or else the oldest that can attach the hooks and the newest.
+    pub fn chosen(arch: Arch, only: Option<Self>) -> Vec<Self> {
+        let first = if arch == Arch::Arm64 { Self::Stable } else { Self::Oldest };
+        only.map_or(vec![first, Self::Newest], |only| vec![only])
     }
 
     pub fn name(self) -> &'static str {
@@ -38,27 +41,23 @@ impl Series {
 const EARLY_MODULES: [&str; 4] = ["virtio_pci", "9pnet_virtio", "9p", "overlay"];
 
 pub struct Kernel {
+    pub arch: Arch,
     pub image: PathBuf,
     /// The guest's `/lib/modules`.
     pub modules: PathBuf,
     early: PathBuf,
 }
 
-fn download(series: Series, folder: &Path) -> Result<()> {
+fn download(arch: Arch, series: Series, folder: &Path) -> Result<()> {
     let meta_package = match series {
-        Series::Oldest => "linux-image-amd64",
-        Series::Stable => "linux-image-6.12-amd64",
-        Series::Newest => return backports::unpack_kernel(series.name(), folder),
+        Series::Oldest => format!("linux-image-{}", arch.name()),
+        Series::Stable => format!("linux-image-6.12-{}", arch.name()),
+        Series::Newest => return backports::unpack_kernel(arch, series.name(), folder),
     };
-    let package = if host::is_debian_12() {
-        host::update_package_lists()?;
-        let depends = host::output(Command::new("apt-cache").args(["depends", meta_package]))?;
-        let image = depends.lines().find_map(|line| line.trim().strip_prefix("Depends: "));
-        image.with_context(|| format!("apt does not know {meta_package}"))?.to_owned()
-    } else {
-        meta_package.to_owned()
-    };
-    host::unpack(&[&package], folder)
+    let apt = Apt::stable(arch.name())?;
+    let depends = host::output(apt.command("apt-cache").args(["depends", &meta_package]))?;
+    let image = depends.lines().find_map(|line| line.trim().strip_prefix("Depends: "));
+    apt.unpack(&[image.with_context(|| format!("apt does not know {meta_package}"))?], folder)
 }
 
 /// Copies the early modules into `early`, uncompressed and named in the order of loading.
@@ -91,18 +90,23 @@ fn gather_early_modules(folder: &Path, version: &str, early: &Path) -> Result<()
     Ok(())
 }
 
+fn busybox(arch: Arch) -> Result<PathBuf> {
+    let folder = host::cached(&arch.cache_name("busybox"), |folder| {
+        arch.unpack(&["busybox-static"], folder)
+    });
+    Ok(folder?.join("bin/busybox"))
+}
+
 impl Kernel {
-    pub fn get(series: Series) -> Result<Self> {
+    pub fn get(arch: Arch, series: Series) -> Result<Self> {
         host::install(&[("kmod", "/sbin/depmod"), ("xz-utils", "/usr/bin/xz")])?;
-        let folder = host::cached(&format!("linux-{}", series.name()), |folder| {
-            download(series, folder)
-        })
-        .with_context(|| {
-            format!(
-                "no kernel: unpack one into `linux-{}` in xtask's cache (~/.cache/beadle-xtask)",
-                series.name()
-            )
-        })?;
+        let name = arch.cache_name(&format!("linux-{}", series.name()));
+        let folder =
+            host::cached(&name, |folder| download(arch, series, folder)).with_context(|| {
+                format!(
+                    "no kernel: unpack one into `{name}` in xtask's cache (~/.cache/beadle-xtask)"
+                )
+            })?;
         let modules = folder.join("lib/modules");
         let version = fs::read_dir(&modules)?
             .next()
@@ -112,16 +116,14 @@ impl Kernel {
         let early = host::cached(&format!("early-{version}"), |early| {
             gather_early_modules(&folder, &version, early)
         })?;
-        Ok(Self { image: folder.join(format!("boot/vmlinuz-{version}")), modules, early })
+        Ok(Self { arch, image: folder.join(format!("boot/vmlinuz-{version}")), modules, early })
     }
 
     /// Writes an initramfs into `folder`.
     pub fn initramfs(&self, folder: &Path) -> Result<PathBuf> {
-        let busybox = host::cached("busybox", |folder| host::unpack(&["busybox-static"], folder))?
-            .join("bin/busybox");
         let tree = folder.join("initramfs");
         fs::create_dir(&tree)?;
-        fs::copy(&busybox, tree.join("busybox"))?;
+        fs::copy(busybox(self.arch)?, tree.join("busybox"))?;
         for module in fs::read_dir(&self.early)? {
             let module = module?;
             fs::copy(module.path(), tree.join(module.file_name()))?;
@@ -132,7 +134,7 @@ impl Kernel {
         host::run(
             Command::new("sh")
                 .args(["-c", "ls | \"$0\" cpio -o -H newc 2>/dev/null"])
-                .arg(busybox)
+                .arg(busybox(Arch::HOST)?)
                 .current_dir(tree)
                 .stdout(fs::File::create(&archive)?),
         )?;

@@ -1,10 +1,12 @@
-//! The order of imports, rustfmt and clippy, on everything, and cargo-deny on the dependencies.
+//! The order of imports, rustfmt and clippy, on everything, and cargo-deny on the dependencies. Also
+//! that the code compiles for arm64.
 
 use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Result;
 
+use crate::arch::Arch;
 use crate::{compat, ebpf, host, layers};
 
 const DENY_WARNINGS: [&str; 3] = ["--", "-D", "warnings"];
@@ -37,6 +39,13 @@ fn cargo_deny() -> Result<PathBuf> {
         )
     });
     Ok(folder?.join("env/bin/cargo-deny"))
+}
+
+/// Nothing is linked, so the dependencies' C need not be optimised.
+fn check_arm64() -> Result<()> {
+    let targets = ["--features=beadle/bench", "--bins", "--test", "guest"];
+    let check = ["check", "--quiet", "--locked", "--config=profile.dev.opt-level=0"];
+    host::run(Arch::Arm64.cargo()?.args(check).args(targets))
 }
 
 pub fn run() -> Result<()> {
@@ -72,6 +81,7 @@ pub fn run() -> Result<()> {
             .args(DENY_WARNINGS),
     )?;
     host::run(ebpf::cargo("clippy")?.args(DENY_WARNINGS))?;
+    check_arm64()?;
     eprintln!("xtask: lint is clean");
     Ok(())
 }

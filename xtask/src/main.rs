@@ -1,5 +1,7 @@
 //! `cargo xtask`: everything that a developer runs.
 
+mod apt;
+mod arch;
 mod backports;
 mod bench;
 mod clients;
@@ -20,11 +22,13 @@ mod soak;
 #[path = "../../agent/hooks/sources.rs"]
 mod sources;
 mod test;
+mod userland;
 
 use std::process::ExitCode;
 
 use clap::{Parser, ValueEnum};
 
+use crate::arch::Arch;
 use crate::kernel::Series;
 use crate::setup::{Role, Setup};
 
@@ -38,6 +42,9 @@ enum Task {
     Test {
         /// Only tests whose name contains one of these
         filters: Vec<String>,
+        /// For another than this machine's, only vm-tests/ runs, and Landlock on the oldest kernel
+        #[arg(long, default_value = Arch::HOST.name())]
+        arch: Arch,
         /// Only in a guest with this kernel
         #[arg(long)]
         kernel: Option<Series>,
@@ -59,6 +66,8 @@ enum Task {
     Soak {
         /// Only tests whose name contains one of these
         filters: Vec<String>,
+        #[arg(long, default_value = Arch::HOST.name())]
+        arch: Arch,
         /// Only this kernel
         #[arg(long)]
         kernel: Option<Series>,
@@ -74,8 +83,15 @@ enum Task {
         #[arg(long, default_value_t = 60)]
         seconds: u32,
     },
-    /// Build the Debian package
-    Package,
+    /// Build the Debian package, the image, and a static binary in a tarball
+    Package {
+        /// Only for this architecture
+        #[arg(long)]
+        arch: Option<Arch>,
+        /// From quick, unoptimised builds, to try the packing
+        #[arg(long)]
+        debug: bool,
+    },
     /// Build a released commit, and keep what it stores and answers in tests/release
     Pin { commit: String },
     /// Measure what confinement costs, as ratios in one run
@@ -88,7 +104,7 @@ enum Task {
     },
     /// Check the execution nonces against the chio-kernel crate, both ways. Slow to build
     Compat,
-    /// Check formatting, and run clippy on all code
+    /// Check formatting, run clippy on all code, and compile it for arm64
     Lint,
     /// Rebuild the committed hook object
     Ebpf {
@@ -98,6 +114,8 @@ enum Task {
     },
     /// Run a command, or a shell, in a guest with `beadle` on its PATH
     Vm {
+        #[arg(long, default_value = Arch::HOST.name())]
+        arch: Arch,
         #[arg(long, default_value = "6.12")]
         kernel: Series,
         /// More kernel parameters
@@ -114,30 +132,35 @@ enum Task {
 fn run(task: Task) -> anyhow::Result<u8> {
     match task {
         Task::Demo => return demo::run(),
-        Task::Test { filters, kernel, roles, append, pid_namespace, vm_only } => {
+        Task::Test { filters, arch, kernel, roles, append, pid_namespace, vm_only } => {
             let usual = if kernel.is_some() { &[Role::Ebpf] } else { Role::value_variants() };
             let setups = if roles.is_empty() { usual } else { &roles }.iter().flat_map(|&role| {
-                let guests = Series::chosen(kernel).into_iter().map(Some).collect();
+                let guests = Series::chosen(arch, kernel).into_iter().map(Some).collect();
                 let kernels = if role == Role::Ebpf { guests } else { vec![kernel] };
-                kernels.into_iter().map(move |series| Setup::new(role, series))
+                kernels.into_iter().map(move |series| Setup::new(arch, role, series))
             });
             let setups =
                 setups.map(|setup| Setup { append: append.clone(), pid_namespace, ..setup });
-            test::run(&filters, &Vec::from_iter(setups), vm_only)?;
+            test::run(arch, &filters, &Vec::from_iter(setups), vm_only)?;
         }
-        Task::Soak { filters, kernel, native } => soak::run(&filters, kernel, native)?,
+        Task::Soak { filters, arch, kernel, native } => soak::run(arch, &filters, kernel, native)?,
         Task::Fuzz { parsers, seconds } => fuzz::run(&parsers, seconds)?,
-        Task::Package => package::run()?,
+        Task::Package { arch, debug } => {
+            package::run(
+                arch.as_ref().map_or(Arch::value_variants(), std::slice::from_ref),
+                debug,
+            )?;
+        }
         Task::Pin { commit } => release::pin(&commit)?,
         Task::Bench { parts, binaries } => return bench::run(&parts, binaries.as_deref()),
         Task::Compat => compat::run()?,
         Task::Lint => lint::run()?,
         Task::Ebpf { check } => ebpf::run(check)?,
-        Task::Vm { kernel, append, counting, command } => {
+        Task::Vm { arch, kernel, append, counting, command } => {
             let guest = guest::Guest {
                 append,
                 counting,
-                ..guest::Guest::new(kernel, vec![host::build_beadle()?])?
+                ..guest::Guest::of(arch, kernel, vec![arch.build_beadle()?])?
             };
             return guest.run(&command);
         }

@@ -6,6 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::arch::Arch;
 use crate::guest::Guest;
 use crate::host;
 use crate::kernel::Series;
@@ -71,7 +72,7 @@ pub fn pin(commit: &str) -> Result<()> {
     let folder = pinned.join(&name);
     ensure!(!folder.exists(), "{name} is pinned already, and {PINNED}/{name} must stay as it is");
     host::install(&[("python3", "/usr/bin/python3")])?;
-    let guest = Guest::new(Series::Oldest, vec![binary(&name)?, Suite::build()?.probe])?;
+    let guest = Guest::new(Series::Oldest, vec![binary(&name)?, Suite::build(Arch::HOST)?.probe])?;
     let recipe = pinned.join("pin.py");
     let command =
         ["python3", "-B", &recipe.to_string_lossy(), "/run/xtask/pinned"].map(String::from);

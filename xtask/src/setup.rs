@@ -6,9 +6,10 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::arch::Arch;
 use crate::guest::{Boot, Guest};
-use crate::host;
 use crate::kernel::Series;
+use crate::{host, userland};
 
 /// Debian's list of security modules, without `bpf`.
 const WITHOUT_BPF: &str = "lsm=landlock,lockdown,yama,integrity";
@@ -33,6 +34,7 @@ impl Role {
 }
 
 pub struct Setup {
+    pub arch: Arch,
     pub role: Role,
     /// `None` is this machine's own kernel.
     pub series: Option<Series>,
@@ -42,12 +44,14 @@ pub struct Setup {
 }
 
 impl Setup {
-    pub fn of(series: Series) -> Self {
-        Self::new(Role::Ebpf, Some(series))
+    pub fn of(arch: Arch, series: Series) -> Self {
+        Self::new(arch, Role::Ebpf, Some(series))
     }
 
-    pub fn new(role: Role, series: Option<Series>) -> Self {
-        Self { role, series, append: String::new(), pid_namespace: false }
+    /// In place of this machine's kernel, another architecture gets its oldest.
+    pub fn new(arch: Arch, role: Role, series: Option<Series>) -> Self {
+        let series = series.or(arch.is_foreign().then_some(Series::Oldest));
+        Self { arch, role, series, append: String::new(), pid_namespace: false }
     }
 
     pub fn name(&self) -> String {
@@ -61,6 +65,7 @@ impl Setup {
             "root" => matches!(self.role, Role::Ebpf | Role::Root),
             "guest" => self.series.is_some(),
             "borrowing" => self.role != Role::Container,
+            "amd64" | "arm64" => self.arch.name() == need,
             _ => bail!("vm-tests/needs.txt: [{need}] is not a known need"),
         })
     }
@@ -95,7 +100,7 @@ impl Setup {
         let series = self.series.context("eBPF is loaded only in a guest")?;
         Ok(Guest {
             append: format!("preempt=full {modules} {}", self.append),
-            ..Guest::new(series, programs)?
+            ..Guest::of(self.arch, series, programs)?
         })
     }
 
@@ -122,7 +127,7 @@ impl Setup {
         environment: Vec<(&'static str, String)>,
         command: Vec<String>,
     ) -> Result<Boot> {
-        host::install(&[("libcap2-bin", "/sbin/setcap"), ("iproute2", "/sbin/ip")])?;
+        userland::install(self.arch, &[("libcap2-bin", "/sbin/setcap"), ("iproute2", "/sbin/ip")])?;
         if self.series.is_some() || self.role == Role::Ebpf {
             return Guest { environment, ..self.guest(programs)? }
                 .prepare(&self.wrap(command), false);

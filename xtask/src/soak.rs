@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
+use crate::arch::Arch;
 use crate::guest::Guest;
 use crate::kernel::Series;
 use crate::setup::{Role, Setup};
 use crate::test::{self, Suite};
-use crate::{host, package, release};
+use crate::{package, release, userland};
 
 const CUTS: usize = 6;
 
@@ -22,7 +23,8 @@ fn cut_power(suite: &Suite, series: Series, test: BTreeSet<String>) -> Result<()
     let boot = |cuts: usize, answered: &[String]| {
         let mut guest = Guest {
             disk: Some(disk.clone()),
-            ..Setup::of(series).guest(vec![suite.beadle.clone(), suite.probe.clone()])?
+            ..Setup::of(suite.arch, series)
+                .guest(vec![suite.beadle.clone(), suite.probe.clone()])?
         };
         let mut command = suite.command(&test);
         guest.environment.push(("BEADLE_TEST_CUTS", cuts.to_string()));
@@ -56,50 +58,70 @@ fn cut_power(suite: &Suite, series: Series, test: BTreeSet<String>) -> Result<()
 }
 
 fn install_package(suite: &Suite, series: Series, test: BTreeSet<String>) -> Result<()> {
-    host::install(&[("systemd", "/lib/systemd/systemd")])?;
-    let guest = Guest { systemd: true, ..Setup::of(series).guest(vec![suite.probe.clone()])? };
+    userland::install(suite.arch, &[("systemd", "/lib/systemd/systemd")])?;
+    let guest =
+        Guest { systemd: true, ..Setup::of(suite.arch, series).guest(vec![suite.probe.clone()])? };
     let boot = guest.prepare(&suite.command(&test), false)?;
     let exchange = boot.exchange.path();
     for (version, name) in [("1", "old.deb"), ("2", "new.deb")] {
-        fs::rename(package::pack(&suite.beadle, version, exchange)?, exchange.join(name))?;
+        fs::rename(
+            package::pack(suite.arch, &suite.beadle, version, exchange)?,
+            exchange.join(name),
+        )?;
     }
     test::judge(series.name(), boot, test)
 }
 
 fn upgrade(suite: &Suite, series: Series, test: BTreeSet<String>) -> Result<()> {
-    let mut guest = Setup::of(series).guest(vec![suite.beadle.clone(), suite.probe.clone()])?;
+    let mut guest =
+        Setup::of(suite.arch, series).guest(vec![suite.beadle.clone(), suite.probe.clone()])?;
     release::provide(&mut guest)?;
     test::judge(series.name(), guest.prepare(&suite.command(&test), false)?, test)
+}
+
+/// The oldest series has `bpf` among its security modules, and on arm64 cannot attach a hook.
+fn too_old(suite: &Suite, _: Series, test: BTreeSet<String>) -> Result<()> {
+    let setup = Setup::of(suite.arch, Series::Oldest);
+    let guest = setup.guest(vec![suite.beadle.clone()])?;
+    test::judge(&setup.name(), guest.prepare(&suite.command(&test), false)?, test)
 }
 
 type Runner = fn(&Suite, Series, BTreeSet<String>) -> Result<()>;
 
 /// How a test is run, if it needs a guest of its own.
 fn own_guest(name: &str) -> Option<Runner> {
-    let runners: [(&str, Runner); 3] =
-        [("boots::power", cut_power), ("boots::", install_package), ("release::", upgrade)];
+    let runners: [(&str, Runner); 4] = [
+        ("boots::power", cut_power),
+        ("boots::too_old", too_old),
+        ("boots::", install_package),
+        ("release::", upgrade),
+    ];
     runners.into_iter().find(|(prefix, _)| name.starts_with(prefix)).map(|(_, runner)| runner)
 }
 
-pub fn run(filters: &[String], only: Option<Series>, native: bool) -> Result<()> {
-    let suite = Suite::build()?;
+pub fn run(arch: Arch, filters: &[String], only: Option<Series>, native: bool) -> Result<()> {
+    ensure!(!native || !arch.is_foreign(), "--native cannot run programs for {}", arch.name());
+    let suite = Suite::build(arch)?;
     let slow = suite.select(filters, true)?;
     let together = slow.iter().filter(|name| own_guest(name).is_none()).cloned().collect();
-    let guests = Series::chosen(only).into_iter().map(Setup::of).filter(|_| !native);
-    let setups = Vec::from_iter(guests.chain(only.is_none().then(|| Setup::new(Role::Root, None))));
-    let mut total = suite.run(&together, &setups, true)?;
-    for series in Series::chosen(only).into_iter().filter(|_| !native) {
-        for (name, run) in slow.iter().filter_map(|name| Some((name, own_guest(name)?))) {
-            run(&suite, series, BTreeSet::from([name.clone()]))?;
-            total += 1;
+    let kernels = if native { Vec::new() } else { Series::chosen(arch, only) };
+    let guests = kernels.iter().map(|series| Setup::of(arch, *series));
+    let landlock = only.is_none().then(|| Setup::new(arch, Role::Root, None));
+    let mut total = suite.run(&together, &Vec::from_iter(guests.chain(landlock)), true)?;
+    for series in kernels {
+        for name in suite.applicable(&Setup::of(arch, series), &slow)? {
+            if let Some(run) = own_guest(&name) {
+                run(&suite, series, BTreeSet::from([name]))?;
+                total += 1;
+            }
         }
     }
     if only.is_none() && !native {
         let others = [
-            Setup::of(Series::Stable),
-            Setup { pid_namespace: true, ..Setup::of(Series::Newest) },
-            Setup::new(Role::User, Some(Series::Oldest)),
-            Setup::new(Role::Root, Some(Series::Newest)),
+            Setup::of(arch, Series::Stable),
+            Setup { pid_namespace: true, ..Setup::of(arch, Series::Newest) },
+            Setup::new(arch, Role::User, Some(Series::Oldest)),
+            Setup::new(arch, Role::Root, Some(Series::Newest)),
         ];
         total += suite.run(&suite.select(filters, false)?, &others, false)?;
     }

@@ -3,13 +3,14 @@
 use std::collections::BTreeSet;
 use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::sync::{Mutex, mpsc};
 use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::arch::Arch;
 use crate::guest::Boot;
 use crate::setup::Setup;
 use crate::{clients, host};
@@ -23,16 +24,18 @@ const SDK_HALVES: [&str; 2] = ["model_sdks::", "mcp_sdk::"];
 
 /// The tests' binaries.
 pub struct Suite {
+    pub arch: Arch,
     pub beadle: PathBuf,
     pub probe: PathBuf,
     tests: PathBuf,
 }
 
 impl Suite {
-    pub fn build() -> Result<Self> {
+    pub fn build(arch: Arch) -> Result<Self> {
         let (beadle, built) =
-            (host::build_beadle()?, host::build(&["test", "--no-run", "--test", "guest"])?);
+            (arch.build_beadle()?, arch.build(&["test", "--no-run", "--test", "guest"])?);
         Ok(Self {
+            arch,
             beadle,
             probe: host::built(&built, "probe")?,
             tests: host::built(&built, "guest")?,
@@ -40,7 +43,7 @@ impl Suite {
     }
 
     fn list(&self, arguments: &[String]) -> Result<BTreeSet<String>> {
-        let list = host::output(Command::new(&self.tests).arg("--list").args(arguments))?;
+        let list = host::output(self.arch.command(&self.tests)?.arg("--list").args(arguments))?;
         Ok(list.lines().filter_map(|line| line.strip_suffix(": test")).map(String::from).collect())
     }
 
@@ -48,6 +51,11 @@ impl Suite {
     pub fn select(&self, filters: &[String], slow: bool) -> Result<BTreeSet<String>> {
         let marked = self.list(&[filters, &["--ignored".into()]].concat())?;
         Ok(if slow { marked } else { &self.list(filters)? - &marked })
+    }
+
+    /// Those of `names` that apply in `setup`.
+    pub fn applicable(&self, setup: &Setup, names: &BTreeSet<String>) -> Result<BTreeSet<String>> {
+        setup.applicable(names, &self.list(&[])?)
     }
 
     /// The command that runs exactly these.
@@ -63,9 +71,9 @@ impl Suite {
 
     /// Runs the tests that apply in each setup, two setups at a time. Gives how many passed.
     pub fn run(&self, names: &BTreeSet<String>, setups: &[Setup], slow: bool) -> Result<usize> {
-        let (all, mut jobs, mut total) = (self.list(&[])?, Vec::new(), 0);
+        let (mut jobs, mut total) = (Vec::new(), 0);
         for (setup, left_out) in setups.iter().zip(SDK_HALVES.into_iter().cycle()) {
-            let mut names = setup.applicable(names, &all)?;
+            let mut names = self.applicable(setup, names)?;
             names.retain(|name| {
                 setups.len() == 1 || setup.series.is_none() || !name.contains(left_out)
             });
@@ -73,7 +81,7 @@ impl Suite {
                 continue;
             }
             let mut programs = vec![self.beadle.clone(), self.probe.clone()];
-            let environment = clients::provide(&mut programs, slow)?;
+            let environment = clients::provide(self.arch, &mut programs, slow)?;
             total += names.len();
             jobs.push((
                 setup.name(),
@@ -134,8 +142,10 @@ pub fn judge(setup: &str, mut boot: Boot, mut waiting: BTreeSet<String>) -> Resu
     Ok(())
 }
 
-pub fn run(filters: &[String], setups: &[Setup], vm_only: bool) -> Result<()> {
-    let suite = Suite::build()?;
+pub fn run(arch: Arch, filters: &[String], setups: &[Setup], vm_only: bool) -> Result<()> {
+    let suite = Suite::build(arch)?;
+    // The other tests run on this machine.
+    let vm_only = vm_only || arch.is_foreign();
     if !vm_only {
         host::install(&[("chromium", "/usr/bin/chromium")])?;
         host::run(

@@ -17,6 +17,23 @@ static THREADS: Semaphore = Semaphore::const_new(8);
 /// Looked up once, so that nothing can hold up a halt.
 pub static ROOT_NAME: LazyLock<String> = LazyLock::new(|| user_name(0).unwrap_or("0".into()));
 
+/// A static glibc would load this host's name-service modules, which belong to another glibc and can
+/// crash it. This must come before the first look-up.
+pub fn keep_to_built_in_sources() {
+    #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
+    {
+        use std::ffi::{c_char, c_int};
+        unsafe extern "C" {
+            fn __nss_configure_lookup(database: *const c_char, sources: *const c_char) -> c_int;
+        }
+        let files = [c"passwd", c"group", c"initgroups"].map(|database| (database, c"files"));
+        for (database, sources) in files.into_iter().chain([(c"hosts", c"files dns")]) {
+            // SAFETY: both are strings that end in a zero, and no other thread runs yet.
+            unsafe { __nss_configure_lookup(database.as_ptr(), sources.as_ptr()) };
+        }
+    }
+}
+
 fn user_name(uid: u32) -> Option<String> {
     Some(User::from_uid(uid.into()).ok()??.name)
 }

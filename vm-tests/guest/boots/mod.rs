@@ -2,3 +2,4 @@
 
 mod package;
 mod power;
+mod too_old;

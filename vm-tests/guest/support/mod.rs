@@ -1,5 +1,6 @@
 //! What the tests share.
 
+pub mod arch;
 mod daemon;
 pub mod hosts;
 pub mod provider;
@@ -232,9 +233,11 @@ impl Lab {
         self.run(policy, &["sh", "-ec", script])
     }
 
-    /// What a perl script prints under `policy`, or for `None` with no confinement.
+    /// What a perl script prints under `policy`, or for `None` with no confinement. It may use the
+    /// names of [`arch::numbered`].
     #[track_caller]
     pub fn perl(&self, policy: Option<&Value>, script: &str) -> String {
+        let script = &arch::numbered(script);
         match policy {
             Some(policy) => self.run(policy, &["perl", "-e", script]).ok(),
             None => {
