@@ -5,6 +5,8 @@
 
 mod cli;
 
+mod oci;
+
 mod daemon;
 mod launch;
 

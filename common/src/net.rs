@@ -93,6 +93,8 @@ pub struct Learned {
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct QueryKey {
+    /// See [`crate::run::NETWORK_SHIFT`].
+    pub network: u32,
     pub source_port: u16,
     pub dns_id: u16,
 }
@@ -109,12 +111,30 @@ pub struct Origin {
 /// The broker's end of a connection that it relays to a run's listener.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
+pub struct RelayKey {
+    /// See [`crate::run::NETWORK_SHIFT`].
+    pub network: u32,
+    pub ours: Endpoint,
+}
+
+/// Whom such a connection is for.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
 pub struct Relayed {
     /// The run whose listener takes it; 0 once it has.
     pub tag: u64,
     /// The client, which is what `accept` and `getpeername` show.
     pub peer: Endpoint,
     pub zero: u32,
+}
+
+/// An admitted client's connection. The hook that reads it cannot tell network namespaces apart. A
+/// packet that it sends to another's listener is answered there, out of its sender's sight.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Steered {
+    pub client: Endpoint,
+    pub server: Endpoint,
 }
 
 /// Kinds of [`HeldSyn`].

@@ -99,6 +99,7 @@ coded! {
         Mount = 53 "mount",
         Bind = 54 "bind",
         CoreDump = 55 "core-dump",
+        Capability = 56 "capability",
     }
 }
 

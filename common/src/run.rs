@@ -21,6 +21,16 @@ pub const NEEDS_SWEEP: u64 = 1 << 4;
 pub const MADE_IPC: u64 = 1 << 5;
 /// It has begun to use a directory that an earlier run left.
 pub const USES_LEFTOVERS: u64 = 1 << 6;
+/// It is a container, whose processes may hold some capabilities.
+pub const IS_CONTAINER: u64 = 1 << 7;
+/// The broker has frozen this container for a moment, which its engine's `pause` does not set.
+pub const HELD_BACK: u64 = 1 << 8;
+/// The flags' upper half is the inode number of its network namespace, or 0 for the broker's.
+pub const NETWORK_SHIFT: u32 = 32;
+
+/// Added to a container's slot in the table of cgroups. That puts it out of range, so no other run
+/// pays for a test of it, and hooks that know no containers refuse it everything.
+pub const CONTAINER_SLOT: u32 = 1 << 16;
 
 /// Indexes into [`Slot::meters`] of the two budgets that the kernel charges.
 pub const FILE_BYTES: usize = 0;

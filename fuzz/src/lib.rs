@@ -23,6 +23,8 @@ pub mod message;
 pub mod mounts;
 #[path = "../../agent/src/services/net/opening.rs"]
 pub mod opening;
+#[path = "../../agent/src/oci/passwd.rs"]
+pub mod passwd;
 #[path = "../../agent/src/enforce/notify/program.rs"]
 pub mod program;
 #[path = "../../agent/src/services/net/proxy_request.rs"]
@@ -281,6 +283,10 @@ pub fn feed(parser: &str, bytes: &[u8]) {
         "model-request" => model_request(bytes),
         "model-response" => model_response(bytes),
         "git-config" => git_config(&words),
+        "passwd" => assert!(
+            passwd::home_of(0, bytes)
+                .is_none_or(|home| home.starts_with('/') && !home.contains(['\0', '\n', ':']))
+        ),
         "program" => executable(bytes),
         "message" => socket_message(bytes),
         "mounts" => assert!(

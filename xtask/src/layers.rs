@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use syn::visit::{self, Visit};
 
 /// The modules of `agent/src`, from the bottom. Each may import only from the rows before its own.
-const LAYERS: [&[&str]; 8] = [
+const LAYERS: [&[&str]; 9] = [
     &["sys"],
     &["ipc", "events"],
     &["enforce", "store"],
@@ -16,6 +16,7 @@ const LAYERS: [&[&str]; 8] = [
     &["services"],
     &["runs", "inspect", "fleet"],
     &["daemon", "launch"],
+    &["oci"],
     &["cli"],
 ];
 

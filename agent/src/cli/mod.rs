@@ -24,6 +24,7 @@ mod show;
 mod state;
 mod verify;
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -39,8 +40,9 @@ use crate::events::params::Empty;
 use crate::events::replies::Rotated;
 use crate::ipc::client::Client;
 use crate::launch::{self, connect_to_broker, own_socket};
+use crate::oci;
 use crate::services::tools;
-use crate::sys::text;
+use crate::sys::{network, text};
 
 /// Where 1 is an answer (denied, broken), a failure to answer is this.
 const TROUBLE: u8 = 2;
@@ -65,6 +67,13 @@ struct Cli {
 enum Command {
     /// Run a command confined. Inside a run, make a sub-run that can only be narrower
     Run(launch::Options),
+    /// Confine a container: a runtime for Docker, Podman and Kubernetes, with runc's command line
+    #[command(disable_help_flag = true)]
+    Oci {
+        /// --runtime PATH and --policy NAME, and then what runc takes
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true, value_name = "ARGS")]
+        arguments: Vec<OsString>,
+    },
     /// Watch a trusted command, and write the smallest policy under which it runs
     Learn(learn::Options),
     /// Write a page that shows what a run did
@@ -156,6 +165,7 @@ fn execute(state: &Path, enforcer: Option<Kind>, command: Command) -> Result<u8>
         Command::Run(options) => {
             return launch::run(state, &launch::Options { enforcer, ..options });
         }
+        Command::Oci { arguments } => return Ok(oci::run(Some(state), arguments)),
         Command::Learn(options) => return learn::run(state, enforcer, options),
         Command::Report(options) => report::run(state, &options)?,
         Command::Completions { shell } => {
@@ -197,7 +207,20 @@ fn execute(state: &Path, enforcer: Option<Kind>, command: Command) -> Result<u8>
 }
 
 pub fn main() -> ExitCode {
-    let cli = Cli::try_parse().unwrap_or_else(|error| {
+    let mut words = Vec::from_iter(std::env::args_os());
+    let name = PathBuf::from(words.first().cloned().unwrap_or_default());
+    // An engine calls its runtime several times for each container, so these skip the parser.
+    if name.ends_with(oci::LINK) {
+        return oci::run(None, words.split_off(1)).into();
+    } else if words.get(1).is_some_and(|word| word == "oci") {
+        return oci::run(None, words.split_off(2)).into();
+    } else if name == Path::new(network::HELPER) {
+        return u8::from(network::serve_broker().is_err()).into();
+    } else if name == Path::new(oci::BINARY_INSIDE) && words.len() > 1 {
+        // The path of the script that has started it.
+        words.remove(1);
+    }
+    let cli = Cli::try_parse_from(words).unwrap_or_else(|error| {
         // A mistake in calling `run` must not look like the command's own status 2.
         let lenient = Cli::command().ignore_errors(true).try_get_matches();
         if error.use_stderr()

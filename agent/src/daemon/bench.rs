@@ -54,6 +54,7 @@ fn start_run(decisions: &Decisions) -> Result<Rc<Run>> {
         policy.grants.iter().map(|grant| decisions.capabilities.mint(id, 0, grant.clone(), None));
     let scope = Scope::new(id, held.collect::<Result<_, _>>()?, Vec::new(), Vec::new(), None)?;
     let new = NewRun {
+        is_container: false,
         pid: 0,
         id,
         parent: None,

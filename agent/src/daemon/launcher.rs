@@ -72,7 +72,8 @@ impl LauncherMethods {
                 summary: Vec::new()
             }));
         };
-        if run.spec.launcher != caller.process || !caller.process.exists() {
+        let is_launcher = run.spec.launcher == caller.process && run.spec.container.is_none();
+        if !is_launcher || !caller.process.exists() {
             return Err(not_yours());
         }
         if call.method == LEND {

@@ -6,6 +6,7 @@ mod attachments;
 pub mod bench;
 mod calls;
 mod choice;
+mod containers;
 mod control;
 mod conversation;
 mod launcher;
@@ -49,7 +50,7 @@ use crate::runs::log_check::Schedule;
 use crate::runs::{adopt_runs, ceiling, templates};
 use crate::store::{self, Author, Draft, Health, reader};
 use crate::sys::places::Places;
-use crate::sys::{os, privileges, users};
+use crate::sys::{network, os, privileges, users};
 
 /// How often the broker tidies, and looks whether it is idle.
 const UPKEEP: Duration = Duration::from_millis(500);
@@ -129,6 +130,7 @@ async fn begin(broker: &Broker) -> Result<()> {
     adopt_runs(&lifecycle.starter, database, &broker.sockets)
         .await
         .context("cannot adopt the last broker's runs")?;
+    broker.sockets.containers.clear_strays();
     Ok(lifecycle.halter.complete().await?)
 }
 
@@ -200,6 +202,7 @@ async fn serve(
         () = broker.sockets.accept(control, None) => {}
         outcome = lifecycle.recorder.serve() => outcome?,
         outcome = broker.enforcer.serve_network(broker.network.clone()) => outcome?,
+        outcome = network::watch_helper() => outcome?,
         () = keep_up(broker) => {}
         () = activity.stop.notified() => {}
         _ = terminate.recv() => {}
@@ -258,6 +261,10 @@ pub fn run(state: &Path, asked: Option<Kind>, options: &Options) -> Result<()> {
     }
     templates::adopt(&places.templates()).context("cannot clear the compiled policies")?;
 
+    // One that is started on demand serves only the containers that it adopts.
+    if chosen.kind == Kind::Ebpf && (!options.on_demand || places.container("").exists()) {
+        network::start_helper().context("cannot start the helper for containers' sockets")?;
+    }
     privileges::shed().context("cannot drop the capabilities that the broker does not need")?;
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()

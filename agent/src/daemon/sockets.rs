@@ -17,6 +17,7 @@ use tokio::task::spawn_local;
 
 use super::activity::Activity;
 use super::calls::RunMethods;
+use super::containers::ContainerMethods;
 use super::control::ControlMethods;
 use super::conversation::{Call, SocketUsage, converse, turn_away};
 use super::provider::Provider;
@@ -45,6 +46,7 @@ pub struct Sockets {
     pub(super) activity: Rc<Activity>,
     pub(super) control_methods: ControlMethods,
     pub(super) run_methods: RunMethods,
+    pub(super) containers: Rc<ContainerMethods>,
     pub(super) provider: Provider,
 }
 
@@ -56,6 +58,9 @@ impl Sockets {
     ) -> (Result<Value, Refusal>, Option<OwnedFd>) {
         let Some(run) = &caller.run else {
             let Ok(mut call) = call else { return (call.map(|_| Value::Null), None) };
+            if call.method.starts_with("container.") {
+                return (self.containers.call(caller, &mut call, &self.provider, self).await, None);
+            }
             return (self.control_methods.call(caller, &mut call, self).await, call.reply_with);
         };
         let Some(_task) = run.task(usize::MAX) else {
@@ -127,7 +132,11 @@ impl RunServices for Rc<Sockets> {
     }
 
     fn listen_for(&self, run: &Rc<Run>) -> Result<(), Refusal> {
-        let listener = bind(&self.provider.places.run_socket(run.id)).map_err(failed)?;
+        let path = match run.spec.container {
+            Some(_) => self.provider.places.container_share(run.id).join("socket"),
+            None => self.provider.places.run_socket(run.id),
+        };
+        let listener = bind(&path).map_err(failed)?;
         let (sockets, run) = (self.clone(), run.clone());
         spawn_local(async move {
             tokio::select! {

@@ -10,6 +10,7 @@ use super::Options;
 use super::activity::Activity;
 use super::calls::RunMethods;
 use super::choice::Chosen;
+use super::containers::ContainerMethods;
 use super::control::ControlMethods;
 use super::launcher::LauncherMethods;
 use super::provider::Provider;
@@ -140,7 +141,16 @@ pub fn assemble(
         companies: parts.companies,
         nonces,
     };
+    let containers = Rc::new(ContainerMethods {
+        places: places.clone(),
+        runs: decisions.runs.clone(),
+        starter: lifecycle.starter.clone(),
+        supervisor: lifecycle.supervisor.clone(),
+        kind: enforcer.kind(),
+        waiting: Default::default(),
+    });
     let sockets = Rc::new(Sockets {
+        containers,
         enforcer: enforcer.clone(),
         pipeline: decisions.pipeline.clone(),
         activity: activity.clone(),

@@ -18,6 +18,7 @@ use tokio::sync::watch;
 
 use super::memory::MemoryQuota;
 use crate::enforce::Confinement;
+use crate::events::container::Container;
 use crate::events::decision::Verdict;
 use crate::events::error::{failed, spawn_blocking};
 use crate::events::row::Row;
@@ -41,6 +42,15 @@ pub struct Answer {
     pub verdict: Verdict,
     pub approval: String,
     pub decided_by: Identity,
+}
+
+/// One object with the fields of two.
+#[derive(Serialize)]
+struct Both<A, B> {
+    #[serde(flatten)]
+    first: A,
+    #[serde(flatten)]
+    second: B,
 }
 
 pub struct Run {
@@ -205,7 +215,17 @@ impl Run {
     }
 
     pub fn draft(&self, op: Op, request: &impl Serialize, response: &impl Serialize) -> Draft {
-        Draft::new(self.author(), op, request, response)
+        match self.container().filter(|_| matches!(op, Op::Decision | Op::Outcome)) {
+            Some(Container { labels, .. }) => {
+                Draft::new(self.author(), op, request, &Both { first: response, second: labels })
+            }
+            None => Draft::new(self.author(), op, request, response),
+        }
+    }
+
+    /// The container that it is, or that it is a tool server of.
+    pub fn container(&self) -> Option<&Container> {
+        self.lineage().find_map(|run| run.spec.container.as_ref())
     }
 
     pub fn is_live(&self) -> bool {

@@ -15,8 +15,8 @@ use sha2::{Digest, Sha256};
 
 use crate::sys::mounts::Mounts;
 use crate::sys::places::{
-    BPFFS, DEFAULT_STATE_DIR, PROJECTS_DIR, PROJECTS_NAME, RUNTIME, SETTINGS_DIR, TMPDIR_PREFIX,
-    USER_STATE_DIR, resolve_existing,
+    BPFFS, DEFAULT_STATE_DIR, PROJECTS_DIR, PROJECTS_NAME, RUNTIME, SETTINGS_DIR, SHARE,
+    TMPDIR_PREFIX, USER_STATE_DIR, resolve_existing,
 };
 
 /// Character devices that take a disk's own commands.
@@ -51,6 +51,43 @@ fn listings(launcher: u32) -> Result<(String, Option<String>)> {
     ))
 }
 
+fn guard(
+    key: &str,
+    rights: Rights,
+    patterns: Vec<Pattern>,
+    except: Option<Pattern>,
+) -> Restriction {
+    Restriction {
+        key: key.into(),
+        rule: Rule { rights, patterns, own: false },
+        except,
+        origin: None,
+    }
+}
+
+fn glob(glob: &str) -> Pattern {
+    Pattern::Path(glob.into())
+}
+
+fn of_the_kernel() -> [Restriction; 3] {
+    [
+        guard("a whole disk", CONTENT | LINK, DISKS.map(glob).into(), None),
+        // The hooks seal these file systems wherever they are mounted. This is for `policy explain`
+        // and `fs.open`.
+        guard(
+            "the kernel's settings",
+            WRITE | LINK,
+            vec![glob("/sys/**"), glob("/proc/**")],
+            Some(glob(&format!("/proc/self/**/{{{}}}", OWN_PROC_FILES.join(",")))),
+        ),
+        guard("the host's message queues", CONTENT | LINK, vec![glob("/dev/mqueue/**")], None),
+    ]
+}
+
+fn other_tmpdirs(all: Vec<Pattern>, own: &str) -> Restriction {
+    guard("another run's TMPDIR", CONTENT | LINK, all, Some(glob(&(path::escape(own) + "/**"))))
+}
+
 /// The guards of a run whose outermost ancestor has `tmpdir` and `lasting`. They cover bind mounts too.
 pub fn restrictions(
     state: &Path,
@@ -69,13 +106,6 @@ pub fn restrictions(
         };
         Vec::from_iter(aliases.iter().map(glob).map(Pattern::Path))
     };
-    let guard = |key: &str, rights, patterns, except| Restriction {
-        key: key.into(),
-        rule: Rule { rights, patterns, own: false },
-        except,
-        origin: None,
-    };
-    let glob = |glob: &str| Pattern::Path(glob.into());
     // Its user may have another broker, too.
     let users = home.map(|home| Path::new(home).join(USER_STATE_DIR));
     let mut own = vec![state, Path::new(DEFAULT_STATE_DIR), Path::new(RUNTIME), Path::new(BPFFS)];
@@ -92,7 +122,7 @@ pub fn restrictions(
     roots.push(state.with_file_name(PROJECTS_NAME));
     roots.dedup();
     projects.extend(roots.iter().flat_map(|root| below(root, "/**")));
-    Ok(vec![
+    let mut all = vec![
         guard(
             "Beadle's own state",
             CONTENT | LINK,
@@ -106,29 +136,31 @@ pub fn restrictions(
             None,
         ),
         guard("Beadle's own settings", WRITE | LINK, below(Path::new(SETTINGS_DIR), "/**"), None),
-        guard("a whole disk", CONTENT | LINK, DISKS.map(glob).into(), None),
-        // The hooks seal these file systems wherever they are mounted. This is for `policy explain`
-        // and `fs.open`.
-        guard(
-            "the kernel's settings",
-            WRITE | LINK,
-            vec![glob("/sys/**"), glob("/proc/**")],
-            Some(glob(&format!("/proc/self/**/{{{}}}", OWN_PROC_FILES.join(",")))),
-        ),
-        guard("the host's message queues", CONTENT | LINK, vec![glob("/dev/mqueue/**")], None),
         guard(
             "the STATE of another project or profile",
             CONTENT | LINK,
             projects,
             lasting.and_then(State::pattern),
         ),
-        guard(
-            "another run's TMPDIR",
-            CONTENT | LINK,
-            tmpdirs,
-            Some(glob(&(path::escape(tmpdir) + "/**"))),
-        ),
-    ])
+        other_tmpdirs(tmpdirs, tmpdir),
+    ];
+    all.splice(3..3, of_the_kernel());
+    Ok(all)
+}
+
+/// The guards of a container. Its paths are not the host's, so the [`Tree`] knows this broker's files
+/// there, but for two names that it leaves to the lease. Users' files are known by their names.
+pub fn container_restrictions(tmpdir: &str) -> Vec<Restriction> {
+    let runtime = || vec![glob(&format!("{RUNTIME}/**"))];
+    let shared = format!("{SHARE}/{{bin/*,lib:,lib/*,.beadle-certificates.*}}");
+    let users = [USER_STATE_DIR, PROJECTS_NAME].map(|name| glob(&format!("/**/{name}/**")));
+    let own = [
+        guard("a user's broker, or a project's STATE", CONTENT | LINK, users.into(), None),
+        guard("Beadle's own state", CONTENT, runtime(), Some(glob(&shared))),
+        guard("Beadle's own binary", WRITE | LINK, runtime(), None),
+        other_tmpdirs(vec![glob(&format!("{TMPDIR_PREFIX}*/**"))], tmpdir),
+    ];
+    own.into_iter().chain(of_the_kernel()).collect()
 }
 
 /// Beadle's own files by their paths within their file systems, which no mount changes.
@@ -149,6 +181,7 @@ impl Tree {
             (DEFAULT_STATE_DIR.into(), CONTENT, 0),
             (BPFFS.into(), CONTENT, 0),
             (binary().unwrap_or(state.into()), WRITE, 0),
+            (SETTINGS_DIR.into(), WRITE, 0),
             (RUNTIME.into(), CONTENT, IN_RUNTIME),
             (TMPDIR_PREFIX.into(), CONTENT, IN_TMPDIR),
         ];

@@ -42,7 +42,8 @@ use self::records::Records;
 use crate::events::enforcer::Kind;
 use crate::events::run::RunSpec;
 use crate::sys::ipc;
-use crate::sys::places::Places;
+use crate::sys::network::Namespace;
+use crate::sys::places::{Places, SHARE_SOCKET};
 use crate::sys::process::Process;
 use crate::sys::unix::Connection;
 
@@ -78,6 +79,8 @@ pub struct NewRun<'a> {
     pub launcher: Process,
     /// The command's process, or 0 if it has none yet.
     pub pid: u32,
+    /// The launcher is a container's first process, and its cgroup becomes the run's.
+    pub is_container: bool,
     pub budgets: &'a Budgets,
 }
 
@@ -113,7 +116,9 @@ pub fn socket_of_this_run() -> Option<PathBuf> {
     if landlock::confines_this_process() {
         return Some(landlock::OWN_SOCKET.into());
     }
-    cgroup::place_of("self").map(|(instance, run)| Places::of_instance(&instance).run_socket(run))
+    let of_run = |(instance, run): (String, Id)| Places::of_instance(&instance).run_socket(run);
+    let of_container = || Some(PathBuf::from(SHARE_SOCKET)).filter(|socket| socket.exists());
+    cgroup::place_of("self").map(of_run).or_else(of_container)
 }
 
 pub trait Enforcer {
@@ -204,6 +209,16 @@ pub trait Confinement {
     }
     /// Leaves the run with a lease that grants nothing.
     fn drop_lease(&self);
+
+    /// Gets ready for the connections of a container that has a network namespace of its own.
+    fn join_network(&self) -> Pending<'_, Result<()>> {
+        Box::pin(async { Ok(()) })
+    }
+
+    /// Where its connections are made.
+    fn network(&self) -> std::io::Result<Namespace> {
+        Ok(Namespace::default())
+    }
 
     /// From now on its processes are decided by its lease.
     fn admit(&self) -> Result<()>;

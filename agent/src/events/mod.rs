@@ -2,6 +2,7 @@
 
 pub mod capabilities;
 pub mod company;
+pub mod container;
 pub mod credential;
 pub mod decision;
 pub mod enforcer;

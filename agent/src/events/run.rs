@@ -8,9 +8,11 @@ use beadle_authority::policy::{Effective, WORKSPACE_NAME};
 use serde::{Deserialize, Serialize};
 
 use super::company::Company;
+use super::container::Container;
 use super::enforcer::Kind;
 use crate::sys::clock;
 use crate::sys::credentials::User;
+use crate::sys::places::POLICIES_DIR;
 use crate::sys::process::Process;
 
 /// What a policy's variables stand for in a run.
@@ -19,6 +21,13 @@ pub struct Surroundings {
     pub cwd: String,
     pub home: Option<String>,
     pub tmpdir: String,
+}
+
+impl Surroundings {
+    /// Each start of a server gets its own `tmpdir`.
+    pub fn of_containers_servers() -> Self {
+        Self { cwd: POLICIES_DIR.into(), ..Self::default() }
+    }
 }
 
 /// The request of a run's first entry: all that the next broker needs to adopt it.
@@ -53,6 +62,9 @@ pub struct RunSpec {
     /// Whether its policy or its caller named a proxy.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_proxy: bool,
+    /// For a container, `launcher` and `pid` are its first process, and `user` is root, who owns it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub container: Option<Container>,
     /// It can hold a password, so the next broker finds it beside the run's socket instead.
     #[serde(skip)]
     pub company: Company,

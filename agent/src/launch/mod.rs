@@ -20,13 +20,13 @@ mod flags;
 mod git;
 mod key_store;
 mod notify;
-mod proxy;
+pub mod proxy;
 pub mod servers;
 mod signals;
 pub mod state;
 mod supervise;
 mod surroundings;
-mod trust;
+pub mod trust;
 mod user;
 mod wrappers;
 
@@ -48,6 +48,7 @@ pub use self::broker::{
 };
 use self::child::Child;
 use self::clients::Loans;
+pub use self::clients::add_providers;
 pub use self::fallbacks::{Fallbacks, draft_of};
 pub use self::flags::PolicyFlags;
 use self::signals::Signals;

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io::Read;
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -94,18 +95,44 @@ pub fn take_authorities(outer: &Variables, environment: &mut Variables) -> Strin
 
 /// Writes a bundle of what was trusted anyway and `certificate`. The caller is confined by now.
 pub fn install(certificate: &str, tmpdir: &str, environment: &mut Variables) -> Result<()> {
+    install_in(certificate, (tmpdir.as_ref(), tmpdir), &|file| fs::read(file).ok(), environment)
+}
+
+/// The same for a container, which sees `folder` as `seen_as`. `read` reads one of its files, of
+/// which it gets back only certificates: the policy may not let it read the rest.
+pub fn install_for_container(
+    certificate: &str,
+    (folder, seen_as): (&Path, &str),
+    read: &dyn Fn(&str) -> Option<Vec<u8>>,
+    environment: &mut Variables,
+) -> Result<()> {
+    let certificates = |file: &OsStr| {
+        let pem = read(file.to_str()?)?;
+        let found = CertificateDer::pem_slice_iter(&pem).flatten().map(|one| as_pem(&one));
+        Some(String::from_iter(found).into_bytes())
+    };
+    install_in(certificate, (folder, seen_as), &certificates, environment)
+}
+
+fn install_in(
+    certificate: &str,
+    (folder, seen_as): (&Path, &str),
+    read: &dyn Fn(&OsStr) -> Option<Vec<u8>>,
+    environment: &mut Variables,
+) -> Result<()> {
     let mut chosen =
         Vec::from_iter(VARIABLES.iter().filter_map(|name| environment.get(OsStr::new(name))));
     chosen.dedup();
-    let mut bundle = SYSTEM_BUNDLES.iter().find_map(|file| fs::read(file).ok()).unwrap_or_default();
+    let mut bundle = SYSTEM_BUNDLES.iter().find_map(|file| read(file.as_ref())).unwrap_or_default();
     chosen
         .iter()
-        .filter_map(|file| fs::read(file).ok())
+        .filter_map(|file| read(file))
         .for_each(|more| bundle.extend([b"\n", &more[..]].concat()));
     bundle.extend([b"\n", certificate.as_bytes()].concat());
     let write = |extension: &str, content: &[u8]| {
-        let file = format!("{tmpdir}/.beadle-certificates.{extension}");
-        fs::write(&file, content).with_context(|| {
+        let name = format!(".beadle-certificates.{extension}");
+        let file = format!("{seen_as}/{name}");
+        fs::write(folder.join(name), content).with_context(|| {
             format!(
                 "cannot write {file}; HTTP rules and secrets with hosts need the `base` profile"
             )
@@ -115,7 +142,7 @@ pub fn install(certificate: &str, tmpdir: &str, environment: &mut Variables) -> 
     let file = write("pem", &bundle)?;
     environment.extend(VARIABLES.map(|name| (name.into(), file.as_str().into())));
 
-    let own = environment.get(OsStr::new(WGET_SETTINGS)).and_then(|file| fs::read(file).ok());
+    let own = environment.get(OsStr::new(WGET_SETTINGS)).and_then(|file| read(file));
     let settings = [own.unwrap_or_default(), format!("\nca_certificate = {file}\n").into()];
     environment.insert(WGET_SETTINGS.into(), write("wgetrc", &settings.concat())?.into());
 

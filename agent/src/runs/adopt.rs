@@ -112,7 +112,7 @@ async fn rebuild(
     let scope =
         leases.compile(id, &spec, parent.as_deref(), held.collect::<Result<_, _>>()?).await?;
     let run = Run::new(id, spec, parent, scope, confinement);
-    run.ended_by.replace(is_removed.then(|| REMOVED.into()));
+    run.ended_by.replace((is_removed && run.spec.container.is_none()).then(|| REMOVED.into()));
     for (token, grant) in history.delegated {
         let (id, scope) =
             (token.id, leases.compile_delegated(&run, capabilities.activate(token, grant)?).await?);

@@ -245,6 +245,9 @@ pub(super) fn batch(
         response["would_deny"] = count.into();
         run.needs_summary();
     }
+    if let Some(container) = run.and_then(Run::container) {
+        response["labels"] = json!(container.labels);
+    }
     let draft = Draft::canonical(
         run.map_or_else(Author::default, Run::author),
         Op::KernelRecords,

@@ -16,7 +16,7 @@ use crate::events::error::spawn_blocking;
 use crate::events::requests::Start;
 use crate::sys::credentials::{User, looking_as};
 use crate::sys::host_files::HostFiles;
-use crate::sys::places::{CEILING_FILE, PROJECTS_NAME, SETTINGS_DIR};
+use crate::sys::places::{CEILING_FILE, PROJECTS_NAME, SETTINGS_DIR, USUAL_LINKS};
 use crate::sys::{policy_file, users};
 
 /// As the kernel allows.
@@ -60,7 +60,8 @@ fn require_roots(path: &Path, links: &mut usize) -> io::Result<()> {
     Ok(())
 }
 
-fn open(path: &str) -> Result<Opened, String> {
+/// Reads a file that only root can have written.
+pub fn open(path: &str) -> Result<Opened, String> {
     let checked = require_roots(Path::new(path), &mut { MAX_LINKS });
     checked.and_then(|()| policy_file::read_regular(Path::new(path))).map_err(|error| {
         let remedy = "; every user's broker reads it, so let all read it and its folders";
@@ -129,6 +130,31 @@ pub fn resolve(
     tmpdir: &str,
     state: Option<&State>,
 ) -> Result<Ceiling> {
+    resolve_among(written, home, tmpdir, state, (&HostFiles, &RootsLinks))
+}
+
+/// The host's links mean nothing in a container, and its image's cannot be trusted.
+struct OnlyLinks(&'static [(&'static str, &'static str)]);
+
+impl Files for OnlyLinks {
+    fn look_at(&self, path: &str) -> Found {
+        let link = self.0.iter().find(|(link, _)| *link == path);
+        link.map_or(Found::Other, |(_, target)| Found::Link((*target).into()))
+    }
+
+    fn is_directory(&self, _: &str) -> bool {
+        false
+    }
+}
+
+/// Denies follow `all` links, and other rules the `trusted` ones.
+fn resolve_among(
+    written: Policy,
+    home: Option<String>,
+    tmpdir: &str,
+    state: Option<&State>,
+    (all, trusted): (&dyn Files, &dyn Files),
+) -> Result<Ceiling> {
     // The launcher names it, and must not name just any folder.
     let is_projects = |folder: &String| {
         let path = Path::new(folder);
@@ -141,7 +167,7 @@ pub fn resolve(
         tmpdir: tmpdir.into(),
         binary: guards::binary().and_then(|path| path.into_os_string().into_string().ok()),
         state: state.map(|state| state.folder.clone()).filter(is_projects),
-        files: Some(&RootsLinks),
+        files: Some(trusted),
         ..Context::default()
     };
     // Some accounts have `/` for a home, which would make `~/**` everything.
@@ -149,7 +175,7 @@ pub fn resolve(
         .filter(|home| home.starts_with('/'))
         .map(|home| context.locate(&home))
         .filter(|home| home != "/");
-    Ceiling::new(written, &Context { files: Some(&HostFiles), ..context }, &RootsLinks)
+    Ceiling::new(written, &Context { files: Some(all), ..context }, trusted)
         .with_context(|| format!("cannot apply {CEILING}"))
 }
 
@@ -157,6 +183,7 @@ async fn current(
     user: &User,
     tmpdir: &str,
     state: Option<&State>,
+    is_container: bool,
 ) -> Result<Vec<Ceiling>, Refusal> {
     let refused = |error: anyhow::Error| Reason::Denied.because(format!("{error:#}"));
     let fleets = FLEETS.get().filter(|path| path.try_exists().unwrap_or(true));
@@ -169,7 +196,13 @@ async fn current(
         let own = read().map_err(refused)?;
         let fleets = fleets.map_or(Ok(None), |path| read_fleets(path)).map_err(refused)?;
         let each = own.into_iter().chain(fleets);
-        let each = each.map(|written| resolve(written, home.clone(), &tmpdir, state.as_ref()));
+        let links: (&dyn Files, &dyn Files) = if is_container {
+            (&OnlyLinks(&USUAL_LINKS), &OnlyLinks(&[]))
+        } else {
+            (&HostFiles, &RootsLinks)
+        };
+        let each = each
+            .map(|written| resolve_among(written, home.clone(), &tmpdir, state.as_ref(), links));
         // The log shows where links lead, so they are followed with the user's own access.
         let resolved = looking_as(&user, || each.collect::<Result<_>>());
         let mut all: Vec<Ceiling> =
@@ -188,6 +221,7 @@ pub(super) async fn apply(
     start: &mut Start,
     user: &User,
     parent: Option<&Run>,
+    is_container: bool,
     enforcer: &dyn Enforcer,
 ) -> Result<(), Refusal> {
     let delegator = parent.filter(|_| start.serves.is_none());
@@ -195,7 +229,7 @@ pub(super) async fn apply(
         .map(|run| &run.outermost().spec)
         .map_or((&start.surroundings, &start.policy), |spec| (&spec.surroundings, &spec.policy));
     let mut ceilings = delegator.map_or(Vec::new(), |run| run.spec.policy.ceilings.clone());
-    for now in current(user, &around.tmpdir, policy.state.as_ref()).await? {
+    for now in current(user, &around.tmpdir, policy.state.as_ref(), is_container).await? {
         if ceilings.contains(&now) {
             continue;
         }

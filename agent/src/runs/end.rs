@@ -95,7 +95,7 @@ impl Supervisor {
         .await;
     }
 
-    /// A run does not outlive its `beadle run`.
+    /// A run does not outlive its `beadle run`, nor a container's its first process.
     async fn follow_launcher(self: Rc<Self>, run: Rc<Run>) {
         let launcher = run.spec.launcher;
         let handle = Pid::from_raw(launcher.pid as i32)
@@ -107,6 +107,9 @@ impl Supervisor {
                 () = run.closing() => return,
                 _ = handle.readable() => {}
             }
+        }
+        if run.spec.container.is_some() {
+            return drop(self.finish(&run, None).await);
         }
         run.stop("the loss of its launcher");
         let _ = self.finish(&run, None).await;
@@ -204,8 +207,13 @@ impl Supervisor {
         self.runs.remove(run);
     }
 
-    pub(super) fn remove_files(&self, id: Id) {
-        for file in [Places::run_socket, Places::authority_key, Places::company] {
+    pub fn remove_files(&self, id: Id) {
+        if let Ok(folder) = fs::read_link(self.places.container_of(id)) {
+            let _ = fs::remove_dir_all(folder);
+        }
+        for file in
+            [Places::run_socket, Places::authority_key, Places::company, Places::container_of]
+        {
             let _ = fs::remove_file(file(&self.places, id));
         }
     }

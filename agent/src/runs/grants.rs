@@ -67,6 +67,8 @@ fn grant_of(
 ) -> impl FnOnce() -> Result<Grant, Refusal> + Send + use<> {
     let (around, files) = (run.spec.surroundings.clone(), TrustedLinks(run.scope()));
     let (text, exec_listed) = (text.to_owned(), run.spec.policy.exec_listed);
+    // The host's links are not a container's.
+    let follow = follow && run.spec.container.is_none();
     let state = run.spec.policy.state.as_ref().map(|state| state.folder.clone());
     move || {
         let files = follow.then_some(&files as &dyn Files);

@@ -18,7 +18,7 @@ use crate::decide::{Capabilities, Run};
 use crate::enforce::{Enforcer, Needs, guards};
 use crate::events::error::{failed, spawn_blocking};
 use crate::events::run::RunSpec;
-use crate::sys::places::{Places, TMPDIR_PREFIX};
+use crate::sys::places::{Places, SHARE_SOCKET, TMPDIR_PREFIX};
 
 /// What ends a run whose open files cannot be taken back.
 pub(super) const REVOKED_IN_USE: &str = "the revocation of a file capability that it had used";
@@ -46,14 +46,13 @@ impl Leases {
         let RunSpec { surroundings, launcher, policy, .. } =
             above().last().map_or(spec, |run| &run.spec);
         let tmpdir = &surroundings.tmpdir;
-        let mut restrictions = guards::restrictions(
-            &self.places.state,
-            surroundings.home.as_deref(),
-            tmpdir,
-            policy.state.as_ref(),
-            launcher.pid,
-        )
-        .map_err(failed)?;
+        let (home, is_container) = (surroundings.home.as_deref(), spec.container.is_some());
+        let mut restrictions = if is_container {
+            guards::container_restrictions(tmpdir)
+        } else {
+            let (state, lasting) = (&self.places.state, policy.state.as_ref());
+            guards::restrictions(state, home, tmpdir, lasting, launcher.pid).map_err(failed)?
+        };
         restrictions.extend(
             above()
                 .map(|run| &run.spec)
@@ -61,7 +60,8 @@ impl Leases {
                 .flat_map(|spec| spec.policy.restrictions.clone()),
         );
         let ceilings = spec.policy.ceiling_rules();
-        let socket = self.places.run_socket(id).to_string_lossy().into_owned();
+        let socket = if is_container { SHARE_SOCKET.into() } else { self.places.run_socket(id) };
+        let socket = socket.to_string_lossy().into_owned();
         // A sub-run has more random names than its own two, so no other run would share its
         // template.
         let (tmpdir, folder) =
@@ -73,10 +73,11 @@ impl Leases {
                 Name { path: &tmpdir, digits: tmpdir.len().saturating_sub(TMPDIR_PREFIX.len()) },
                 Name { path: socket.trim_end_matches(".sock"), digits: 2 * size_of::<Id>() },
             ];
+            let names = &names[..if is_container { 1 } else { 2 }];
             let socket = Some(Pattern::Path(path::escape(&socket)));
             Scope::with_compiler(id, held, inherited, restrictions, ceilings, socket, |groups| {
                 match folder {
-                    Some(folder) => templates::compile(&folder, groups, &names),
+                    Some(folder) => templates::compile(&folder, groups, names),
                     None => Automaton::of(groups),
                 }
             })

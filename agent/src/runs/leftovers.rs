@@ -95,7 +95,9 @@ impl Leftovers {
     /// Follows what a run does by its records.
     pub fn observe(&self, run: &Run, record: &Record) {
         let header = record.header;
-        if header.refusal != 0 || !Rights::from_byte(header.rights).contains(WRITE) {
+        // A container's `/tmp` is not the host's.
+        let is_write = Rights::from_byte(header.rights).contains(WRITE);
+        if header.refusal != 0 || !is_write || run.spec.container.is_some() {
             return;
         }
         let paths = [0, 1].map(|side| claimed(run, record.target(side)));

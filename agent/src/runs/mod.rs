@@ -33,7 +33,7 @@ use self::leases::Leases;
 pub use self::recorder::Recorder;
 use self::retries::Retries;
 pub use self::revoke::Revoker;
-pub use self::start::{RunEnvironment, RunServices, Starter};
+pub use self::start::{Accepted, RunEnvironment, RunServices, Starter};
 use crate::decide::Decisions;
 use crate::enforce::Enforcer;
 use crate::services::net::names::KnownNames;

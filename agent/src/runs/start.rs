@@ -24,6 +24,7 @@ use super::requirements::{
 };
 use crate::decide::{Caller, Capabilities, HaltState, LiveRuns, Pipeline, Request, Run};
 use crate::enforce::{Enforcer, Needs, NewRun, Pending};
+use crate::events::container::{Container, Prepare};
 use crate::events::enforcer::Kind;
 use crate::events::entries::Tokens;
 use crate::events::error::failed;
@@ -33,6 +34,7 @@ use crate::services::net::names::KnownNames;
 use crate::store::Log;
 use crate::store::runs::{self, RunListing};
 use crate::sys::clock;
+use crate::sys::credentials::User;
 use crate::sys::os;
 use crate::sys::process::Process;
 
@@ -68,6 +70,18 @@ pub struct Starter {
     pub(super) leases: Rc<Leases>,
     pub(super) names: Rc<KnownNames>,
     pub(super) supervisor: Rc<Supervisor>,
+}
+
+/// A run that has passed its checks, and is under the ceiling.
+pub struct Accepted {
+    pub id: Id,
+    pub start: Start,
+    pub container: Option<Container>,
+    user: User,
+    /// Each with the capability that it comes from.
+    grants: Vec<(Grant, Option<Id>)>,
+    parent: Option<Rc<Run>>,
+    parks_calls: bool,
 }
 
 /// What the enforcer can get ready before the run's clocks start.
@@ -113,7 +127,8 @@ impl Starter {
         let _minting = self.capabilities.minting.add(1);
         let process = Process::of(start.pid);
         let parks_calls = listener.is_some() || self.enforcer.kind() == Kind::Landlock;
-        let run = self.create(caller, start, parks_calls).await?;
+        let accepted = self.accept(caller, start, None, parks_calls).await?;
+        let run = self.create(accepted, caller.process).await?;
         let started = async {
             let RunEnvironment { environment, certificate } = services.provide(&run).await?;
             self.confine(&run, process, listener, services).await?;
@@ -129,12 +144,52 @@ impl Starter {
                 certificate,
             })
         };
-        let outcome = started.await;
+        self.end_unless_started(&run, started.await).await
+    }
+
+    async fn end_unless_started<T>(
+        &self,
+        run: &Rc<Run>,
+        outcome: Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
         if outcome.is_err() {
             run.stop("a failed start");
-            self.supervisor.finish(&run, None).await?;
+            self.supervisor.finish(run, None).await?;
         }
         outcome
+    }
+
+    /// The checks for a container that has no process yet. Only root may ask.
+    pub async fn accept_container(
+        &self,
+        caller: &Caller,
+        Prepare { container, start }: Prepare,
+    ) -> Result<Accepted, Refusal> {
+        // It is root's, so that an image cannot pick a user's secrets by taking that user's id.
+        let user = Some(User { name: "root".into(), ..User::default() });
+        let name = Some(container.labels.container.clone());
+        let (start, parks_calls) =
+            (Start { pid: 0, user, name, serves: None, strict: false, ..start }, true);
+        let mut accepted = self.accept(caller, start, Some(container), parks_calls).await?;
+        accepted.parks_calls = accepted.start.policy.is_mediated();
+        Ok(accepted)
+    }
+
+    /// Makes it a run. `first` is its first process, which waits for this.
+    pub async fn start_container(
+        &self,
+        mut accepted: Accepted,
+        first: Process,
+        services: &dyn RunServices,
+    ) -> Result<(), Refusal> {
+        let _minting = self.capabilities.minting.add(1);
+        accepted.start.pid = first.pid;
+        let run = self.create(accepted, first).await?;
+        let started = async {
+            services.provide(&run).await?;
+            self.confine(&run, Process::default(), None, services).await
+        };
+        self.end_unless_started(&run, started.await).await
     }
 
     /// The run that the caller is in, or the one that a tool server is for.
@@ -166,21 +221,28 @@ impl Starter {
         Ok(grants)
     }
 
-    /// Decides what the run gets, and commits its first entry. It has no lease and no process yet.
-    async fn create(
+    /// Decides what the run gets.
+    async fn accept(
         &self,
         caller: &Caller,
         mut start: Start,
+        container: Option<Container>,
         parks_calls: bool,
-    ) -> Result<Rc<Run>, Refusal> {
+    ) -> Result<Accepted, Refusal> {
         let (id, parent) = (clock::random_id(), self.parent_of(caller, &start)?);
+        if caller.run.as_ref().is_some_and(|run| run.spec.container.is_some()) {
+            return Err(
+                Reason::Denied.because("a container has no sub-runs; start another container")
+            );
+        }
         self.halt.require_unhalted()?;
         let user = requirements::user_of(caller, &start, &*self.enforcer)?;
         if caller.run.is_none() {
             require_usual_tmpdir(&start.surroundings.tmpdir)?;
         }
         let grants = self.grants_of(caller, &mut start.policy).await?;
-        ceiling::apply(&mut start, &user, parent.as_deref(), &*self.enforcer).await?;
+        let is_container = container.is_some();
+        ceiling::apply(&mut start, &user, parent.as_deref(), is_container, &*self.enforcer).await?;
         let above = caller.run.iter().flat_map(|run| run.delegators()).map(|run| &run.spec.policy);
         start.policy.require_audit_allowed(&Vec::from_iter(above))?;
         let shares_a_listener = caller
@@ -190,8 +252,13 @@ impl Starter {
             .any(|run| run.spec.parks_calls);
         let pid = if start.pid == 0 { caller.process.pid } else { start.pid };
         require_enforceable(&start, pid, parks_calls || shares_a_listener)?;
-        self.enforcer.prepare(needs_of(&start.policy)).await?;
+        Ok(Accepted { id, start, container, user, grants, parent, parks_calls })
+    }
 
+    /// Commits the run's first entry. It has no lease yet.
+    async fn create(&self, accepted: Accepted, launcher: Process) -> Result<Rc<Run>, Refusal> {
+        let Accepted { id, start, container, user, grants, parent, parks_calls } = accepted;
+        self.enforcer.prepare(needs_of(&start.policy)).await?;
         let (salt, command) =
             (clock::random(), canonical::to_string(&start.command).map_err(failed)?);
         let mut spec = RunSpec {
@@ -208,7 +275,7 @@ impl Starter {
             strict: start.strict,
             policy: start.policy,
             pid: start.pid,
-            launcher: caller.process,
+            launcher,
             boot_id: os::boot_id(),
             epoch_ms: parent.as_ref().map_or_else(
                 || (clock::unix_ns() / 1_000_000).saturating_sub(clock::boot_ms()),
@@ -219,6 +286,7 @@ impl Starter {
             parks_calls,
             enforcer: self.enforcer.kind(),
             has_proxy: start.company.proxy.is_some(),
+            container,
             company: start.company,
         };
         let held = grants
@@ -240,6 +308,7 @@ impl Starter {
             is_tool_server: spec.serves.is_some(),
             launcher: spec.launcher,
             pid: spec.pid,
+            is_container: spec.container.is_some(),
             budgets: &spec.policy.budgets,
         })?;
         (spec.tag, spec.started_boot_ms) = (confinement.tag(), clock::boot_ms());
@@ -292,6 +361,7 @@ impl Starter {
         let _task =
             run.task(usize::MAX).ok_or_else(|| Reason::NotFound.because("the run has ended"))?;
         self.leases.install(run).await?;
+        run.confinement.join_network().await.map_err(failed)?;
         run.confinement.admit().map_err(failed)?;
         services.listen_for(run)?;
         self.names.learn_hosts_file(run);

@@ -35,6 +35,13 @@ struct Batch {
     records: Vec<Fields>,
 }
 
+#[derive(Deserialize)]
+struct Totals {
+    /// A container's, for each of the batch's rows.
+    #[serde(default)]
+    labels: Fields,
+}
+
 /// A series of reads in one directory is a row for each.
 fn unfold(mut row: Fields) -> Vec<Fields> {
     let (Some(Value::Array(names)), Some(Value::Array(steps))) =
@@ -60,11 +67,10 @@ fn unfold(mut row: Fields) -> Vec<Fields> {
 /// Each has at least `seq`, `time`, `run_id`, `pid`, `op`, `target`, `verdict` and `reason`.
 pub fn of_entry(entry: &Entry) -> Result<Vec<Row>> {
     let mut rows = if entry.op == Op::KernelRecords as u16 {
-        serde_json::from_str::<Batch>(&entry.request)?
-            .records
-            .into_iter()
-            .flat_map(unfold)
-            .collect()
+        let mut records = serde_json::from_str::<Batch>(&entry.request)?.records;
+        let Totals { labels } = serde_json::from_str(&entry.response)?;
+        records.iter_mut().for_each(|record| record.extend(labels.clone()));
+        records.into_iter().flat_map(unfold).collect()
     } else {
         let mut row: Fields = serde_json::from_str(&entry.request)?;
         row.extend(serde_json::from_str::<Fields>(&entry.response)?);

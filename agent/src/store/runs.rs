@@ -212,6 +212,14 @@ pub fn find(database: &Connection, reference: &str, uid: Option<u32>) -> Result<
     if let Some(id) = named.first() {
         return Ok(*id);
     }
+    // A container's run is named after its id, which its engine shows cut short.
+    let is_short_id = reference.len() >= 12 && reference.bytes().all(|it| it.is_ascii_hexdigit());
+    if by_id.is_empty() && is_short_id {
+        let condition = "length(name) = 64 AND name LIKE ?2 || '%' AND parent IS NULL";
+        if let Some(id) = select(condition, &[&uid, &reference])?.first() {
+            return Ok(*id);
+        }
+    }
     match by_id[..] {
         [id] => Ok(id),
         [] => Err(Reason::NotFound.because(format!(

@@ -21,6 +21,14 @@ pub struct User {
     pub name: String,
 }
 
+impl User {
+    /// As whom a process uses files.
+    pub fn of_process(pid: u32) -> io::Result<Self> {
+        let status = super::process::status(pid)?;
+        Ok(Self { uid: status.fuid, gid: status.fgid, groups: status.groups, name: String::new() })
+    }
+}
+
 /// Runs `work` with `user`'s access to files and no more, on a thread that ends with it. The real
 /// and saved ids stay, or that user could signal the broker.
 pub fn as_user<T: Send>(user: &User, work: impl FnOnce() -> io::Result<T> + Send) -> io::Result<T> {

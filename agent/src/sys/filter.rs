@@ -49,7 +49,7 @@ fn ignore_if(words: &[(u32, u32)]) -> Code {
     checks.flatten().chain([give(SECCOMP_RET_ERRNO)]).flatten().collect()
 }
 
-fn rules(calls: &Convention) -> Code {
+fn rules(calls: &Convention, may_join: bool) -> Code {
     let (core, fail) = (libc::RLIMIT_CORE, |errno: i32| give(SECCOMP_RET_ERRNO | errno as u32));
     let mut code = vec![
         load(NUMBER),
@@ -70,7 +70,7 @@ fn rules(calls: &Convention) -> Code {
         ),
         // Joining a user namespace of the same user needs no capability, gives them all, and has no
         // hook.
-        when(BPF_JEQ, true, calls.setns, fail(libc::EPERM)),
+        if may_join { Code::new() } else { when(BPF_JEQ, true, calls.setns, fail(libc::EPERM)) },
     ];
     code.extend(calls.known.iter().map(|&(first, last)| {
         when(BPF_JGE, true, first, when(BPF_JGE, false, last + 1, give(SECCOMP_RET_ALLOW)))
@@ -82,10 +82,20 @@ fn rules(calls: &Convention) -> Code {
 
 /// For this thread and all that it starts. It needs `no_new_privs`.
 pub fn install() -> io::Result<()> {
+    install_for(false)
+}
+
+/// The same for a container's runtime, which must join namespaces. The container inherits it, and
+/// can neither open a namespace nor inspect a process that is in another.
+pub fn install_for_runtime() -> io::Result<()> {
+    install_for(true)
+}
+
+fn install_for(may_join: bool) -> io::Result<()> {
     let code = [
         load(ARCHITECTURE),
-        when(BPF_JEQ, true, TABLE.audit, rules(&TABLE.wide)),
-        rules(&TABLE.narrow),
+        when(BPF_JEQ, true, TABLE.audit, rules(&TABLE.wide, may_join)),
+        rules(&TABLE.narrow, may_join),
     ];
     seccomp::install(&mut code.concat(), 0).map(drop)
 }

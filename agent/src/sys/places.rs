@@ -18,6 +18,23 @@ pub const SETTINGS_DIR: &str = "/etc/beadle";
 pub const CEILING_FILE: &str = "/etc/beadle/ceiling.json";
 /// In the state directory.
 pub const FLEET_CEILING: &str = "fleet-ceiling.json";
+/// The policies of containers.
+pub const POLICIES_DIR: &str = "/etc/beadle/policies";
+/// Which of them, and which secrets, each namespace of Kubernetes has.
+pub const NAMESPACES_FILE: &str = "/etc/beadle/namespaces.json";
+/// Where a container sees its [`Places::container_share`], and its socket there.
+pub const SHARE: &str = "/run/beadle/self";
+pub const SHARE_SOCKET: &str = "/run/beadle/self/socket";
+/// The links that many images have, with their targets. No other may move a container's mount.
+pub const USUAL_LINKS: [(&str, &str); 7] = [
+    ("/var/run", "/run"),
+    ("/var/lock", "/run/lock"),
+    ("/bin", "/usr/bin"),
+    ("/sbin", "/usr/sbin"),
+    ("/lib", "/usr/lib"),
+    ("/lib32", "/usr/lib32"),
+    ("/lib64", "/usr/lib64"),
+];
 /// Where the hooks and their maps are pinned.
 pub const BPFFS: &str = "/sys/fs/bpf";
 
@@ -182,6 +199,22 @@ impl Places {
 
     pub fn run_socket(&self, run: Id) -> PathBuf {
         self.runtime().join(format!("{run}.sock"))
+    }
+
+    /// What `beadle oci` keeps of a live container.
+    pub fn container(&self, id: &str) -> PathBuf {
+        self.runtime().join("containers").join(id)
+    }
+
+    /// A link to that folder.
+    pub fn container_of(&self, run: Id) -> PathBuf {
+        self.runtime().join(format!("{run}.container"))
+    }
+
+    /// The part of it that the container sees. It is a folder, so that it shows the next broker's
+    /// socket too.
+    pub fn container_share(&self, run: Id) -> PathBuf {
+        self.container_of(run).join("self")
     }
 
     /// In memory, so that the next broker finds it and no disk keeps it.

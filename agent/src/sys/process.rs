@@ -107,6 +107,20 @@ pub fn terminal(pid: u32) -> Option<(u32, u32)> {
     Some((major as u32, minor as u32))
 }
 
+/// Is it in our own PID namespace, and not in one below?
+pub fn shares_our_ids(pid: u32) -> io::Result<bool> {
+    Ok(fs::read_link(format!("/proc/{pid}/ns/pid"))? == fs::read_link("/proc/self/ns/pid")?)
+}
+
+/// Has a container's runtime forked this thread's process into the container, where it has yet to
+/// execute? The hooks tell by the same signs.
+pub fn is_entering(thread: u32) -> bool {
+    const PF_FORKNOEXEC: u32 = 0x40;
+    process_of(thread).and_then(stat).is_some_and(|stat| {
+        stat.flags & PF_FORKNOEXEC != 0 && shares_our_ids(stat.ppid as u32).unwrap_or(false)
+    })
+}
+
 pub fn group_of(pid: u32) -> Option<i32> {
     Some(stat(pid)?.pgrp)
 }

@@ -28,6 +28,8 @@ pub struct Context<'a> {
     pub policy_file: Option<String>,
     pub repository: Option<Repository>,
     pub files: Option<&'a dyn Files>,
+    /// An image made the links in `files`, so only denies follow them.
+    pub is_image: bool,
     /// The project's folder, which holds each `${STATE}`. Without one, that means `${TMPDIR}`.
     pub state: Option<String>,
     /// The sockets of the user's key agents.
@@ -142,9 +144,12 @@ impl Context<'_> {
     pub fn locate(&self, path: &str) -> String {
         let path = self.expand(path, str::to_owned).ok().flatten().unwrap_or_else(|| path.into());
         let absolute = if path.starts_with('/') { path } else { format!("{}/{path}", self.cwd) };
-        Some(follow(self.files, &absolute).target)
-            .filter(|path| !path.is_empty())
-            .unwrap_or("/".into())
+        self.follow(&absolute)
+    }
+
+    /// An absolute path with its links followed.
+    pub fn follow(&self, path: &str) -> String {
+        Some(follow(self.files, path).target).filter(|path| !path.is_empty()).unwrap_or("/".into())
     }
 
     /// Could a run have made this name by taking a free one in `/tmp` or `/dev/shm`? Not if the

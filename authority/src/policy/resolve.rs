@@ -45,7 +45,8 @@ impl Resolver<'_> {
             return vec![pattern];
         }
         let (fixed, rest) = path::split_fixed(glob);
-        let followed = follow(self.context.files, &fixed);
+        let files = self.context.files.filter(|_| every_step || !self.context.is_image);
+        let followed = follow(files, &fixed);
         if followed.links.is_empty()
             && followed.target == fixed
             && !glob.contains('\\')

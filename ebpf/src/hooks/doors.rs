@@ -6,8 +6,10 @@ use beadle_common::layout::Field;
 use beadle_common::record::Action;
 use beadle_common::run::COUNTED;
 
+use crate::support::container::{has_parent_outside, is_container, is_runtimes};
 use crate::support::kernel::{
-    EINVAL, EPERM, S_IFCHR, S_IFREG, arguments, kind, load, magic, o_direct, peek, peek_at,
+    EINVAL, EPERM, S_IFCHR, S_IFREG, arguments, current_task, kind, load, magic, o_direct, peek,
+    peek_at,
 };
 use crate::support::process::{is_oneself, process_of};
 use crate::support::record::forbid;
@@ -25,8 +27,10 @@ fn trace(context: LsmContext) -> i32 {
     /// The kernel only wonders how much of `/proc/PID/stat` to show.
     const NOAUDIT: u64 = 4;
     guard(|run| match arguments(&context) {
-        [task, mode] if mode & NOAUDIT != 0 => i32::from(!contains(run, task)) * EPERM,
-        [task, _] => only_within(run, Action::Trace, task),
+        // A runtime's process that enters a container is not confined yet.
+        [task, _] if contains(run, task) && !(is_container(run) && is_runtimes(task)) => 0,
+        [_, mode] if mode & NOAUDIT != 0 => EPERM,
+        [task, _] => forbid(run, Action::Trace, process_of(task)),
     })
 }
 
@@ -90,8 +94,18 @@ fn perf(_context: LsmContext) -> i32 {
 #[lsm(hook = "task_alloc")]
 fn clone(context: LsmContext) -> i32 {
     const CLONE_INTO_CGROUP: u64 = 1 << 33;
+    const CLONE_PARENT: u64 = 0x8000;
+    const CLONE_THREAD: u64 = 0x1_0000;
     guard(|run| match arguments(&context) {
         [_, flags] if flags & CLONE_INTO_CGROUP != 0 => forbid(run, Action::LeaveCgroup, 0),
+        // Such a child would pass for one of the runtime's.
+        [_, flags]
+            if flags & (CLONE_PARENT | CLONE_THREAD) == CLONE_PARENT
+                && is_container(run)
+                && has_parent_outside(current_task()) =>
+        {
+            forbid(run, Action::LeaveCgroup, 0)
+        }
         _ => 0,
     })
 }

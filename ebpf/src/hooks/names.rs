@@ -11,15 +11,17 @@ use beadle_common::rights::{CLAIM, LINK, Rights, WRITE};
 
 use crate::support::access::{PERMITTED, admit, change, locate};
 use crate::support::cache::Cache;
+use crate::support::container::is_container;
 use crate::support::guards::ON_THE_WAY;
 use crate::support::kernel::{
-    EXDEV, PROC_MAGIC, S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, Typed, arguments, kind, magic, peek,
+    EXDEV, PROC_MAGIC, S_IFBLK, S_IFCHR, S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, Typed, arguments, kind,
+    magic, peek,
 };
 use crate::support::lease::{ALLOWED, inside, subtree};
 use crate::support::maps::OWNED;
 use crate::support::own::{self, DEVPTS_MAGIC};
 use crate::support::path::{self, Place};
-use crate::support::record::{by_current, conclude};
+use crate::support::record::{by_current, conclude, forbid};
 use crate::support::run::{self, Run, guard};
 use crate::support::scratch::{Scratch, Standing, deciding, verified_once};
 
@@ -42,6 +44,10 @@ fn mknod(context: LsmContext) -> i32 {
         // `O_CREAT` asks before it looks, as for `>/dev/stderr`. Nothing can be made in procfs.
         if peek::<u64>(peek(dentry, Field::DentrySuper), Field::SuperMagic) == PROC_MAGIC {
             return 0;
+        }
+        // On a volume, the node would open a device to the host's users.
+        if matches!(mode as u16 & S_IFMT, S_IFBLK | S_IFCHR) && is_container(run) {
+            return forbid(run, Action::Capability, 0);
         }
         let action = if matches!(mode as u16 & S_IFMT, 0 | S_IFREG) {
             Action::Create

@@ -11,16 +11,17 @@ use aya_ebpf::helpers::generated as helper;
 use aya_ebpf::macros::{cgroup_skb, sk_lookup};
 use aya_ebpf::programs::{SkBuffContext, SkLookupContext};
 use beadle_common::net::{
-    Endpoint, HeldSyn, INBOUND, OUTBOUND, Origin, QueryKey, REFUSED, SYN_BYTES,
+    Endpoint, HeldSyn, INBOUND, OUTBOUND, Origin, QueryKey, REFUSED, RelayKey, SYN_BYTES, Steered,
 };
 use beadle_common::record::{Action, Refusal};
 use beadle_common::rights::{CONNECT, LISTEN};
 use beadle_common::run::cgroup_of;
 
 use crate::support::address::{Socket, TCP, UDP, ask_receiver, is_broker, socket, spell};
+use crate::support::container::{network_of, shares_loopback};
 use crate::support::kernel::{Plain, fresh, load, opaque};
 use crate::support::lease::{self, ALLOWED};
-use crate::support::maps::{HELD, LISTENERS, QUERIES, RELAYED, STEERED, entry};
+use crate::support::maps::{ASKERS, HELD, RELAYS, STEERING, entry};
 use crate::support::record::{conclude, conclude_once};
 use crate::support::run::{Run, by_cgroup};
 use crate::support::scratch::deciding_at_once;
@@ -81,14 +82,15 @@ fn parse(skb: *mut __sk_buff) -> Option<Packet> {
     Some(packet)
 }
 
-/// Is `there` a loopback socket of the run, as seen from `here`?
+/// Is `there` a loopback socket of the run or of its pod, as seen from `here`?
 #[inline(never)]
 fn is_own(skb: *mut __sk_buff, run: Run, protocol: u32, here: &Endpoint, there: &Endpoint) -> bool {
     // SAFETY: the verifier checks that the argument is a socket.
     let cgroup = |sock: *mut bpf_sock| unsafe { helper::bpf_sk_cgroup_id(sock.cast()) };
     there.is_loopback()
-        && ask_receiver(skb.cast(), protocol, here, there, cgroup)
-            == Some(cgroup_of(load(&run.tag)))
+        && ask_receiver(skb.cast(), protocol, here, there, cgroup).is_some_and(|id| {
+            id == cgroup_of(load(&run.tag)) || shares_loopback(run, by_cgroup(id))
+        })
 }
 
 #[inline(always)]
@@ -145,8 +147,9 @@ fn egress(context: SkBuffContext) -> i32 {
                 hold(skb, &socket.origin, &socket.asked, OUTBOUND);
                 return DROP;
             }
-            let key = QueryKey { source_port: packet.from.port as u16, dns_id: packet.first };
-            return i32::from(QUERIES.insert(key, socket.origin, 0).is_ok());
+            let (network, source_port) = (network_of(run), packet.from.port as u16);
+            let key = QueryKey { network, source_port, dns_id: packet.first };
+            return i32::from(ASKERS.insert(key, socket.origin, 0).is_ok());
         }
         // An earlier connection from this port may linger in TIME_WAIT, and hide the listener.
         let from =
@@ -176,7 +179,7 @@ fn ingress(context: SkBuffContext) -> i32 {
         if !opens {
             return DROP;
         }
-        if entry(RELAYED.get_ptr_mut(packet.from))
+        if entry(RELAYS.get_ptr_mut(RelayKey { network: network_of(run), ours: packet.from }))
             .is_some_and(|relayed| relayed.tag == load(&run.tag))
         {
             return PASS;
@@ -208,19 +211,19 @@ fn steer(context: SkLookupContext) -> u32 {
     if fresh(&lookup.protocol) != TCP {
         return SK_PASS;
     }
-    let port = fresh(&lookup.remote_port).into();
-    let words = &lookup.remote_ip6;
-    let v4 = Endpoint::v4(fresh(&lookup.remote_ip4), port);
-    let v6 = Endpoint {
-        address: [fresh(&words[0]), fresh(&words[1]), fresh(&words[2]), fresh(&words[3])],
-        port,
+    let ports = [fresh(&lookup.remote_port), (fresh(&lookup.local_port) as u16).to_be()];
+    // Both families are read, or the compiler would choose between fields by arithmetic on the context.
+    let v4 = Steered {
+        client: Endpoint::v4(fresh(&lookup.remote_ip4), ports[0].into()),
+        server: Endpoint::v4(fresh(&lookup.local_ip4), ports[1].into()),
     };
-    let is_v4 = fresh(&lookup.family) == AF_INET;
-    if entry(STEERED.get_ptr_mut(if is_v4 { &v4 } else { &v6 }))
-        .is_some_and(|port| *port == fresh(&lookup.local_port))
-    {
-        // If this fails the packet goes on to the run's listener, where `ingress` drops it.
-        let _ = LISTENERS.redirect_sk_lookup(&context, u32::from(!is_v4), 0);
-    }
+    let words = |of: &[u32; 4]| [fresh(&of[0]), fresh(&of[1]), fresh(&of[2]), fresh(&of[3])];
+    let v6 = Steered {
+        client: Endpoint { address: words(&lookup.remote_ip6), port: ports[0].into() },
+        server: Endpoint { address: words(&lookup.local_ip6), port: ports[1].into() },
+    };
+    let key = if fresh(&lookup.family) == AF_INET { v4 } else { v6 };
+    // With no entry the packet goes on to the run's listener, where `ingress` drops it.
+    let _ = STEERING.redirect_sk_lookup(&context, key, 0);
     SK_PASS
 }

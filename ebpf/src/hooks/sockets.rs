@@ -9,17 +9,18 @@ use aya_ebpf::bindings::bpf_sock_addr;
 use aya_ebpf::helpers::generated::{bpf_getsockopt, bpf_set_retval, bpf_setsockopt};
 use aya_ebpf::macros::{cgroup_sock, cgroup_sock_addr};
 use aya_ebpf::programs::{SockAddrContext, SockContext};
-use beadle_common::net::{DNS_PORT, Endpoint, Learned};
+use beadle_common::net::{DNS_PORT, Endpoint, Learned, RelayKey};
 use beadle_common::record::{Action, Refusal};
 use beadle_common::rights::{CONNECT, LISTEN, Rights};
 
 use crate::support::address::{TCP, ask_receiver, broker_port, is_broker, socket, spell};
+use crate::support::container::{is_container, network_of, shares_loopback};
 use crate::support::kernel::{EACCES, EADDRINUSE, ECONNREFUSED, current_cgroup, fresh, load, put};
 use crate::support::lease::{self, ALLOWED};
-use crate::support::maps::{LEARNED, RELAYED, entry};
+use crate::support::maps::{LEARNED, RELAYS, entry};
 use crate::support::process::current_process;
 use crate::support::record::{by_current, conclude, name_program};
-use crate::support::run::{Run, by_cgroup};
+use crate::support::run::{Run, by_cgroup, by_tag};
 use crate::support::scratch::deciding;
 
 const PROCEED: i32 = 1;
@@ -155,7 +156,7 @@ fn connect<const V6: bool>(context: &SockAddrContext) -> i32 {
     }
 
     let listener_there = if asked.is_loopback() { listener(context.as_ptr(), &asked) } else { 0 };
-    if listener_there == load(&run.tag) {
+    if listener_there == load(&run.tag) || shares_loopback(run, by_tag(listener_there)) {
         return PROCEED;
     }
     let broker_is_up = listener(context.as_ptr(), &asked.loopback(broker_port())) != NOBODY;
@@ -210,6 +211,10 @@ fn bind<const V6: bool>(context: &SockAddrContext) -> i32 {
     let address = Address::<V6>::of(context);
     let (asked, protocol) = (address.get(), fresh(&address.0.protocol));
     let Some(run) = by_cgroup(current_cgroup()) else { return refuse(EACCES) };
+    // A container may bind low ports, and must not stand in for a broker that has died.
+    if asked.port == broker_port() && is_container(run) {
+        return refuse(EADDRINUSE);
+    }
     let holder = ask_receiver(context.as_ptr(), protocol, &asked.loopback(0), &asked, |sock| {
         socket(sock.cast(), false).map_or(0, |socket| socket.origin.tag)
     });
@@ -244,7 +249,8 @@ fn disguise<const V6: bool>(context: &SockAddrContext) -> i32 {
     {
         address.set(&socket.asked);
     } else if fresh(&address.0.protocol) == TCP
-        && let Some(relayed) = entry(RELAYED.get_ptr_mut(real))
+        && let Some(network) = by_cgroup(current_cgroup()).map(network_of)
+        && let Some(relayed) = entry(RELAYS.get_ptr_mut(RelayKey { network, ours: real }))
     {
         address.set(&relayed.peer);
     }

@@ -9,12 +9,16 @@ use beadle_common::run::{WATCHED, cgroup_of};
 
 use crate::support::access::{PERMITTED, admit};
 use crate::support::address::{TCP, UDP};
-use crate::support::kernel::{arguments, copy, current_task, load, offset, opaque, peek, verdict};
+use crate::support::container::is_container;
+use crate::support::kernel::{
+    arguments, copy, current_task, fresh, load, offset, opaque, peek, verdict,
+};
 use crate::support::lease::{self, ALLOWED};
-use crate::support::path::{self, Place, RESOLVED};
+use crate::support::path::{self, ELSEWHERE, Place, RESOLVED};
 use crate::support::record::{by_current, conclude, conclude_once, forbid};
 use crate::support::run::{Run, by_cgroup, cgroup_of_socket, confined, guard};
 use crate::support::scratch::{Scratch, deciding};
+use crate::support::tour;
 
 const AF_UNIX: u32 = 1;
 const AF_INET: u32 = 2;
@@ -24,6 +28,8 @@ const SOCK_STREAM: u32 = 1;
 const SOCK_DGRAM: u32 = 2;
 /// Resolvers read the host's addresses through it. Changing anything needs a capability.
 const NETLINK_ROUTE: u32 = 0;
+const NETLINK_AUDIT: u32 = 9;
+const EPROTONOSUPPORT: i32 = -93;
 
 #[lsm(hook = "socket_create")]
 fn socket(context: LsmContext) -> i32 {
@@ -39,6 +45,10 @@ fn socket(context: LsmContext) -> i32 {
         );
         if known || for_kernel != 0 {
             return 0;
+        }
+        // `su` and `useradd` go on only if the kernel seems to have no auditing.
+        if (family, protocol) == (AF_NETLINK, NETLINK_AUDIT) && is_container(run) {
+            return EPROTONOSUPPORT;
         }
         deciding(run, Action::Socket, |scratch| {
             by_current(scratch);
@@ -68,12 +78,31 @@ fn connect_foreign(context: LsmContext) -> i32 {
     guard(|run| admit_socket(run, arguments::<1>(&context)[0]))
 }
 
+/// The path that a container has for a socket which was bound in another mount namespace than the
+/// current task's.
+#[inline(always)]
+fn name_in_container(scratch: &mut Scratch) -> bool {
+    // The socket is its own, so the walk has ended at its root.
+    if scratch.header.action == Action::Accept as u8 {
+        scratch.header.detail = 0;
+        return true;
+    }
+    tour::find_own_mount(scratch);
+    let place = fresh(&scratch.walk.from);
+    place.mount != 0 && {
+        scratch.header.detail = 0;
+        path::resolve(scratch, &place) == RESOLVED
+    }
+}
+
 /// Makes a socket's path, or `@` and its abstract name, the subject in hand.
 #[inline(always)]
-fn name(scratch: &mut Scratch, sock: u64) -> bool {
+fn name(scratch: &mut Scratch, run: Run, sock: u64) -> bool {
     let place = Place::of_path(sock.wrapping_add(offset(Field::UnixPath)));
     if place.dentry != 0 {
-        return path::resolve(scratch, &place) == RESOLVED;
+        let outcome = path::resolve(scratch, &place);
+        return outcome == RESOLVED
+            || outcome == ELSEWHERE && is_container(run) && name_in_container(scratch);
     }
     // `sun_family` comes first, and then the zero byte for which `@` stands.
     let address: u64 = peek(sock, Field::UnixAddress);
@@ -97,7 +126,7 @@ fn reach(run: Run, action: Action, other: u64) -> i32 {
     deciding(run, action, |scratch| {
         by_current(scratch);
         let mut refusal = Refusal::Unresolved as u8;
-        if name(scratch, other) {
+        if name(scratch, run, other) {
             lease::evaluate(scratch, run);
             refusal = match action {
                 // A datagram cannot be parked, and a permit was spent on `connect` if at all.
@@ -155,7 +184,7 @@ pub fn review(run: Run, action: Action, socket: u64) -> i32 {
         && peek::<u64>(sock, Field::UnixAddress) != 0;
     let named = if is_accepted { sock } else { peek(sock, Field::UnixPeer) };
     deciding(run, action, |scratch| {
-        if !name(scratch, named) {
+        if !name(scratch, run, named) {
             return 0;
         }
         lease::evaluate(scratch, run);

@@ -3,12 +3,12 @@
 use core::sync::atomic::AtomicU64;
 
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
-use aya_ebpf::btf_maps::{Array, CgroupArray, HashMap, LruHashMap, RingBuf, SkStorage, SockMap};
+use aya_ebpf::btf_maps::{Array, CgroupArray, HashMap, LruHashMap, RingBuf, SkStorage, SockHash};
 use aya_ebpf::macros::btf_map;
 use beadle_common::file::{InodeKey, IpcObject, Leftover, Makers, PERMITS_PER_CALL, Permit};
 use beadle_common::guard::{Node, Step};
 use beadle_common::lease::ARENA_CELLS;
-use beadle_common::net::{Endpoint, HeldSyn, Learned, Origin, QueryKey, Relayed};
+use beadle_common::net::{HeldSyn, Learned, Origin, QueryKey, RelayKey, Relayed, Steered};
 use beadle_common::rate::{self, Counter};
 use beadle_common::record::{Header, RING_BYTES};
 use beadle_common::run::{self, Slot};
@@ -89,16 +89,12 @@ pub static HELD: RingBuf<HeldSyn, { 1 << 20 }> = RingBuf::new();
 #[btf_map]
 pub static LEARNED: HashMap<Learned, u8, 131_072, ON_DEMAND> = HashMap::new();
 #[btf_map]
-pub static QUERIES: LruHashMap<QueryKey, Origin, 8192> = LruHashMap::new();
-/// By the broker's end of the connection.
+pub static ASKERS: LruHashMap<QueryKey, Origin, 8192> = LruHashMap::new();
 #[btf_map]
-pub static RELAYED: HashMap<Endpoint, Relayed, 32_768, ON_DEMAND> = HashMap::new();
-/// Admitted outside clients, each with the port that it dialled.
+pub static RELAYS: HashMap<RelayKey, Relayed, 32_768, ON_DEMAND> = HashMap::new();
+/// For each admitted outside client, the broker's listener in that network namespace.
 #[btf_map]
-pub static STEERED: HashMap<Endpoint, u32, 8192, ON_DEMAND> = HashMap::new();
-/// The broker's listeners: IPv4, then IPv6.
-#[btf_map]
-pub static LISTENERS: SockMap<2> = SockMap::new();
+pub static STEERING: SockHash<Steered, 8192> = SockHash::new();
 
 /// An entry of a map, whose memory the kernel keeps valid until the program returns.
 #[inline(always)]

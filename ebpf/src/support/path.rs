@@ -22,7 +22,7 @@ pub const RESOLVED: u32 = 0;
 /// The path is longer than `PATH_MAX`, or could not be read.
 pub const UNRESOLVED: u32 = 1;
 /// It does not lie below the task's root, so it was not opened by a path from there.
-const ELSEWHERE: u32 = 2;
+pub const ELSEWHERE: u32 = 2;
 
 #[derive(Clone, Copy)]
 #[repr(C)]

@@ -42,6 +42,14 @@ fn id_of(task: u64) -> u32 {
     id
 }
 
+/// Is that its own namespace, and not one above?
+#[inline(always)]
+pub fn is_in_brokers_namespace(task: u64) -> bool {
+    let pid: u64 = peek(task, Field::TaskPid);
+    let own: u64 = peek(upid(pid, peek(pid, Field::PidLevel)), Field::UpidNamespace);
+    peek::<u32>(own, Field::PidNamespaceInode) == fresh(&PID_NAMESPACE)
+}
+
 #[inline(always)]
 pub fn process_of(task: u64) -> u32 {
     id_of(peek(task, Field::TaskLeader))

@@ -1,8 +1,9 @@
 //! Which run a task, a socket or a cgroup belongs to.
 
 use beadle_common::layout::Field;
-use beadle_common::run::{MAX_DEPTH, Slot, slot_of};
+use beadle_common::run::{CONTAINER_SLOT, MAX_DEPTH, Slot, slot_of};
 
+use super::container::acts_for_runtime;
 use super::kernel::{EACCES, current_cgroup, load, opaque, peek, verdict};
 use super::maps::{ROOT, RUNS, SLOTS, entry};
 
@@ -22,7 +23,7 @@ fn is_below_root() -> bool {
 /// The entry of a run that has ended names no slot.
 #[inline(always)]
 pub fn by_cgroup(id: u64) -> Option<Run> {
-    SLOTS.get(*entry(RUNS.get_ptr_mut(id))?)
+    SLOTS.get(*entry(RUNS.get_ptr_mut(id))? & !CONTAINER_SLOT)
 }
 
 #[inline(always)]
@@ -43,10 +44,15 @@ pub fn guard(check: impl FnOnce(Run) -> i32) -> i32 {
     let Some(slot) = entry(RUNS.get_ptr_mut(current_cgroup())) else {
         return if is_below_root() { EACCES } else { 0 };
     };
-    match SLOTS.get(*slot) {
-        Some(run) => verdict(check(run)),
-        None => EACCES,
-    }
+    let run = match SLOTS.get(*slot) {
+        Some(run) => run,
+        None => match SLOTS.get(*slot ^ CONTAINER_SLOT) {
+            Some(_) if acts_for_runtime() != 0 => return 0,
+            Some(container) => container,
+            None => return EACCES,
+        },
+    };
+    verdict(check(run))
 }
 
 #[inline(always)]

@@ -23,8 +23,8 @@ pub struct Search {
     /// The hook's context, which lies below the frames of all that called it.
     bottom: u64,
     top: u64,
-    wanted: u64,
-    found: u64,
+    pub wanted: u64,
+    pub found: u64,
 }
 
 impl Search {

@@ -1,6 +1,7 @@
 //! What the tests share.
 
 pub mod arch;
+pub mod bundle;
 mod daemon;
 pub mod hosts;
 pub mod provider;

@@ -288,6 +288,18 @@ impl Cgroup {
         })
     }
 
+    /// The same for a container's cgroup, whose engine chooses its controllers. A lower limit of the
+    /// engine's stays.
+    pub fn lower_to(&self, budgets: &Budgets) -> Result<()> {
+        CONTROLLED.into_iter().try_for_each(|(budget, controller)| {
+            let lowered =
+                budgets.get(&budget).map_or(Ok(()), |limit| self.lower_limit(controller, *limit));
+            lowered.with_context(|| {
+                format!("budgets.{} needs the cgroup v2 controller `{controller}`", budget.name())
+            })
+        })
+    }
+
     /// For CPU time, memory and processes. `None` if it cannot be read.
     pub fn used(&self, budget: Budget) -> Option<u64> {
         match budget {
@@ -347,8 +359,12 @@ impl Cgroup {
                 cgroup.write("cgroup.subtree_control", format!("+{controller}"))?;
             }
         }
+        self.lower_limit(controller, limit)
+    }
+
+    fn lower_limit(&self, controller: &str, limit: u64) -> Result<()> {
         if controller == "memory" && self.file("memory.swap.max").exists() {
-            self.write("memory.swap.max", 0)?;
+            self.lower("memory.swap.max", 0)?;
         }
         // `pids.max` takes no number above the largest process id.
         self.lower(

@@ -7,6 +7,9 @@
 //! A memory or process budget needs a controller, which a cgroup with processes cannot give to its
 //! children. Such a run has its top beside the caller's cgroup, with the caller's limits copied.
 //! Such sub-runs of a run that is inside share one second top there, which has the same tree.
+//!
+//! A container's top is the cgroup that its engine made, and holds its processes itself. Only the
+//! engine removes it. Its tool servers lie in a second top.
 
 use beadle_authority::budget::Budget;
 use std::fs::{self, DirBuilder};
@@ -28,7 +31,13 @@ enum Side {
     Beside,
     /// `beadle-INSTANCE/RUN`, where an older broker put a run that is still live.
     Home,
+    /// A container's own.
+    Engines,
 }
+
+/// Those that have a link, with the end of its name.
+const LINKED: [(Side, &str); 3] =
+    [(Side::Inside, "inside"), (Side::Beside, "beside"), (Side::Engines, "engines")];
 
 /// The cgroup above a run and its sub-runs. A link in the runtime folder leads to it from before
 /// it is made until it is removed, so that no broker has to search for it or to trust its name.
@@ -45,8 +54,8 @@ fn links(instance: &str) -> PathBuf {
 }
 
 fn link(instance: &str, run: Id, side: Side) -> PathBuf {
-    links(instance)
-        .join(format!("{run}.{}", if side == Side::Inside { "inside" } else { "beside" }))
+    let name = LINKED.iter().find(|(known, _)| *known == side).map_or("beside", |(_, name)| name);
+    links(instance).join(format!("{run}.{name}"))
 }
 
 impl TopCgroup {
@@ -56,9 +65,12 @@ impl TopCgroup {
     }
 
     fn both(instance: &str, run: Id) -> impl Iterator<Item = Self> {
-        [Side::Inside, Side::Beside]
-            .into_iter()
-            .filter_map(move |side| Self::find(instance, run, side))
+        LINKED.into_iter().filter_map(move |(side, _)| Self::find(instance, run, side))
+    }
+
+    /// Its engine may have made it anew since, for another container.
+    pub fn is_containers(&self) -> bool {
+        self.side == Side::Engines
     }
 
     /// All but those in the instance's own cgroup.
@@ -70,8 +82,9 @@ impl TopCgroup {
         let mut tops = Vec::new();
         for entry in entries {
             let name = entry?.file_name();
-            if let Some((run, side)) = name.to_string_lossy().split_once('.') {
-                let side = if side == "inside" { Side::Inside } else { Side::Beside };
+            if let Some((run, end)) = name.to_string_lossy().split_once('.')
+                && let Some(&(side, _)) = LINKED.iter().find(|(_, name)| *name == end)
+            {
                 tops.extend(run.parse().ok().and_then(|run| Self::find(instance, run, side)));
             }
         }
@@ -85,8 +98,11 @@ impl TopCgroup {
         } else {
             (Side::Beside, caller.nearest_without_processes()?)
         };
-        let (cgroup, link) =
-            (parent.child(format!("beadle-{instance}-{run}")), link(instance, run, side));
+        Self::note(instance, run, parent.child(format!("beadle-{instance}-{run}")), side)
+    }
+
+    fn note(instance: &str, run: Id, cgroup: Cgroup, side: Side) -> Result<Self> {
+        let link = link(instance, run, side);
         DirBuilder::new()
             .recursive(true)
             .mode(0o755)
@@ -112,7 +128,7 @@ impl TopCgroup {
         // Asked only once it has a child, since until then the owner of its parent could replace
         // it.
         ensure!(
-            self.cgroup.is_roots(),
+            self.cgroup.is_roots() || self.is_containers(),
             "a user has replaced the cgroup {}",
             self.cgroup.0.display()
         );
@@ -125,7 +141,9 @@ impl TopCgroup {
     }
 
     pub fn remove(&self) -> Result<()> {
-        self.cgroup.remove()?;
+        if !self.is_containers() {
+            self.cgroup.remove()?;
+        }
         self.marker()?.remove()?;
         let link = link(&self.instance, self.run, self.side);
         fs::remove_file(&link).with_context(|| format!("cannot remove {}", link.display()))
@@ -138,6 +156,8 @@ pub enum Origin<'a> {
     /// The cgroup of a caller outside any run.
     Caller(&'a Cgroup),
     Parent(&'a RunCgroup),
+    /// The cgroup of a container's first process.
+    Container(&'a Cgroup),
 }
 
 /// The cgroups of a run and of its sub-runs.
@@ -163,8 +183,16 @@ impl RunCgroup {
                 PathBuf::new(),
                 Some(caller.clone()),
             ),
-            Origin::Parent(Self { top, path }) if top.side == Side::Inside && needs_controllers => {
-                let caller = Cgroup(top.cgroup.0.with_file_name(""));
+            Origin::Container(own) => {
+                (TopCgroup::note(instance, id, own.clone(), Side::Engines)?, PathBuf::new(), None)
+            }
+            Origin::Parent(Self { top, path })
+                if top.is_containers() || top.side == Side::Inside && needs_controllers =>
+            {
+                let caller = match top.side {
+                    Side::Engines => top.cgroup.clone(),
+                    _ => Cgroup(top.cgroup.0.with_file_name("")),
+                };
                 let second = TopCgroup::find(instance, top.run, Side::Beside)
                     .map_or_else(|| TopCgroup::reserve(instance, top.run, &caller, true), Ok)?;
                 (second, path.join(id.to_string()), Some(caller))
@@ -174,8 +202,8 @@ impl RunCgroup {
         let made = Self { top, path };
         // For a sub-run too: if systemd has just removed the top, this makes it anew, with no
         // hooks.
-        let outcome =
-            made.leaf().create().and_then(|()| made.top.equip(attach_hooks, caller.as_ref()));
+        let leaf = if made.top.is_containers() { Ok(()) } else { made.leaf().create() };
+        let outcome = leaf.and_then(|()| made.top.equip(attach_hooks, caller.as_ref()));
         outcome.inspect_err(|_| drop(made.remove())).map(|()| made)
     }
 
@@ -200,7 +228,11 @@ impl RunCgroup {
 
     /// The one that holds its processes.
     pub fn leaf(&self) -> Cgroup {
-        self.own().child(LEAF)
+        if self.top.is_containers() { self.own() } else { self.own().child(LEAF) }
+    }
+
+    pub fn is_containers(&self) -> bool {
+        self.top.is_containers()
     }
 
     /// Its place in the second top, for sub-runs that need a controller.
@@ -233,7 +265,7 @@ impl RunCgroup {
     }
 
     pub fn remove(&self) -> Result<()> {
-        self.parts().try_for_each(|part| part.remove())?;
+        self.parts().skip(self.is_containers().into()).try_for_each(|part| part.remove())?;
         let is_outermost = self.path.as_os_str().is_empty();
         TopCgroup::both(&self.top.instance, self.top.run)
             .filter(|_| is_outermost)

@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::cell::RefCell;
 use std::collections::HashSet;
+use std::io;
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
@@ -10,28 +11,31 @@ use std::rc::Rc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Result, ensure};
-use beadle_authority::budget::{self, Budget};
+use beadle_authority::budget::{self, Budget, Budgets};
 use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
 use beadle_common::file::{Fingerprint, Permit};
 use beadle_common::lease::ARENA_CELLS;
 use beadle_common::run::{
-    self, COUNTED, EXEC_LISTED, MADE_IPC, METERS, Meter, NEEDS_SWEEP, SLOTS, STALLED, Slot,
-    WATCHED, cgroup_of, slot_of,
+    self, COUNTED, EXEC_LISTED, IS_CONTAINER, MADE_IPC, METERS, Meter, NEEDS_SWEEP, NETWORK_SHIFT,
+    SLOTS, STALLED, Slot, WATCHED, cgroup_of, slot_of,
 };
 use rustix::process::{Pid, Resource, prlimit};
 
 use super::kernel::{Kernel, LiveRun};
+use super::loopback::Loopback;
 use super::maps;
+use super::network::Loopbacks;
 use super::shared::Shared;
 use crate::enforce::cgroup::{CONTROLLED, Cgroup, Origin, RunCgroup};
-use crate::enforce::notify::Listener;
+use crate::enforce::notify::{Bookmark, Listener};
 use crate::enforce::{Confinement, Needs, NewRun, PathPermit, Pending};
 use crate::events::error::{failed, spawn_blocking};
 use crate::events::run::RunSpec;
 use crate::sys::ipc;
+use crate::sys::network::Namespace;
 use crate::sys::os;
-use crate::sys::process::{Process, start_time};
+use crate::sys::process::{Process, shares_our_ids, start_time};
 use crate::sys::{clock, privileges};
 
 /// Past this many threads with a permit, those that have ended are looked for.
@@ -46,6 +50,29 @@ pub struct EbpfRun {
     is_adopted: bool,
     /// Threads that may have a permit.
     permitted: RefCell<HashSet<u32>>,
+    loopbacks: Rc<Loopbacks>,
+    /// `None` for a container whose first process has ended, or once it is released.
+    namespace: RefCell<Option<Namespace>>,
+    loopback: RefCell<Option<Rc<Loopback>>>,
+}
+
+/// The hooks take all in a container's cgroup for the container, but for processes of the broker's
+/// PID namespace.
+fn require_apart(kernel: &Kernel, first: Process, cgroup: &Cgroup) -> Result<(), Refusal> {
+    let cause = if shares_our_ids(first.pid).map_err(failed)? {
+        "it shares the host's PID namespace; leave out --pid=host or hostPID"
+    } else if cgroup.processes() != [first.pid] || kernel.maps.knows(cgroup) {
+        "it has no cgroup v2 of its own; let the engine make one, as without --cgroups=disabled"
+    } else {
+        return Ok(());
+    };
+    Err(Reason::Denied.because(cause))
+}
+
+/// Those that a container's cgroup keeps.
+fn limits_of(budgets: &Budgets, is_container: bool) -> Budgets {
+    let kept = CONTROLLED.iter().filter(|_| is_container);
+    kept.filter_map(|(budget, _)| Some((*budget, *budgets.get(budget)?))).collect()
 }
 
 /// Gives the cgroup with its budgets set, and the id of its leaf.
@@ -62,19 +89,25 @@ fn make_cgroup(
         if !new.launcher.exists() {
             return Err(Reason::NotFound.because("the caller's process is gone"));
         }
-        Origin::Caller(&callers)
+        if new.is_container {
+            require_apart(kernel, new.launcher, &callers)?;
+            Origin::Container(&callers)
+        } else {
+            Origin::Caller(&callers)
+        }
     };
     let needs_controllers = CONTROLLED.iter().any(|(budget, _)| new.budgets.contains_key(budget));
     let attach_hooks = |top: &Cgroup| kernel.hooks.attach_to(top);
     let cgroup =
         RunCgroup::create(&attach_hooks, &kernel.instance, new.id, origin, needs_controllers)
             .map_err(failed)?;
-    let leaf_id = cgroup.own().keep_to(new.budgets).and_then(|()| Ok(cgroup.leaf().id()?));
+    let limit = if new.is_container { Cgroup::lower_to } else { Cgroup::keep_to };
+    let leaf_id = limit(&cgroup.own(), new.budgets).and_then(|()| Ok(cgroup.leaf().id()?));
     leaf_id.inspect_err(|_| drop(cgroup.remove())).map(|leaf_id| (cgroup, leaf_id)).map_err(failed)
 }
 
 /// Makes a free slot that of a new run. Its tag comes last, since that is what marks it as taken.
-fn fill(slot: &Slot, tag: u64, parent: Option<&Slot>, new: &NewRun) {
+fn fill(slot: &Slot, tag: u64, parent: Option<&Slot>, new: &NewRun, network: u32) {
     let depth = parent.map_or(0, |parent| parent.depth.load(SeqCst) + 1);
     for (level, place) in slot.lineage.iter().enumerate() {
         let above = parent.map_or(0, |parent| parent.lineage[level].load(SeqCst));
@@ -87,7 +120,6 @@ fn fill(slot: &Slot, tag: u64, parent: Option<&Slot>, new: &NewRun) {
     );
     slot.key.iter().for_each(|word| word.store(u64::from_ne_bytes(clock::random()), SeqCst));
     let counts = [
-        &slot.flags,
         &slot.produced,
         &slot.committed,
         &slot.unrecorded,
@@ -98,6 +130,8 @@ fn fill(slot: &Slot, tag: u64, parent: Option<&Slot>, new: &NewRun) {
         .into_iter()
         .chain(slot.streams.iter().map(|stream| &stream.inode))
         .for_each(|count| count.store(0, SeqCst));
+    let kind = if new.is_container { IS_CONTAINER } else { 0 };
+    slot.flags.store(kind | u64::from(network) << NETWORK_SHIFT, SeqCst);
     budget::reset(&slot.meters, new.budgets);
     slot.tag.store(tag, SeqCst);
 }
@@ -105,40 +139,66 @@ fn fill(slot: &Slot, tag: u64, parent: Option<&Slot>, new: &NewRun) {
 impl EbpfRun {
     fn register(
         kernel: &Rc<Kernel>,
+        loopbacks: &Rc<Loopbacks>,
         id: Id,
-        tag: u64,
-        cgroup: RunCgroup,
+        live: LiveRun,
+        namespace: Option<Namespace>,
         is_adopted: bool,
     ) -> Self {
-        let live = LiveRun { tag, cgroup: cgroup.clone(), listens: false };
+        let (tag, cgroup) = (live.tag, live.cgroup.clone());
         kernel.runs.borrow_mut().insert(id, live);
-        let slot = &kernel.shared.slots[slot_of(tag) as usize];
         Self {
             kernel: kernel.clone(),
             id,
             tag,
-            slot,
+            slot: &kernel.shared.slots[slot_of(tag) as usize],
             cgroup,
             is_adopted,
             permitted: RefCell::default(),
+            loopbacks: loopbacks.clone(),
+            namespace: RefCell::new(namespace),
+            loopback: RefCell::default(),
         }
     }
 
-    pub fn create(kernel: &Rc<Kernel>, new: &NewRun) -> Result<Self, Refusal> {
+    fn is_container(&self) -> bool {
+        self.slot.flags.load(SeqCst) & IS_CONTAINER != 0
+    }
+
+    /// An engine may make a cgroup anew at the same path, for another container.
+    fn is_replaced(&self) -> bool {
+        self.cgroup.is_containers() && self.is_removed()
+    }
+
+    pub fn create(
+        kernel: &Rc<Kernel>,
+        loopbacks: &Rc<Loopbacks>,
+        new: &NewRun,
+    ) -> Result<Self, Refusal> {
         let (slots, runs) = (kernel.shared.slots, kernel.runs.borrow());
         let gone = || Reason::NotFound.because("its parent has ended");
         let parent = new.parent.map(|parent| runs.get(&parent).ok_or_else(gone)).transpose()?;
         let free = slots.iter().position(|slot| slot.tag.load(SeqCst) == 0).ok_or_else(|| {
             Reason::Limit.because(format!("{SLOTS} runs are live, which is the limit; end some"))
         })?;
+        let namespace = new.is_container.then(|| Namespace::of(new.launcher));
+        let namespace = namespace.transpose().map_err(failed)?.unwrap_or_default();
         let (cgroup, leaf_id) = make_cgroup(kernel, new, parent)?;
         let tag = run::tag(leaf_id, free as u32);
-        fill(&slots[free], tag, parent.map(|parent| &slots[slot_of(parent.tag) as usize]), new);
+        let above = parent.map(|parent| &slots[slot_of(parent.tag) as usize]);
+        fill(&slots[free], tag, above, new, namespace.number());
         drop(runs);
-        Ok(Self::register(kernel, new.id, tag, cgroup, false))
+        let limits = limits_of(new.budgets, new.is_container);
+        let live = LiveRun { tag, cgroup, listens: false, limits };
+        Ok(Self::register(kernel, loopbacks, new.id, live, Some(namespace), false))
     }
 
-    pub fn find(kernel: &Rc<Kernel>, id: Id, spec: &RunSpec) -> Result<Self> {
+    pub fn find(
+        kernel: &Rc<Kernel>,
+        loopbacks: &Rc<Loopbacks>,
+        id: Id,
+        spec: &RunSpec,
+    ) -> Result<Self> {
         let slot = &kernel.shared.slots[slot_of(spec.tag) as usize];
         ensure!(
             spec.boot_id == os::boot_id() && slot.tag.load(SeqCst) == spec.tag,
@@ -148,7 +208,13 @@ impl EbpfRun {
             .parent_run
             .and_then(|parent| Some(kernel.runs.borrow().get(&parent)?.cgroup.clone()));
         let cgroup = RunCgroup::find(&kernel.instance, id, parent.as_ref(), cgroup_of(spec.tag))?;
-        Ok(Self::register(kernel, id, spec.tag, cgroup, true))
+        let namespace = match spec.container {
+            Some(_) => Namespace::of(spec.launcher).ok(),
+            None => Some(Namespace::default()),
+        };
+        let limits = limits_of(&spec.policy.budgets, spec.container.is_some());
+        let live = LiveRun { tag: spec.tag, cgroup, listens: false, limits };
+        Ok(Self::register(kernel, loopbacks, id, live, namespace, true))
     }
 
     /// A run cannot take the whole table of leases by starting sub-runs.
@@ -202,13 +268,28 @@ impl Confinement for EbpfRun {
         self.kernel.shared.uninstall(self.slot, true);
     }
 
+    fn join_network(&self) -> Pending<'_, Result<()>> {
+        Box::pin(async {
+            if let Some(namespace) = self.network().ok().filter(|there| there.number() != 0) {
+                self.loopback.replace(Some(self.loopbacks.join(namespace).await?));
+            }
+            Ok(())
+        })
+    }
+
+    fn network(&self) -> io::Result<Namespace> {
+        self.namespace.borrow().clone().ok_or_else(|| io::Error::other("the container has ended"))
+    }
+
     fn admit(&self) -> Result<()> {
-        self.kernel.maps.admit(self.tag)?;
-        // The last broker may have been holding it back.
-        if self.is_adopted {
+        let Kernel { maps, throttle, root, .. } = &*self.kernel;
+        maps.admit(self.tag, self.is_container())?;
+        // A broker of an earlier release did not note that it was holding a run back.
+        if self.is_adopted && !self.is_container() {
             self.cgroup.leaf().freeze(false)?;
         }
-        self.kernel.throttle.watch(self.tag, self.slot, self.cgroup.leaf());
+        let is_halted = self.is_container() && root.was_told_to_freeze();
+        throttle.watch(self.tag, self.slot, self.cgroup.leaf(), is_halted);
         Ok(())
     }
 
@@ -231,7 +312,9 @@ impl Confinement for EbpfRun {
         kernel.shared.uninstall(self.slot, self.has_processes());
         self.slot.tag.store(0, SeqCst);
         self.permitted.take().into_iter().for_each(|thread| drop(kernel.maps.permit(thread, &[])));
-        let was_there = !self.is_removed();
+        drop((self.namespace.take(), self.loopback.take()));
+        // Until its engine has removed a container's cgroup, a late `exec` could still enter it.
+        let was_there = !self.cgroup.is_containers() && !self.is_removed();
         match self.cgroup.remove() {
             Ok(()) if was_there => kernel.maps.forget(self.tag),
             // The next sweep makes sure that it is nowhere.
@@ -259,6 +342,9 @@ impl Confinement for EbpfRun {
     }
 
     fn kill(&self) -> Result<()> {
+        if self.is_replaced() {
+            return Ok(());
+        }
         self.cgroup.kill().inspect_err(|_| self.withdraw())
     }
 
@@ -267,7 +353,7 @@ impl Confinement for EbpfRun {
     }
 
     fn has_processes(&self) -> bool {
-        self.cgroup.is_populated()
+        !self.is_replaced() && self.cgroup.is_populated()
     }
 
     fn is_removed(&self) -> bool {
@@ -291,7 +377,7 @@ impl Confinement for EbpfRun {
     }
 
     fn listen(&self, listener: OwnedFd) -> Result<Listener, Refusal> {
-        Listener::new(listener, &self.slot.last_notification)
+        Listener::new(listener, Bookmark::Shared(&self.slot.last_notification))
     }
 
     fn permit(&self, thread: u32, permits: &[PathPermit]) -> Result<()> {

@@ -23,7 +23,7 @@ const HELPERS: [(BpfHelper, ProgramType); 9] = [
 ];
 
 const MAPS: [MapType; 4] =
-    [MapType::RingBuf, MapType::SkStorage, MapType::SockMap, MapType::CgroupArray];
+    [MapType::RingBuf, MapType::SkStorage, MapType::SockHash, MapType::CgroupArray];
 
 /// Kernels once skipped an LSM program, and so allowed, while another task was preempted inside it.
 /// The change that ended this added both of these functions. A compiler may inline the first.

@@ -7,11 +7,8 @@ use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
 use etherparse::{Ipv4Header, Ipv6Header, PacketBuilder, TcpHeader};
-use rustix::net::{
-    AddressFamily, SendFlags, SocketFlags, SocketType, ipproto, sendto, socket_with,
-};
+use rustix::net::{SendFlags, sendto};
 use tokio::net::TcpStream;
 use tokio::sync::oneshot;
 
@@ -85,23 +82,8 @@ pub struct Handshake {
 }
 
 impl Handshakes {
-    pub fn new(has_v6: bool) -> Result<Self> {
-        let open = |family: &AddressFamily| {
-            socket_with(
-                *family,
-                SocketType::RAW,
-                SocketFlags::CLOEXEC | SocketFlags::NONBLOCK,
-                Some(ipproto::RAW),
-            )
-        };
-        let raw = [AddressFamily::INET, AddressFamily::INET6][..1 + usize::from(has_v6)]
-            .iter()
-            .map(open)
-            .collect::<Result<_, _>>();
-        Ok(Self {
-            raw: raw.context("cannot open a raw socket; the broker needs CAP_NET_RAW")?,
-            pending: RefCell::default(),
-        })
+    pub fn new(raw: Vec<OwnedFd>) -> Self {
+        Self { raw, pending: RefCell::default() }
     }
 
     /// A packet that is lost is made up for by the client's next attempt.

@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io::ErrorKind;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, OnceLock};
@@ -325,7 +325,16 @@ impl Hooks {
                 program.pin(pin).with_context(|| format!("cannot pin the hook `{name}`"))?;
             }
         }
+        if let Some(program) = object.program_mut("steer").filter(|_| group == Group::Steer) {
+            program.pin(draft.join("program-steer")).context("cannot pin the hook `steer`")?;
+        }
         Ok(fs::rename(draft, self.folder.join(self.name(group)))?)
+    }
+
+    /// Attaches [`Group::Steer`] in a container's network namespace too, until the result is closed.
+    pub(super) fn steer_in(&self, namespace: BorrowedFd) -> std::io::Result<OwnedFd> {
+        let pin = self.folder.join(self.name(Group::Steer)).join("program-steer");
+        bpf::steer_in(namespace, bpf::open_pin(&pin)?.as_fd())
     }
 
     fn cgroup_programs(&self) -> Result<&[OwnedFd]> {

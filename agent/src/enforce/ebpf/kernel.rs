@@ -7,7 +7,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
+use beadle_authority::budget::Budgets;
 use beadle_authority::id::Id;
+use beadle_common::run::cgroup_of;
 
 use super::hooks::{self, Hooks};
 use super::maps::Maps;
@@ -22,6 +24,8 @@ pub struct LiveRun {
     pub tag: u64,
     pub cgroup: RunCgroup,
     pub listens: bool,
+    /// A container's budgets. Its engine and systemd can write over the limits that keep them.
+    pub limits: Budgets,
 }
 
 pub struct Kernel {
@@ -74,14 +78,18 @@ impl Kernel {
             unload_idle_neighbours(instance);
         }
         hooks.attach(Group::Core)?;
+        let maps = Maps::open(&hooks)?;
+        let is_runs = |top: &&TopCgroup| {
+            if top.is_containers() { maps.knows(&top.cgroup) } else { top.cgroup.is_roots() }
+        };
         // The runs that are live may have the network hooks of another edition.
-        for top in TopCgroup::all(instance)?.iter().filter(|top| top.cgroup.is_roots()) {
+        for top in TopCgroup::all(instance)?.iter().filter(is_runs) {
             hooks
                 .attach_to(&top.cgroup)
                 .or_else(|error| if top.cgroup.is_gone() { Ok(()) } else { Err(error) })?;
         }
         Ok(Self {
-            maps: Maps::open(&hooks)?,
+            maps,
             shared: Shared::open(&hooks)?,
             instance: instance.into(),
             root,
@@ -97,12 +105,30 @@ impl Kernel {
     /// Ends the cgroups that belong to no run.
     pub fn clear_strays(&self) {
         self.clear_strays_under(&self.root);
-        let Ok(tops) = self.tops() else { return self.needs_tidying.set(true) };
+        let Ok(tops) = TopCgroup::all(&self.instance) else { return self.needs_tidying.set(true) };
         for top in tops {
-            if self.runs.borrow().contains_key(&top.run) {
+            let kill = || if self.holds(&top) { top.cgroup.kill() } else { Ok(()) };
+            if !self.runs.borrow().contains_key(&top.run) {
+                if kill().and_then(|()| top.remove()).is_err() {
+                    self.needs_tidying.set(true);
+                }
+            } else if !top.is_containers() {
                 self.clear_strays_under(&top.cgroup);
-            } else if top.cgroup.kill().and_then(|()| top.remove()).is_err() {
-                self.needs_tidying.set(true);
+            }
+        }
+    }
+
+    /// Is the cgroup at its path still a run's?
+    fn holds(&self, top: &TopCgroup) -> bool {
+        !top.is_containers() || self.maps.knows(&top.cgroup)
+    }
+
+    /// Lowers the limits of containers again, where someone has raised them past a budget.
+    pub fn restore_limits(&self) {
+        for run in self.runs.borrow().values().filter(|run| !run.limits.is_empty()) {
+            let own = run.cgroup.own();
+            if own.id().ok() == Some(cgroup_of(run.tag)) {
+                let _ = own.lower_to(&run.limits);
             }
         }
     }
@@ -118,14 +144,18 @@ impl Kernel {
     }
 
     fn tops(&self) -> Result<Vec<TopCgroup>> {
-        TopCgroup::all(&self.instance)
+        Ok(TopCgroup::all(&self.instance)?.into_iter().filter(|top| self.holds(top)).collect())
     }
 
     /// Freezes or thaws every run, and tries each whatever becomes of the others. The instance's
     /// own cgroup is frozen first and thawed last, so that it tells the next broker of a halt.
     pub fn freeze(&self, frozen: bool) -> Result<()> {
+        // With no halt to end, a container that is frozen was paused by its engine.
+        let is_halt = frozen || self.root.was_told_to_freeze();
+        self.throttle.set_halted(frozen);
         let runs = || {
-            let outcomes = Vec::from_iter(self.tops()?.iter().map(|top| top.cgroup.freeze(frozen)));
+            let tops = self.tops()?.into_iter().filter(|top| is_halt || !top.is_containers());
+            let outcomes = Vec::from_iter(tops.map(|top| top.cgroup.freeze(frozen)));
             outcomes.into_iter().collect::<Result<()>>()
         };
         if frozen {

@@ -7,10 +7,10 @@ use std::os::fd::AsRawFd;
 use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context, Result};
-use aya::maps::{Array, HashMap, MapData, SockMap};
+use aya::maps::{Array, HashMap, MapData, SockHash};
 use beadle_common::file::{InodeKey, IpcObject, Leftover, Makers, PERMITS_PER_CALL, Permit};
 use beadle_common::guard::{Node, Step};
-use beadle_common::net::{Endpoint, Learned, Origin, QueryKey, Relayed};
+use beadle_common::net::{Learned, Origin, QueryKey, RelayKey, Relayed, Steered};
 use beadle_common::run;
 
 use super::hooks::Hooks;
@@ -29,10 +29,9 @@ pub struct Maps {
     permits: Table<u32, [Permit; PERMITS_PER_CALL]>,
     learned: Table<Learned, u8>,
     queries: Table<QueryKey, Origin>,
-    relayed: Table<Endpoint, Relayed>,
-    steered: Table<Endpoint, u32>,
+    relayed: Table<RelayKey, Relayed>,
+    steered: RefCell<SockHash<MapData, Raw<Steered>>>,
     port: RefCell<Array<MapData, u32>>,
-    listeners: RefCell<SockMap<MapData>>,
 }
 
 /// Sets an entry, or with `None` removes it.
@@ -96,16 +95,18 @@ pub fn take_ipc_objects(hooks: &Hooks, tag: u64) -> Result<Vec<ipc::Object>> {
     Ok(made.take().into_iter().filter(|one| there.contains(one)).collect())
 }
 
-/// Drops the entries of ended runs whose cgroups are gone.
-pub fn sweep_cgroups(hooks: &Hooks) -> Result<()> {
+/// Drops the entries of ended runs whose cgroups are gone. Gives whether any is left.
+pub fn sweep_cgroups(hooks: &Hooks) -> Result<bool> {
     let runs: Table<u64, u32> = RefCell::new(hooks.map("RUNS")?);
     let ended = HashSet::from_iter(
         runs.borrow().iter().flatten().filter(|(_, slot)| slot.0 == ENDED).map(|(id, _)| id.0),
     );
-    if !ended.is_empty() {
-        ended.difference(&cgroup::existing(&ended)?).try_for_each(|id| put(&runs, *id, None))?;
+    if ended.is_empty() {
+        return Ok(false);
     }
-    Ok(())
+    let left = cgroup::existing(&ended)?;
+    ended.difference(&left).try_for_each(|id| put(&runs, *id, None))?;
+    Ok(!left.is_empty())
 }
 
 /// Replaces the tree of Beadle's own files. What is in both is never missing.
@@ -122,11 +123,10 @@ impl Maps {
             runs: RefCell::new(hooks.map("RUNS")?),
             permits: RefCell::new(hooks.map("PERMITS")?),
             learned: RefCell::new(hooks.map("LEARNED")?),
-            queries: RefCell::new(hooks.map("QUERIES")?),
-            relayed: RefCell::new(hooks.map("RELAYED")?),
-            steered: RefCell::new(hooks.map("STEERED")?),
+            queries: RefCell::new(hooks.map("ASKERS")?),
+            relayed: RefCell::new(hooks.map("RELAYS")?),
+            steered: RefCell::new(hooks.map("STEERING")?),
             port: RefCell::new(hooks.map("PORT")?),
-            listeners: RefCell::new(hooks.map("LISTENERS")?),
         })
     }
 
@@ -137,9 +137,14 @@ impl Maps {
         if is_set { Ok(()) } else { put(&self.runs, id, Some(slot)) }
     }
 
-    /// No process may enter the cgroup before this.
-    pub fn admit(&self, tag: u64) -> Result<()> {
-        self.set_slot(tag, run::slot_of(tag))
+    /// No process may enter the cgroup before this, nor may a container's execute its code.
+    pub fn admit(&self, tag: u64, is_container: bool) -> Result<()> {
+        self.set_slot(tag, run::slot_of(tag) | if is_container { run::CONTAINER_SLOT } else { 0 })
+    }
+
+    /// Is the cgroup that of a run, live or ended?
+    pub fn knows(&self, cgroup: &cgroup::Cgroup) -> bool {
+        cgroup.id().is_ok_and(|id| self.runs.borrow().get(&Raw(id), 0).is_ok())
     }
 
     /// From now on the hooks refuse the cgroup everything. Replacing an entry takes no room, so
@@ -156,7 +161,6 @@ impl Maps {
     /// Drops what stood for the last broker's connections and parked calls.
     pub fn forget_connections(&self) {
         retain(&self.relayed, |_, _| false);
-        retain(&self.steered, |_, _| false);
         retain(&self.permits, |_, _| false);
     }
 
@@ -172,8 +176,9 @@ impl Maps {
     }
 
     /// Who sent this datagram. Each note serves once, so that nobody else can reuse it.
-    pub fn take_query(&self, source_port: u16, datagram: &[u8]) -> Option<Origin> {
+    pub fn take_query(&self, network: u32, source_port: u16, datagram: &[u8]) -> Option<Origin> {
         let key = QueryKey {
+            network,
             source_port: source_port.to_be(),
             dns_id: u16::from_ne_bytes(*datagram.first_chunk()?),
         };
@@ -182,17 +187,24 @@ impl Maps {
     }
 
     /// Lets the broker's socket at `ours` reach the listener of run `tag` in the name of `peer`.
-    pub fn relay(&self, ours: SocketAddr, towards: Option<(u64, SocketAddr)>) -> Result<()> {
+    pub fn relay(&self, ours: RelayKey, towards: Option<(u64, SocketAddr)>) -> Result<()> {
         put(
             &self.relayed,
-            ours.into(),
+            ours,
             towards.map(|(tag, peer)| Relayed { tag, peer: peer.into(), zero: 0 }),
         )
     }
 
-    /// Hands `client`'s connection to `port` to the broker.
-    pub fn steer(&self, client: SocketAddr, port: Option<u16>) -> Result<()> {
-        put(&self.steered, client.into(), port.map(u32::from))
+    /// Hands a connection to the broker's `listener`. The entry goes when that is closed.
+    pub fn steer(&self, connection: Steered, listener: &impl AsRawFd) -> Result<()> {
+        const IF_ABSENT: u64 = 1;
+        let added =
+            self.steered.borrow_mut().insert(Raw(connection), listener.as_raw_fd(), IF_ABSENT);
+        added.context("cannot take over the connection")
+    }
+
+    pub fn stop_steering(&self, connection: Steered) {
+        let _ = self.steered.borrow_mut().remove(&Raw(connection));
     }
 
     /// The last broker's port, or 0.
@@ -200,10 +212,7 @@ impl Maps {
         u16::from_be(self.port.borrow().get(&0, 0).unwrap_or(0) as u16)
     }
 
-    pub fn serve(&self, port: u16, listeners: &[impl AsRawFd]) -> Result<()> {
-        for (index, listener) in listeners.iter().enumerate() {
-            self.listeners.borrow_mut().set(index as u32, listener, 0)?;
-        }
+    pub fn set_port(&self, port: u16) -> Result<()> {
         Ok(self.port.borrow_mut().set(0, u32::from(port.to_be()), 0)?)
     }
 }

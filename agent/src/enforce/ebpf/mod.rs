@@ -7,6 +7,7 @@ mod handshake;
 mod hooks;
 pub mod host;
 mod kernel;
+mod loopback;
 mod machine;
 mod maps;
 mod network;
@@ -32,7 +33,7 @@ use self::confinement::EbpfRun;
 pub use self::hooks::mount_bpffs;
 use self::kernel::Kernel;
 pub use self::kernel::unload;
-use self::network::Loopback;
+use self::network::Loopbacks;
 use self::programs::{Group, OPTIONAL};
 use self::ring::RecordRing;
 use super::files::FileHandler;
@@ -53,7 +54,7 @@ const SWEEP_MS: u64 = 5000;
 pub struct Ebpf {
     kernel: Rc<Kernel>,
     records: RecordRing,
-    loopback: Loopback,
+    loopbacks: Rc<Loopbacks>,
     /// Held while optional hooks attach or detach.
     attaching: tokio::sync::Mutex<()>,
     needs_sweep: Cell<bool>,
@@ -80,7 +81,7 @@ impl Ebpf {
         kernel.throttle.start(kernel.hooks.clone())?;
         Ok(Self {
             records: RecordRing::open(&kernel.hooks)?,
-            loopback: Loopback::open(kernel.clone())?,
+            loopbacks: Loopbacks::open(&kernel)?.into(),
             kernel,
             attaching: tokio::sync::Mutex::default(),
             needs_sweep: Cell::default(),
@@ -150,9 +151,13 @@ impl Ebpf {
             }
             maps::sweep_cgroups(&hooks).map_err(failed)
         };
-        if let Err(refusal) = spawn_blocking(sweep).await {
-            self.kernel.has_leftovers.set(true);
-            tracing::warn!("{refusal}");
+        match spawn_blocking(sweep).await {
+            // An engine removes a container's cgroup some time after the run has ended.
+            Ok(is_any_left) => self.needs_sweep.update(|needed| needed || is_any_left),
+            Err(refusal) => {
+                self.kernel.has_leftovers.set(true);
+                tracing::warn!("{refusal}");
+            }
         }
     }
 }
@@ -201,11 +206,11 @@ impl Enforcer for Ebpf {
     }
 
     fn confine(&self, run: &NewRun) -> Result<Rc<dyn Confinement>, Refusal> {
-        Ok(Rc::new(EbpfRun::create(&self.kernel, run)?))
+        Ok(Rc::new(EbpfRun::create(&self.kernel, &self.loopbacks, run)?))
     }
 
     fn adopt(&self, id: Id, spec: &RunSpec) -> Result<Rc<dyn Confinement>> {
-        Ok(Rc::new(EbpfRun::find(&self.kernel, id, spec)?))
+        Ok(Rc::new(EbpfRun::find(&self.kernel, &self.loopbacks, id, spec)?))
     }
 
     fn finish_adoption(&self) {
@@ -238,6 +243,7 @@ impl Enforcer for Ebpf {
     fn tidy<'a>(&'a self, is_starting: &'a dyn Fn() -> bool) -> Pending<'a, bool> {
         Box::pin(async move {
             let (kernel, had_reason) = (&self.kernel, self.kernel.needs_tidying.take());
+            kernel.restore_limits();
             if had_reason {
                 kernel.clear_strays();
                 self.detach_unneeded(is_starting).await;
@@ -260,12 +266,12 @@ impl Enforcer for Ebpf {
     }
 
     fn gateway_port(&self) -> u16 {
-        self.loopback.port
+        self.loopbacks.port
     }
 
     fn serve_network(&self, handler: Rc<dyn NetworkHandler>) -> Pending<'_, Result<()>> {
         Box::pin(async {
-            tokio::try_join!(self.loopback.serve(handler), self.serve_config_changes()).map(drop)
+            tokio::try_join!(self.loopbacks.serve(handler), self.serve_config_changes()).map(drop)
         })
     }
 }

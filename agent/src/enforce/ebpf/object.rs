@@ -14,7 +14,7 @@ use crate::sys::bpf::memory::Raw;
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../hooks/hooks.bpf.o");
 
 /// Shared by every load, and kept from one broker to the next.
-const MAPS: [&str; 28] = [
+const MAPS: [&str; 27] = [
     "ROOT",
     "RUNS",
     "SLOTS",
@@ -39,10 +39,9 @@ const MAPS: [&str; 28] = [
     "SOCKETS",
     "HELD",
     "LEARNED",
-    "QUERIES",
-    "RELAYED",
-    "STEERED",
-    "LISTENERS",
+    "ASKERS",
+    "RELAYS",
+    "STEERING",
 ];
 
 /// The hooks report process ids as this namespace numbers them.

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use beadle_common::record::{RING_BYTES, SLOW_DOWN_BYTES};
-use beadle_common::run::{STALLED, Slot};
+use beadle_common::run::{HELD_BACK, IS_CONTAINER, STALLED, Slot};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use super::hooks::Hooks;
@@ -29,13 +29,25 @@ struct Watched {
     is_behind: bool,
     pauses: usize,
     frozen: bool,
+    is_halted: bool,
 }
 
 impl Watched {
     fn apply(&mut self) {
         let freeze = self.is_behind || self.pauses > 0;
-        if freeze != self.frozen && self.leaf.freeze(freeze).is_ok() {
+        let is_container = self.slot.flags.load(SeqCst) & IS_CONTAINER != 0;
+        // A container has one cgroup, which a halt and its engine's `pause` freeze too.
+        if freeze == self.frozen
+            || is_container && (self.is_halted || freeze && self.leaf.was_told_to_freeze())
+        {
+            return;
+        }
+        self.slot.flags.fetch_or(HELD_BACK, SeqCst);
+        if self.leaf.freeze(freeze).is_ok() {
             self.frozen = freeze;
+        }
+        if !self.frozen {
+            self.slot.flags.fetch_and(!HELD_BACK, SeqCst);
         }
     }
 }
@@ -62,10 +74,16 @@ impl Throttle {
         change(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
-    pub fn watch(&self, tag: u64, slot: &'static Slot, leaf: Cgroup) {
-        self.change(|all| {
-            all.insert(tag, Watched { slot, leaf, is_behind: false, pauses: 0, frozen: false })
-        });
+    /// Thaws the run if the last broker was holding it back.
+    pub fn watch(&self, tag: u64, slot: &'static Slot, leaf: Cgroup, is_halted: bool) {
+        let frozen = slot.flags.load(SeqCst) & HELD_BACK != 0;
+        let mut run = Watched { slot, leaf, is_behind: false, pauses: 0, frozen, is_halted };
+        run.apply();
+        self.change(|all| all.insert(tag, run));
+    }
+
+    pub fn set_halted(&self, is_halted: bool) {
+        self.change(|all| all.values_mut().for_each(|run| run.is_halted = is_halted));
     }
 
     pub fn forget(&self, tag: u64) {
@@ -100,7 +118,7 @@ impl Throttle {
                     waiting > most && backlog > 0 && run.slot.flags.load(SeqCst) & STALLED == 0;
                 run.apply();
             }
-            all.values().any(|run| run.frozen)
+            all.values().any(|run| run.frozen && !run.is_halted)
         })
     }
 

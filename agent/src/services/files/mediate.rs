@@ -5,6 +5,7 @@ use std::cell::OnceCell;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 
+use beadle_authority::id::Id;
 use beadle_authority::operation::{Reason, Refusal};
 use beadle_authority::pattern::Subject;
 use beadle_common::record::Action;
@@ -19,7 +20,7 @@ use crate::enforce::{Enforcer, PathPermit, Pending};
 use crate::events::decision::Details;
 use crate::events::error::{failed, spawn_blocking};
 use crate::sys::credentials::looking_as;
-use crate::sys::process::process_of;
+use crate::sys::process::{is_entering, process_of, shares_our_ids};
 
 fn errno(reason: Reason) -> i32 {
     match reason {
@@ -68,22 +69,27 @@ impl Mediator {
         kept.get_or_init(|| listener.clone());
         let (this, run) = (self.clone(), run.clone());
         spawn_local(async move {
-            while let Ok(Some(parked)) = tokio::select! { parked = listener.next() => parked, () = run.closing() => Ok(None) }
-            {
-                let (this, listener, owner) = (this.clone(), listener.clone(), run.clone());
-                spawn_local(async move {
-                    listener.answer(&parked, this.decide(&owner, &listener, parked).await)
-                });
-            }
+            tokio::select! { () = this.answer_all(run.id, listener) => (), () = run.closing() => () }
         });
         Ok(())
     }
 
+    /// Ends when no process is left under the listener's filter. A container's runtime is under it
+    /// too, from before the run `owner` has begun.
+    pub async fn answer_all(self: Rc<Self>, owner: Id, listener: Rc<Listener>) {
+        while let Ok(Some(parked)) = listener.next().await {
+            let (this, listener) = (self.clone(), listener.clone());
+            spawn_local(async move {
+                listener.answer(&parked, this.decide(owner, &listener, parked).await)
+            });
+        }
+    }
+
     /// The run that `pid` is in, if that is `top` or has its authority from it.
-    fn run_below(&self, top: &Run, pid: u32) -> Option<Rc<Run>> {
+    fn run_below(&self, top: Id, pid: u32) -> Option<Rc<Run>> {
         self.runs
             .get(self.enforcer.run_of(pid)?)
-            .filter(|run| run.delegators().any(|above| above.id == top.id))
+            .filter(|run| run.delegators().any(|above| above.id == top))
     }
 
     /// The hooks call the run's own entries in `/proc` by the name `self`.
@@ -91,20 +97,19 @@ impl Mediator {
         let own = path.strip_prefix(b"/proc/").and_then(|rest| {
             let (pid, below) =
                 rest.split_at(rest.iter().position(|&byte| byte == b'/').unwrap_or(rest.len()));
-            self.run_below(run, str::from_utf8(pid).ok()?.parse().ok()?)
+            self.run_below(run.id, str::from_utf8(pid).ok()?.parse().ok()?)
                 .map(|_| [b"/proc/self", below].concat())
         });
         own.unwrap_or(path)
     }
 
-    async fn decide(
-        &self,
-        owner: &Run,
-        listener: &Rc<Listener>,
-        parked: Parked,
-    ) -> Result<(), i32> {
+    async fn decide(&self, owner: Id, listener: &Rc<Listener>, parked: Parked) -> Result<(), i32> {
         // A thread that is not yet, or not at all, in this family is the hooks' affair alone.
         let Some(run) = self.run_below(owner, parked.thread) else { return Ok(()) };
+        let is_container = run.spec.container.is_some();
+        if is_container && shares_our_ids(parked.thread).unwrap_or(false) {
+            return Ok(());
+        }
         let _task = run.task(usize::MAX).ok_or(libc::EACCES)?;
         let _ = run.confinement.permit(parked.thread, &[]);
         let user = run.spec.user.clone();
@@ -122,6 +127,12 @@ impl Mediator {
             }
             Plan::Unnamed(_) => Vec::new(),
         };
+
+        // The hooks confine a runtime's process only from its `execve` on.
+        let executes = uses.iter().any(|used| used.actions.contains(&Action::Exec));
+        if is_container && !executes && is_entering(parked.thread) {
+            return Ok(());
+        }
 
         // The hooks ask about a protected config themselves.
         if let [from, to] = &uses[..]

@@ -20,7 +20,7 @@ use crate::events::decision::Outcome;
 use crate::events::error::{failed, spawn_blocking};
 use crate::events::replies::Opened;
 use crate::store::Committed;
-use crate::sys::credentials::{as_user, looking_as};
+use crate::sys::credentials::{User, as_user, looking_as};
 use crate::sys::process;
 
 #[derive(Clone, Copy, Default, Deserialize)]
@@ -100,15 +100,19 @@ impl FileOpener {
             OpenMode::Append => (WRITE, OFlags::WRONLY | OFlags::CREATE | OFlags::APPEND),
             OpenMode::ReadWrite => (READ | WRITE, OFlags::RDWR | OFlags::CREATE),
         };
-        let (view, asked, user) =
-            (View(caller.process.pid), params.path.clone(), run.spec.user.clone());
+        // A container is root's, whichever users its processes are.
+        let user = match run.spec.container {
+            Some(_) => User::of_process(caller.process.pid).map_err(failed)?,
+            None => run.spec.user.clone(),
+        };
+        let (view, asked, looker) = (View(caller.process.pid), params.path.clone(), user.clone());
         let root = fs::File::open(view.reach(b"")).map_err(failed)?;
         if !caller.process.exists() {
             return Err(Reason::Unresolved
                 .because("the process that made this connection has ended; connect again"));
         }
         let resolved = spawn_blocking(move || {
-            looking_as(&user, || view.resolve("cwd", asked.as_bytes(), true)).map_err(failed)
+            looking_as(&looker, || view.resolve("cwd", asked.as_bytes(), true)).map_err(failed)
         })
         .await?;
         let is_special = |kind: fs::FileType| !kind.is_file() && !kind.is_dir();
@@ -148,7 +152,7 @@ impl FileOpener {
             .ok()
             .and_then(|status| status.umask)
             .unwrap_or(0o077);
-        let (user, exact, entry) = (run.spec.user.clone(), path.clone(), permission.entry);
+        let (exact, entry) = (path.clone(), permission.entry);
         let opened = spawn_blocking(move || {
             Ok(as_user(&user, || {
                 open_exactly(entry, &root, &exact, flags, Mode::from(0o666 & !umask))

@@ -24,7 +24,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use beadle_authority::budget::{Budget, UNLIMITED};
 use beadle_authority::operation::{Reason, Refusal};
-use beadle_authority::policy::{Api, Lent};
+use beadle_authority::policy::{Api, Effective, Lent};
 use beadle_common::rights::INFER;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -50,15 +50,16 @@ pub fn variable_names(api: Api) -> [&'static str; 2] {
 }
 
 /// A policy that names only other providers may reach Gemini by its own rules.
-fn apis_of(run: &Run) -> impl Iterator<Item = Api> {
-    let infer = &run.spec.policy.services.infer;
+fn apis_of(policy: &Effective) -> impl Iterator<Item = Api> {
+    let infer = &policy.services.infer;
     Api::ALL.into_iter().filter(move |api| *api != Api::Gemini || infer.provider(*api).is_some())
 }
 
 /// Refuses a direct connection to a provider, on which tokens could not be counted.
 fn bypass(run: &Run, host: &str, port: u16) -> Option<Refusal> {
     let named = run.lineage().flat_map(|run| run.spec.policy.services.infer.providers.clone());
-    let usual = run.lineage().flat_map(apis_of).map(|api| (api, api.usual_provider()));
+    let usual = run.lineage().flat_map(|run| apis_of(&run.spec.policy));
+    let usual = usual.map(|api| (api, api.usual_provider()));
     let infer = &run.spec.policy.services.infer;
     let usual = usual.chain(infer.lent.keys().filter_map(|&api| Some((api, infer.provider(api)?))));
     let is_it =
@@ -97,8 +98,7 @@ impl Models {
     }
 
     /// Points the SDKs at the gateway, for a run that may use a model.
-    pub fn variables(&self, run: &Run) -> Vec<(String, String)> {
-        let policy = &run.spec.policy;
+    pub fn variables(&self, policy: &Effective) -> Vec<(String, String)> {
         if policy.services.infer.providers.is_empty()
             && policy.grants.iter().all(|grant| !grant.rights().contains(INFER))
         {
@@ -122,7 +122,7 @@ impl Models {
             }
             Vec::from_iter(pairs.into_iter().map(|(name, value)| (name.into(), value.into())))
         };
-        apis_of(run).flat_map(of).collect()
+        apis_of(policy).flat_map(of).collect()
     }
 
     pub fn loans(&self) -> &Loans {

@@ -148,7 +148,10 @@ impl Outbound {
     /// Is it sure that the far end is `host`, with no certificate to say so?
     fn surely_reaches(&self, run: &Run, joined: &Joined, host: &str) -> bool {
         let to = joined.destination.address;
+        // A pod chooses its own DNS servers and hosts file.
+        let is_pod = run.spec.container.as_ref().is_some_and(|it| it.labels.namespace.is_some());
         match &joined.way {
+            _ if is_pod => false,
             Way::Direct => !joined.is_untrusted,
             Way::Through(_, asked) => {
                 *asked == self.judge.full_name(run, to, host) || asked.parse() == Ok(to.ip())

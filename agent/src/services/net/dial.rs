@@ -8,7 +8,7 @@ use std::time::Duration;
 use beadle_authority::operation::{Reason, Refusal};
 use beadle_authority::pattern::address;
 use beadle_authority::policy::proxy::{Proxy, join_port};
-use tokio::net::TcpStream;
+use tokio::net::{TcpSocket, TcpStream};
 use tokio::time::timeout;
 
 use super::ceiling::{Server, lets_proxy_resolve};
@@ -32,11 +32,23 @@ pub enum Way {
 }
 
 /// The socket is made as the run's user, so that firewalls and servers that ask see that user.
-async fn dial(run: &Run, _: &Permission, to: SocketAddr) -> io::Result<TcpStream> {
+async fn dial(run: &Run, permission: &Permission, to: SocketAddr) -> io::Result<TcpStream> {
     let before = nix::unistd::setfsuid(run.spec.user.uid.into());
     let socket = os::tcp_socket(to.ip());
     nix::unistd::setfsuid(before);
-    let socket = socket?;
+    connect(socket?, permission, to).await
+}
+
+/// A container's own connections start in its network namespace. Those to a proxy, a provider or a
+/// tool server start on the host, since a container could answer for them and so get their keys.
+async fn dial_as_run(run: &Run, permission: &Permission, to: SocketAddr) -> io::Result<TcpStream> {
+    match run.confinement.network()? {
+        own if own.number() == 0 => dial(run, permission, to).await,
+        containers => connect(containers.tcp(to.ip()).await?, permission, to).await,
+    }
+}
+
+async fn connect(socket: TcpSocket, _: &Permission, to: SocketAddr) -> io::Result<TcpStream> {
     socket.set_keepalive(true)?;
     socket.set_nodelay(true)?;
     socket.connect(to).await
@@ -126,8 +138,8 @@ impl Dialler {
         if let Ok(address) = host.parse() {
             return Ok(vec![address]);
         }
-        let settings = self.upstream.settings().map_err(io::Error::other)?;
-        let resolver = settings.resolver(permission);
+        let settings = self.upstream.of_host();
+        let resolver = settings.resolver(permission)?;
         let mut found = resolver.lookup_ip(format!("{host}.")).await;
         for domain in &settings.search {
             // A name with a dot may be short too, as `service.namespace` is.
@@ -190,7 +202,7 @@ impl Dialler {
         way: &Way,
     ) -> io::Result<TcpStream> {
         match way {
-            Way::Direct => dial(run, permission, to).await,
+            Way::Direct => dial_as_run(run, permission, to).await,
             Way::Through(proxy, host) => {
                 self.through(run, permission, proxy, (host, to.port())).await
             }

@@ -21,7 +21,6 @@ use super::resolver::{Settings, Upstream};
 use super::stand_in;
 use crate::decide::{Actor, Capabilities, Decisions, Pipeline, Request, Run};
 use crate::events::decision::{Details, Outcome};
-use crate::events::error::failed;
 
 const MAX_DATAGRAM: u16 = 4096;
 /// For a query over TCP to arrive, and for its answer to be taken.
@@ -127,7 +126,7 @@ impl Dns {
         is_for_proxy: bool,
     ) -> Option<IpAddr> {
         // A rule may spell a name without its search domain.
-        let settings = self.upstream.settings().ok()?;
+        let settings = self.upstream.settings(run);
         let longer = (settings.search.iter().map(|domain| format!("{name}{domain}")))
             .filter(|_| !is_for_proxy && !name.contains('.'))
             .filter(|long| self.judged_name(run, long.clone(), &settings) == name);
@@ -169,11 +168,7 @@ impl Dns {
         query: &Query,
         is_for_proxy: bool,
     ) -> Result<Vec<Record>, ResponseCode> {
-        let settings = self
-            .upstream
-            .settings()
-            .map_err(|error| tracing::warn!("{}", failed(error)))
-            .map_err(|()| ResponseCode::ServFail)?;
+        let settings = self.upstream.settings(run);
         let (asked, kind) = (spell(query.name()), query.query_type());
         let target = asked.clone().unwrap_or_else(|| query.name().to_ascii());
         let name = asked.map_or(String::new(), |asked| self.judged_name(run, asked, &settings));
@@ -203,7 +198,11 @@ impl Dns {
         }
         // In lower case, so that the spelling carries nothing out.
         let asking = async {
-            match settings.resolver(&permission).lookup(query.name().to_lowercase(), kind).await {
+            let resolver = settings.resolver(&permission).map_err(|error| {
+                tracing::warn!("{error}");
+                ResponseCode::ServFail
+            })?;
+            match resolver.lookup(query.name().to_lowercase(), kind).await {
                 Ok(found) => Ok(found.answers().to_vec()),
                 Err(error) if error.is_nx_domain() => Err(ResponseCode::NXDomain),
                 Err(error) if error.is_no_records_found() => Ok(Vec::new()),

@@ -7,15 +7,24 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use hickory_resolver::net::runtime::iocompat::AsyncIoTokioAsStd;
 use hickory_resolver::net::runtime::{
     DnsUdpSocket, RuntimeProvider, TokioHandle, TokioRuntimeProvider, TokioTime,
 };
 use tokio::net::UdpSocket;
 
+use crate::sys::network::Namespace;
+
 type Opening<T> = Pin<Box<dyn Future<Output = io::Result<T>> + Send>>;
 
-#[derive(Clone, Default)]
-pub struct DnsSockets(TokioRuntimeProvider);
+#[derive(Clone)]
+pub struct DnsSockets(TokioRuntimeProvider, Namespace);
+
+impl DnsSockets {
+    pub fn new(namespace: Namespace) -> Self {
+        Self(TokioRuntimeProvider::default(), namespace)
+    }
+}
 
 pub struct Connected(UdpSocket);
 
@@ -32,15 +41,21 @@ impl RuntimeProvider for DnsSockets {
     fn connect_tcp(
         &self,
         server: SocketAddr,
-        local: Option<SocketAddr>,
+        _: Option<SocketAddr>,
         timeout: Option<Duration>,
     ) -> Opening<Self::Tcp> {
-        self.0.connect_tcp(server, local, timeout)
+        let (namespace, timeout) = (self.1.clone(), timeout.unwrap_or(Duration::from_secs(5)));
+        Box::pin(async move {
+            let socket = namespace.tcp(server.ip()).await?;
+            socket.set_nodelay(true)?;
+            tokio::time::timeout(timeout, socket.connect(server)).await?.map(AsyncIoTokioAsStd)
+        })
     }
 
     fn bind_udp(&self, local: SocketAddr, server: SocketAddr) -> Opening<Connected> {
+        let namespace = self.1.clone();
         Box::pin(async move {
-            let socket = UdpSocket::bind(local).await?;
+            let socket = namespace.udp(local).await?;
             socket.connect(server).await.map(|()| Connected(socket))
         })
     }

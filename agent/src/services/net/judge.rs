@@ -172,13 +172,8 @@ impl Judge {
 
     /// `name` with the search domain under which the run was given `to`, if there is one.
     pub fn full_name(&self, run: &Run, to: SocketAddr, name: &str) -> String {
-        let settings = self.upstream.settings().ok();
-        let extends = |known: &String| {
-            settings
-                .iter()
-                .flat_map(|settings| settings.shortened(known))
-                .any(|short| short == name)
-        };
+        let settings = self.upstream.settings(run);
+        let extends = |known: &String| settings.shortened(known).any(|short| short == name);
         self.names.of(run, to.ip()).into_iter().find(extends).unwrap_or_else(|| name.into())
     }
 

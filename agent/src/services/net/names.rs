@@ -9,7 +9,7 @@ use beadle_authority::pattern::{Pattern, Subject, host};
 use beadle_common::rights::{CONNECT, DNS};
 
 use crate::decide::{PerRun, Run};
-use crate::sys::clock;
+use crate::sys::{clock, policy_file};
 
 /// Pairs of address and name that a run keeps. Past this the oldest must be looked up again.
 const MOST: usize = 4096;
@@ -120,7 +120,12 @@ impl KnownNames {
         known.iter().for_each(|(address, names)| {
             names.iter().for_each(|name| self.learn(run, name, *address))
         });
-        let file = std::fs::read("/etc/hosts").unwrap_or_default();
+        let file = match &run.spec.container {
+            None => std::fs::read("/etc/hosts").ok(),
+            Some(container) => (container.hosts.as_ref())
+                .and_then(|file| Some(policy_file::read_regular(file).ok()?.bytes)),
+        };
+        let file = file.unwrap_or_default();
         for line in String::from_utf8_lossy(&file).lines() {
             let mut words = line.split('#').next().unwrap_or_default().split_whitespace();
             let Some(address) = words

@@ -15,6 +15,7 @@ use hickory_resolver::net::NetError;
 use tokio::time::{Instant, timeout};
 
 use super::dns_sockets::DnsSockets;
+use crate::sys::network::Namespace;
 
 /// The C library ignores any more, and holds `options timeout` within these bounds.
 const MAX_SERVERS: usize = 3;
@@ -36,11 +37,15 @@ pub struct OrderedResolver {
 }
 
 impl OrderedResolver {
-    pub fn new(servers: Vec<NameServerConfig>, mut options: ResolverOpts) -> anyhow::Result<Self> {
+    pub fn new(
+        servers: Vec<NameServerConfig>,
+        mut options: ResolverOpts,
+        from: Namespace,
+    ) -> anyhow::Result<Self> {
         options.timeout = options.timeout.clamp(SHORTEST, LONGEST);
         let resolver = |server| {
             let config = ResolverConfig::from_name_servers(vec![server]);
-            Resolver::builder_with_config(config, DnsSockets::default())
+            Resolver::builder_with_config(config, DnsSockets::new(from.clone()))
                 .with_options(options.clone())
                 .build()
         };
@@ -91,7 +96,7 @@ async fn a_closed_port_is_a_failure_and_not_silence() {
     let closed = std::net::UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     let (mut server, mut options) = (NameServerConfig::udp(closed.ip()), ResolverOpts::default());
     (server.connections[0].port, options.timeout) = (closed.port(), LONGEST);
-    let resolver = OrderedResolver::new(vec![server], options).unwrap();
+    let resolver = OrderedResolver::new(vec![server], options, Namespace::default()).unwrap();
     let error = resolver.lookup("a.test.", RecordType::A).await.unwrap_err();
     assert!(error.to_string().contains("refused"), "{error}");
 }

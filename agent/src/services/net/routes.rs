@@ -15,7 +15,6 @@ use super::names::KnownNames;
 use super::resolver::Upstream;
 use crate::decide::{Capabilities, Decisions, Permission, Run};
 use crate::events::decision::Verdict;
-use crate::events::error::failed;
 
 /// On what a connection would rest, the firmest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -122,8 +121,7 @@ impl Routes {
         let basis = Basis::of(run, &subject, authorised.fallback);
         if let Some(name) = name {
             // A deny may spell the name with or without a search domain.
-            let (settings, names) =
-                (self.upstream.settings().map_err(failed)?, self.names.of(run, address));
+            let (settings, names) = (self.upstream.settings(run), self.names.of(run, address));
             let longer = names
                 .iter()
                 .map(String::as_str)

@@ -5,8 +5,10 @@ mod swap;
 use std::rc::Rc;
 
 use anyhow::Result;
-use beadle_authority::operation::Refusal;
+use beadle_authority::id::Id;
+use beadle_authority::operation::{Reason, Refusal};
 use beadle_authority::pattern::Subject;
+use beadle_authority::policy::Effective;
 use beadle_common::rights::SECRET;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -14,10 +16,11 @@ use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
 use crate::decide::{Actor, Caller, Decisions, Pipeline, Request, Run};
+use crate::events::container::Container;
 use crate::events::decision::Details;
 use crate::events::error::{failed, spawn_blocking};
 use crate::store::secrets::Vault;
-use crate::sys::places::Places;
+use crate::sys::places::{NAMESPACES_FILE, Places};
 
 const HIDDEN: &str = "[secret]";
 
@@ -63,10 +66,11 @@ pub fn scrub(text: &str, secrets: &[Zeroizing<String>]) -> String {
 
 /// What a run and its sub-runs see in place of a secret. It is worth nothing to any other run.
 fn placeholder(run: &Run, name: &str) -> String {
-    format!(
-        "beadle-secret-{}",
-        hex::encode(&Sha256::digest(format!("{} {name}", run.outermost().id))[..16])
-    )
+    placeholder_of(run.outermost().id, name)
+}
+
+fn placeholder_of(outermost: Id, name: &str) -> String {
+    format!("beadle-secret-{}", hex::encode(&Sha256::digest(format!("{outermost} {name}"))[..16]))
 }
 
 pub struct Secrets {
@@ -94,7 +98,39 @@ impl Secrets {
     }
 
     pub fn value_of(&self, run: &Run, name: &str) -> Result<Zeroizing<String>, Refusal> {
-        Vault::of(&self.places, run.spec.user.uid).get(name).map_err(failed)
+        self.stored(run.spec.user.uid, run.container(), name)
+    }
+
+    fn stored(
+        &self,
+        uid: u32,
+        container: Option<&Container>,
+        name: &str,
+    ) -> Result<Zeroizing<String>, Refusal> {
+        if let Some(Container { secrets: Some(given), labels, .. }) = container
+            && !given.iter().any(|one| one == name)
+        {
+            return Err(Reason::Denied.because(format!(
+                "the namespace {} has no secret {name:?}; add it in {NAMESPACES_FILE}",
+                labels.namespace.as_deref().unwrap_or_default()
+            )));
+        }
+        Vault::of(&self.places, uid).get(name).map_err(failed)
+    }
+
+    /// The variables of a container whose run has yet to begin.
+    pub fn placeholders(
+        &self,
+        run: Id,
+        policy: &Effective,
+        container: &Container,
+    ) -> Result<Vec<(String, String)>, Refusal> {
+        let mut variables = Vec::new();
+        for (name, secret) in &policy.services.secrets {
+            self.stored(0, Some(container), name)?;
+            variables.extend(secret.env.clone().zip(Some(placeholder_of(run, name))));
+        }
+        Ok(variables)
     }
 
     /// The value, once its use is on disk. The log gets the name, and where it goes.

@@ -37,6 +37,7 @@ use crate::events::decision::Details;
 use crate::events::error::failed;
 use crate::events::params::OfServer;
 use crate::events::requests::ServerPlan;
+use crate::events::run::Surroundings;
 use crate::sys::places::Places;
 use crate::sys::unix::Connection;
 
@@ -133,13 +134,12 @@ impl Tools {
         let (command, policy) = *resolved
             .ok_or_else(|| Reason::Malformed.because("the server's policy was not read"))?;
         let spec = &run.outermost().spec;
-        Ok(ServerPlan {
-            command,
-            policy,
-            user: spec.user.clone(),
-            surroundings: spec.surroundings.clone(),
-            launcher: spec.launcher.pid,
-        })
+        // A server runs on the host, where a container's directory and variables must have no say.
+        let (surroundings, launcher) = match spec.container {
+            Some(_) => (Surroundings::of_containers_servers(), std::process::id()),
+            None => (spec.surroundings.clone(), spec.launcher.pid),
+        };
+        Ok(ServerPlan { command, policy, user: spec.user.clone(), surroundings, launcher })
     }
 
     async fn start_server(

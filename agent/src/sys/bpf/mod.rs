@@ -23,6 +23,21 @@ pub fn attach_to_cgroup(cgroup: &File, program: BorrowedFd, point: i32) -> io::R
     if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
+/// The program stays for as long as the result is open.
+pub fn steer_in(namespace: BorrowedFd, program: BorrowedFd) -> io::Result<OwnedFd> {
+    const LINK_CREATE: libc::c_int = 28;
+    const SK_LOOKUP: i32 = 36;
+    let request = [program.as_raw_fd(), namespace.as_raw_fd(), SK_LOOKUP, 0];
+    // SAFETY: the command only reads these four words: two descriptors, the type, and flags.
+    match unsafe {
+        libc::syscall(libc::SYS_bpf, LINK_CREATE, request.as_ptr(), size_of_val(&request))
+    } {
+        // SAFETY: the descriptor is new, so nothing else owns it.
+        link @ 0.. => Ok(unsafe { OwnedFd::from_raw_fd(link as i32) }),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
 /// aya opens a pinned program of any kind only by its id, which needs `CAP_SYS_ADMIN`.
 pub fn open_pin(path: &Path) -> io::Result<OwnedFd> {
     const OBJ_GET: libc::c_int = 7;

@@ -33,7 +33,8 @@ struct Found {
 pub struct RuledAddresses(PerRun<Mutex<Found>>);
 
 async fn look_up(judge: &Judge, run: &Run, permission: &Permission) -> Vec<(IpAddr, String)> {
-    let Ok(settings) = judge.upstream.settings() else { return Vec::new() };
+    let settings = judge.upstream.settings(run);
+    let Ok(resolver) = settings.resolver(permission) else { return Vec::new() };
     // A run writes its sub-runs' policies, and must not send data out in their names.
     let may_ask = |name: &&String| {
         run.outermost().spec.policy.http.all().any(|rule| rule.host == **name)
@@ -45,7 +46,7 @@ async fn look_up(judge: &Judge, run: &Run, permission: &Permission) -> Vec<(IpAd
     let mut lookups = JoinSet::new();
     for name in names.into_iter().filter(may_ask) {
         for kind in [RecordType::A, RecordType::AAAA] {
-            let (resolver, name) = (settings.resolver(permission).clone(), name.clone());
+            let (resolver, name) = (resolver.clone(), name.clone());
             lookups.spawn_local(async move {
                 let found = timeout(PATIENCE, resolver.lookup(format!("{name}."), kind)).await;
                 let found = found.ok().and_then(Result::ok);

@@ -7,8 +7,9 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use anyhow::Result;
+use beadle_authority::id::Id;
 use beadle_authority::operation::Refusal;
-use beadle_authority::policy::Secret;
+use beadle_authority::policy::{Effective, Secret};
 use rcgen::KeyUsagePurpose::{CrlSign, DigitalSignature, KeyCertSign};
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
@@ -29,9 +30,9 @@ pub struct Authority {
 }
 
 impl Authority {
-    fn new(run: &Run, key: KeyPair) -> Result<Self> {
+    fn new(run: Id, key: KeyPair) -> Result<Self> {
         let mut params = CertificateParams::default();
-        params.distinguished_name.push(DnType::CommonName, format!("Beadle run {}", run.id));
+        params.distinguished_name.push(DnType::CommonName, format!("Beadle run {run}"));
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![DigitalSignature, KeyCertSign, CrlSign];
         Ok(Self { certificate: params.self_signed(&key)?.pem(), issuer: Issuer::new(params, key) })
@@ -64,23 +65,33 @@ impl Authorities {
         Self { places, by_run: PerRun::default() }
     }
 
+    fn load(&self, run: Id) -> Result<Authority> {
+        let file = self.places.authority_key(run);
+        if !file.exists() {
+            store::replace_file(&file, KeyPair::generate()?.serialize_pem().as_bytes(), 0o600)?;
+        }
+        Authority::new(run, KeyPair::from_pem(&fs::read_to_string(&file)?)?)
+    }
+
     /// `None` for a run with no HTTP rule, and no secret that names a host. Sub-runs share one.
     pub fn of(&self, run: &Run) -> Result<Option<Rc<Authority>>, Refusal> {
-        let policy = &run.spec.policy;
-        if policy.http.is_empty() && !policy.services.secrets.values().any(Secret::has_hosts) {
+        if !is_needed(&run.spec.policy) {
             return Ok(None);
         }
-        let run = run.outermost();
-        let (kept, file) = (self.by_run.of(run), self.places.authority_key(run.id));
-        let load = || -> Result<Authority> {
-            if !file.exists() {
-                store::replace_file(&file, KeyPair::generate()?.serialize_pem().as_bytes(), 0o600)?;
-            }
-            Authority::new(run, KeyPair::from_pem(&fs::read_to_string(&file)?)?)
-        };
+        let kept = self.by_run.of(run.outermost());
         if kept.get().is_none() {
-            let _ = kept.set(Rc::new(load().map_err(failed)?));
+            let _ = kept.set(Rc::new(self.load(run.outermost().id).map_err(failed)?));
         }
         Ok(kept.get().cloned())
     }
+
+    /// The certificate of a run that has yet to begin.
+    pub fn certificate_for(&self, run: Id, policy: &Effective) -> Result<Option<String>, Refusal> {
+        let authority = is_needed(policy).then(|| self.load(run)).transpose().map_err(failed)?;
+        Ok(authority.map(|authority| authority.certificate))
+    }
+}
+
+fn is_needed(policy: &Effective) -> bool {
+    !policy.http.is_empty() || policy.services.secrets.values().any(Secret::has_hosts)
 }

@@ -66,8 +66,8 @@ impl Interception {
             return Vec::new();
         }
         let (full, settings) =
-            (self.judge.full_name(run, to, name), self.judge.upstream.settings());
-        let short = settings.iter().flat_map(|settings| settings.shortened(&full));
+            (self.judge.full_name(run, to, name), self.judge.upstream.settings(run));
+        let short = settings.shortened(&full);
         let spellings = [name, &full].into_iter().chain(short);
         spellings.filter(|it| rules.binds(it)).map(String::from).collect()
     }
