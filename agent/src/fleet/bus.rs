@@ -192,7 +192,7 @@ pub fn code(error: &anyhow::Error) -> Option<ErrorCode> {
     error.downcast_ref().map(jetstream::Error::error_code)
 }
 
-fn parse<T: DeserializeOwned>(answer: &Message) -> Result<T> {
+pub fn parse<T: DeserializeOwned>(answer: &Message) -> Result<T> {
     match serde_json::from_slice(&answer.payload).context("the bus's answer is unreadable")? {
         Response::Ok(value) => Ok(value),
         Response::Err { error } => Err(error.into()),

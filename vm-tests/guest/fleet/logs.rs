@@ -158,6 +158,7 @@ fn a_full_stream_stops_neither_runs_nor_orders_and_nothing_unshipped_is_archived
         a.beadle(&["audit", "archive", "late.jsonl"]);
         (!a.beadle(&["audit", "show"]).ok().contains("s/t199")).then_some(())
     });
+    fleet.init(&["--max-bytes", "30000"]).fails(1, &["could delete entries"]);
     work(&a, 201);
     eventually("it went on", || fleet.ok(&["show"]).contains("s/t200").then_some(()));
     let finding = fleet.finding("a");

@@ -263,10 +263,16 @@ impl Fleet {
     /// Waits until the stream has exactly the host's own export, and no entry twice.
     #[track_caller]
     pub fn has_all_of(&self, host: &Host) {
+        let mut said = Value::Null;
         eventually(&format!("the stream had all of the log of {}", host.name), || {
+            let finding = self.finding(&host.name);
+            if finding["fault"] != said {
+                println!("{finding}");
+                said = finding["fault"].clone();
+            }
             let own = host.beadle(&["audit", "export"]).ok();
             let shipped = self.beadle(&["export", "--host", &host.name]).stdout;
-            (own == shipped && self.finding(&host.name)["ok"] == true).then_some(())
+            (own == shipped && finding["ok"] == true).then_some(())
         });
         let finding = self.finding(&host.name);
         assert_eq!(finding["doubled"], 0, "{finding}");

@@ -3,6 +3,7 @@
 use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use async_nats::jetstream::ErrorCode;
@@ -12,7 +13,7 @@ use serde_json::{Value, json};
 use super::Operator;
 use super::accounts::{Account, Accounts};
 use super::settings::{Keys, SERVER_FILE, Settings};
-use crate::fleet::bus::{Access, Bus, Names, Stream, code};
+use crate::fleet::bus::{Access, Bus, Names, Stream, code, parse};
 use crate::fleet::file::{self, Secret};
 use crate::sys::clock;
 
@@ -21,6 +22,8 @@ const LOG_BYTES: i64 = 4 << 30;
 const STATUS_BYTES: i64 = 256 << 20;
 /// Where the servers have no room for those, a quarter is tried, down to this.
 const LEAST_BYTES: i64 = 4 << 20;
+/// For what comes in while a limit is lowered.
+const SPARE_BYTES: i64 = 64 << 20;
 
 #[derive(clap::Args)]
 pub struct Setup {
@@ -103,14 +106,44 @@ fn new_stream(bus: &Bus, stream: Stream) -> Value {
     config
 }
 
+/// JetStream meets a lower limit by deleting the oldest messages, even in a stream like ours.
+fn require_safe_limit(about: &Value, bytes: i64) -> Result<()> {
+    let now = about["config"]["max_bytes"].as_i64().filter(|now| *now > 0).unwrap_or(i64::MAX);
+    let least = about["state"]["bytes"].as_i64().unwrap_or(0).saturating_add(SPARE_BYTES).min(now);
+    ensure!(bytes >= least, "--max-bytes {bytes} could delete entries; give {least} or more");
+    let replicas = about["cluster"]["replicas"].as_array().into_iter().flatten();
+    for replica in replicas.filter(|_| bytes != now) {
+        let is_up = replica["offline"] != true
+            && replica["active"].as_u64().is_some_and(|ns| ns < 5_000_000_000);
+        ensure!(is_up, "server {} is down; change --max-bytes when all are up", replica["name"]);
+    }
+    Ok(())
+}
+
+/// A server of a 2.9 cluster that starts goes through a stream's earlier limits again, and so deletes
+/// what came after one was raised. It forgets them when it next takes a snapshot, as it does when a
+/// stream is deleted and its last snapshot is two seconds old.
+async fn forget_earlier_limits(bus: &Bus) -> Result<()> {
+    let name = format!("{}_scratch", bus.names.stream(Stream::Log));
+    let config = json!({"name": name, "storage": "file"}).to_string();
+    bus.ask(format!("$JS.API.STREAM.CREATE.{name}"), config.into()).await?;
+    tokio::time::sleep(Duration::from_secs(3)).await;
+    let answer = bus.ask(format!("$JS.API.STREAM.DELETE.{name}"), Vec::new()).await?;
+    parse::<Value>(&answer).map(drop).with_context(|| format!("stream {name}"))
+}
+
 /// Gives its limit in bytes.
 async fn provide(bus: &Bus, stream: Stream, setup: &Setup) -> Result<i64> {
+    let asked = setup.max_bytes.filter(|_| stream == Stream::Log);
     let (verb, mut config) = match bus.api::<Value>("INFO", stream, &json!({})).await {
-        Ok(about) if about["config"].is_object() => ("UPDATE", about["config"].clone()),
+        Ok(about) if about["config"].is_object() => {
+            asked.map_or(Ok(()), |bytes| require_safe_limit(&about, bytes))?;
+            ("UPDATE", about["config"].clone())
+        }
         Err(error) if code(&error) != Some(ErrorCode::STREAM_NOT_FOUND) => return Err(error),
         _ => ("CREATE", new_stream(bus, stream)),
     };
-    let (before, asked) = (config.clone(), setup.max_bytes.filter(|_| stream == Stream::Log));
+    let before = config.clone();
     if let Some(replicas) = setup.replicas {
         config["num_replicas"] = replicas.into();
     }
@@ -152,6 +185,9 @@ pub async fn init(setup: &Setup) -> Result<String> {
         let (bus, mut bytes) = (settings.bus.connect().await?, 0);
         for stream in [Stream::Orders, Stream::Roster, Stream::Status, Stream::Log] {
             bytes = provide(&bus, stream, setup).await?;
+        }
+        if setup.max_bytes.is_some() && bus.server().cluster.is_some() {
+            forget_earlier_limits(&bus).await?;
         }
         let operator = Operator::with(settings, bus).await?;
         let Operator { roster, orders, bus, .. } = &operator;
