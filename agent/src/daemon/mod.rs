@@ -183,7 +183,7 @@ async fn serve(
     // Such a broker is never idle, or orders would not reach it.
     let _fleet = enrolment.is_some().then(|| activity.clients.add(1));
     if let Some(enrolment) = enrolment {
-        ceiling::add_fleets(places.fleet_ceiling());
+        ceiling::set_fleets(places.fleet_ceiling(), enrolment.standing.ceiling.clone());
         let joining =
             Member::start(Orders(broker.clone()), enrolment, places, &broker.decisions.log);
         *member = Some(joining.await?);

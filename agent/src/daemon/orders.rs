@@ -67,6 +67,9 @@ impl Orders {
 impl host::Broker for Orders {
     async fn obey(&self, order: &Order) -> Result<Option<String>, Refusal> {
         let (by, Broker { lifecycle, decisions, .. }) = (identity(order), &*self.0);
+        if let Action::Ceiling { policy } = &order.action {
+            ceiling::set_fleets(self.0.places.fleet_ceiling(), policy.clone());
+        }
         Ok(Some(match &order.action {
             Action::Halt => {
                 let halted = lifecycle.halter.halt_for_fleet(&order.title(), Some(by)).await?;
@@ -98,7 +101,6 @@ impl host::Broker for Orders {
             Action::Reject { approval, request } => {
                 return self.answer(approval, request, false, by).await;
             }
-            // The member stores these four, and that is their effect.
             Action::Ceiling { policy: Some(text) } => {
                 // Not in the shared pool, where runs could hold up the orders behind this one.
                 let text = text.clone();
@@ -109,6 +111,7 @@ impl host::Broker for Orders {
                 "new runs are under the ceiling".into()
             }
             Action::Ceiling { policy: None } => "the fleet has no ceiling here".into(),
+            // The member stores these two, and that is their effect.
             Action::HaltAfter { .. } => "the limit is in force".into(),
             Action::Rotate { .. } => "only the new key gives orders".into(),
             Action::Unknown => {

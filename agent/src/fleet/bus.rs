@@ -17,7 +17,7 @@ use async_nats::{
     ServerAddr, ServerInfo, StatusCode, Subscriber, header,
 };
 use base64::prelude::{BASE64_STANDARD, Engine};
-use beadle_authority::fleet::MAX_MESSAGE_BYTES;
+use beadle_authority::fleet::{Digest, MAX_MESSAGE_BYTES};
 use beadle_authority::id::Id;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -31,6 +31,11 @@ use crate::sys::clock;
 
 /// For a connection, and for each answer.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// What a server stores with each message. With the subject, it is less than a block.
+const FRAME_BYTES: usize = 34;
+/// The log stream's limit is a multiple of this too.
+pub const BLOCK_BYTES: usize = 128;
+const PADDING: &str = "Padding";
 const NEWS_BYTES: usize = 1024;
 /// No host is sent this much in a second.
 const FLOOD_BYTES: u64 = 64 << 20;
@@ -133,7 +138,7 @@ impl Access {
         Ok(Some(builder.with_root_certificates(roots).with_no_client_auth()))
     }
 
-    async fn connect_to(&self, server: &ServerAddr) -> Result<Bus> {
+    async fn connect_to(&self, server: &ServerAddr, backlog: usize) -> Result<Bus> {
         let token = self.token.clone();
         let mut options = ConnectOptions::with_auth_callback(move |_| {
             let mut login = Auth::new();
@@ -148,6 +153,7 @@ impl Access {
             .require_tls(!is_loopback(server) || server.tls_required() || self.ca.is_some())
             .ignore_discovered_servers()
             .max_reconnects(1)
+            .subscription_capacity(backlog)
             .custom_inbox_prefix(inbox(self.member))
             .connection_timeout(PATIENCE)
             .request_timeout(Some(PATIENCE))
@@ -160,17 +166,22 @@ impl Access {
             _ if !is_loopback(server) => anyhow!("{error}; away from loopback it must speak TLS"),
             _ => anyhow!("{error}"),
         })?;
-        let bus = Bus { client, names: self.fleet, is_loopback: is_loopback(server) };
+        let bus = Bus {
+            client,
+            names: self.fleet,
+            is_loopback: is_loopback(server),
+            secret: Digest::of(&self.token),
+        };
         bus.require_accounts().map(|()| bus)
     }
 
-    /// Tries each server once, from a random one on.
-    pub async fn connect(&self) -> Result<Bus> {
+    /// Tries each server once, from a random one on. A subscription holds `backlog` messages.
+    pub async fn connect(&self, backlog: usize) -> Result<Bus> {
         let (mut servers, mut failures) = (self.servers()?, Vec::new());
         let first = usize::from(clock::random::<1>()[0]) % servers.len();
         servers.rotate_left(first);
         for server in &servers {
-            match self.connect_to(server).await {
+            match self.connect_to(server, backlog).await {
                 Ok(bus) => return Ok(bus),
                 Err(error) => failures.push(format!("{}: {error:#}", server.as_url_str())),
             }
@@ -185,6 +196,15 @@ pub struct Stored {
     pub seq: u64,
     pub subject: String,
     pub data: Vec<u8>,
+}
+
+/// Makes a stored message take whole blocks. A full stream of nats-server 2.9 takes a message that
+/// fits without its subject and frame, and then deletes its oldest. With whole blocks none just fits.
+fn padding(subject: &str, headers: &HeaderMap, message_bytes: usize) -> String {
+    let line = |name: &str, value: &str| name.len() + ": \r\n".len() + value.len();
+    let lines = headers.iter().map(|(name, values)| line(name.as_ref(), values[0].as_str()));
+    let head = "NATS/1.0\r\n\r\n".len() + lines.sum::<usize>() + line(PADDING, "");
+    "0".repeat(BLOCK_BYTES - (FRAME_BYTES + subject.len() + head + message_bytes) % BLOCK_BYTES)
 }
 
 /// JetStream's own reason, if it gave one.
@@ -204,6 +224,8 @@ pub struct Bus {
     client: Client,
     pub names: Names,
     is_loopback: bool,
+    /// Known to no other host.
+    secret: Digest,
 }
 
 impl Bus {
@@ -311,7 +333,10 @@ impl Bus {
         let (subject, mut headers) = (self.names.subject(stream, of), HeaderMap::new());
         headers.insert(header::NATS_EXPECTED_LAST_SUBJECT_SEQUENCE, last.to_string());
         // A cluster checks that before it has stored what is under way, and this afterwards.
-        headers.insert(header::NATS_MESSAGE_ID, format!("{subject}.{last}"));
+        // All subjects share the ids, so another host must not be able to take this one first.
+        let id = Digest::of(format!("{} {subject} {last}", self.secret));
+        headers.insert(header::NATS_MESSAGE_ID, id.to_string());
+        headers.insert(PADDING, padding(&subject, &headers, message.len()));
         match parse::<PublishAck>(&self.request(subject, headers, message).await?) {
             Ok(stored) => Ok((!stored.duplicate).then_some(stored.sequence)),
             Err(error) if code(&error) == Some(ErrorCode::STREAM_WRONG_LAST_SEQUENCE) => Ok(None),

@@ -4,11 +4,11 @@ use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
 use beadle_authority::operation::{CEILING, Reason, Refusal};
 use beadle_authority::policy::{Ceiling, Context, Files, Found, Opened, Policy, State};
+use parking_lot::Mutex;
 
 use crate::decide::Run;
 use crate::enforce::{Enforcer, guards};
@@ -21,12 +21,15 @@ use crate::sys::{policy_file, users};
 
 /// As the kernel allows.
 const MAX_LINKS: usize = 40;
+const FLEETS_IS_UNUSABLE: &str =
+    "the fleet's ceiling is unusable, and no run starts until `beadle fleet ceiling` replaces it";
 
-/// Where this process, if it is the broker of a host in a fleet, finds that fleet's ceiling.
-static FLEETS: OnceLock<PathBuf> = OnceLock::new();
+/// The fleet's ceiling, if this process is a broker that has one: its copy's path, and its text.
+/// The text is here so that it holds even if the disk does not take the copy.
+static FLEETS: Mutex<Option<(PathBuf, String)>> = Mutex::new(None);
 
-pub fn add_fleets(path: PathBuf) {
-    FLEETS.get_or_init(|| path);
+pub fn set_fleets(path: PathBuf, text: Option<String>) {
+    *FLEETS.lock() = text.map(|text| (path, text));
 }
 
 /// Only what is plainly not there counts as absent.
@@ -101,7 +104,7 @@ pub fn read_fleets(path: &Path) -> Result<Option<Policy>> {
         opened => opened
             .map_err(Into::into)
             .and_then(|opened| parse_fleets(&path.to_string_lossy(), &opened.bytes).map(Some))
-            .context("the fleet's ceiling is unusable, and no run starts until `beadle fleet ceiling` replaces it"),
+            .context(FLEETS_IS_UNUSABLE),
     }
 }
 
@@ -186,7 +189,7 @@ async fn current(
     is_container: bool,
 ) -> Result<Vec<Ceiling>, Refusal> {
     let refused = |error: anyhow::Error| Reason::Denied.because(format!("{error:#}"));
-    let fleets = FLEETS.get().filter(|path| path.try_exists().unwrap_or(true));
+    let fleets = FLEETS.lock().clone();
     if !exists() && fleets.is_none() {
         return Ok(Vec::new());
     }
@@ -194,7 +197,9 @@ async fn current(
     let (user, tmpdir, state) = (user.clone(), tmpdir.to_owned(), state.cloned());
     spawn_blocking(move || {
         let own = read().map_err(refused)?;
-        let fleets = fleets.map_or(Ok(None), |path| read_fleets(path)).map_err(refused)?;
+        let fleets =
+            fleets.map(|(path, text)| parse_fleets(&path.to_string_lossy(), text.as_bytes()));
+        let fleets = fleets.transpose().context(FLEETS_IS_UNUSABLE).map_err(refused)?;
         let each = own.into_iter().chain(fleets);
         let links: (&dyn Files, &dyn Files) = if is_container {
             (&OnlyLinks(&USUAL_LINKS), &OnlyLinks(&[]))

@@ -28,4 +28,5 @@ pub use merkle::verify_inclusion;
 pub use merkle::{Frontier, Prover, leaf_hash};
 #[doc(hidden)]
 pub use verify::MAX_FIELDS_BYTES;
+pub(crate) use verify::is_mostly_content;
 pub use verify::{Break, Summary, Verifier};

@@ -16,7 +16,7 @@ use crate::canonical::Hash;
 pub const MAX_FIELDS_BYTES: usize = 1 << 20;
 
 /// Whether all of a long line, but for `MAX_FIELDS_BYTES`, is an entry's request and response.
-fn is_mostly_content(line: &str) -> bool {
+pub(crate) fn is_mostly_content(line: &str) -> bool {
     #[derive(Deserialize)]
     struct Content<'a> {
         #[serde(borrow)]

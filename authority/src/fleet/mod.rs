@@ -11,7 +11,7 @@ mod status;
 mod tests;
 mod witness;
 
-pub use order::{Action, MAX_CEILING_BYTES, Order, Standing, request_hash};
+pub use order::{Action, MAX_CEILING_BYTES, Order, Standing, alias, request_hash};
 pub use roster::{Change, Member, Role, RosterEntry, members};
 pub use sequence::{Numbered, Sequence};
 pub use shipment::{Mark, Shipment, Start};

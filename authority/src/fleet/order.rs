@@ -53,7 +53,7 @@ pub struct Order {
     pub time_ms: u64,
     /// The login name of whoever gave it.
     pub by: String,
-    /// `None` for all.
+    /// An [`alias`], or `None` for all.
     pub host: Option<Id>,
     #[serde(flatten)]
     pub action: Action,
@@ -68,14 +68,30 @@ impl Numbered for Order {
         self.number
     }
 
+    fn time_ms(&self) -> u64 {
+        self.time_ms
+    }
+
     fn next_key(&self) -> Option<PublicKey> {
         if let Action::Rotate { key } = self.action { Some(key) } else { None }
     }
 }
 
+/// How an order names a host. Every host reads every order, and with the id could name its subjects.
+pub fn alias(host: Id) -> Id {
+    let digest = Digest::of(format!("beadle.fleet.alias {host}"));
+    Id(std::array::from_fn(|at| digest.0[at]))
+}
+
 impl Order {
+    /// Whether it can let runs do more than before.
+    pub fn may_loosen(&self) -> bool {
+        use Action::{Approve, Ceiling, HaltAfter, Resume};
+        matches!(self.action, Resume | Approve { .. } | Ceiling { .. } | HaltAfter { .. })
+    }
+
     pub fn is_for(&self, host: Id) -> bool {
-        self.host.is_none_or(|named| named == host)
+        self.host.is_none_or(|named| named == alias(host))
     }
 
     /// As a log names it.

@@ -30,6 +30,9 @@ pub enum Change {
         id: Id,
         /// The log stream's last message at the time.
         log_end: u64,
+        /// How many entries its last heartbeat said that it had shipped.
+        #[serde(default)]
+        shipped: u64,
     },
     Rotate {
         key: PublicKey,
@@ -54,6 +57,10 @@ impl Numbered for RosterEntry {
         self.number
     }
 
+    fn time_ms(&self) -> u64 {
+        self.time_ms
+    }
+
     fn next_key(&self) -> Option<PublicKey> {
         if let Change::Rotate { key } = self.change { Some(key) } else { None }
     }
@@ -70,6 +77,8 @@ pub struct Member {
     pub joined_after: u64,
     /// If it was removed: the last message of the log stream that counts for it.
     pub removed_at: Option<u64>,
+    /// If it was removed: how many entries the stream must have of it.
+    pub shipped: u64,
 }
 
 /// All who were ever enrolled, the earliest first.
@@ -88,11 +97,13 @@ pub fn members<'a>(roster: impl Iterator<Item = &'a RosterEntry>) -> Vec<Member>
                     heartbeat_ms,
                     joined_after,
                     removed_at: None,
+                    shipped: 0,
                 });
             }
-            Change::Remove { id, log_end } => {
+            Change::Remove { id, log_end, shipped } => {
                 if let Some(&at) = places.get(&id) {
                     all[at].removed_at.get_or_insert(log_end);
+                    all[at].shipped = shipped;
                 }
             }
             Change::Rotate { .. } => {}

@@ -7,6 +7,7 @@ use super::signed::{Digest, PublicKey, Rejected, Sealed, Signed};
 
 pub trait Numbered: Signed {
     fn number(&self) -> u64;
+    fn time_ms(&self) -> u64;
     /// The key that signs all later ones, if this one changes it.
     fn next_key(&self) -> Option<PublicKey>;
 }
@@ -17,13 +18,17 @@ pub struct Sequence {
     pub number: u64,
     /// Of the last message.
     pub digest: Digest,
+    /// The latest time of any. An operator never dates a message earlier, so one that is comes from
+    /// a machine that had not seen that one: the bus has hidden messages, and got a number signed twice.
+    #[serde(default)]
+    pub time_ms: u64,
     /// Signs the next.
     pub key: PublicKey,
 }
 
 impl Sequence {
     pub fn new(key: PublicKey) -> Self {
-        Self { number: 0, digest: Digest::default(), key }
+        Self { number: 0, digest: Digest::default(), time_ms: 0, key }
     }
 
     pub fn next_number(&self) -> u64 {
@@ -46,7 +51,8 @@ impl Sequence {
             return Err(Rejected::OutOfTurn(number));
         }
         let key = sealed.value.next_key().unwrap_or(self.key);
-        *self = Self { number, digest: sealed.digest, key };
+        let time_ms = self.time_ms.max(sealed.value.time_ms());
+        *self = Self { number, digest: sealed.digest, time_ms, key };
         Ok(sealed)
     }
 }

@@ -7,7 +7,9 @@ use serde::Serialize;
 use super::shipment::{Shipment, Start};
 use super::signed::{PublicKey, Sealed, Signed};
 use super::status::Status;
-use crate::audit::{Break, Entry, Frontier, SignedAnchor, Verifier};
+use crate::audit::{
+    Break, Entry, Frontier, MAX_FIELDS_BYTES, Op, SignedAnchor, Verifier, is_mostly_content,
+};
 
 /// All parts of a shipment together. An export's longest line fits.
 const MAX_SHIPMENT_BYTES: usize = 129 << 20;
@@ -54,6 +56,8 @@ pub struct Witness {
     pub first: u64,
     /// The start of each entry's hash, to tell an entry that comes again from a fork.
     seen: Vec<[u8; 4]>,
+    /// Whether the entry about this enrolment has come. Only what is older may be in an archive.
+    has_joined: bool,
     /// How many entries the last anchor covers.
     pub anchored: u64,
     /// Entries that came again, unchanged.
@@ -72,6 +76,7 @@ impl Witness {
             verifier: Verifier::new(),
             first: 0,
             seen: Vec::new(),
+            has_joined: false,
             anchored: 0,
             doubled: 0,
             unfinished: Default::default(),
@@ -126,6 +131,12 @@ impl Witness {
         }
         let text = str::from_utf8(&text).map_err(|error| self.verifier.unreadable(error))?;
         for line in text.lines() {
+            if line.len() > MAX_FIELDS_BYTES && !is_mostly_content(line) {
+                return Err(self
+                    .verifier
+                    .unreadable("it is neither an entry nor an anchor")
+                    .into());
+            }
             match serde_json::from_str(line) {
                 Ok(entry) => self.entry(&entry)?.then(|| visit(line, Some(&entry))),
                 Err(error) => {
@@ -166,6 +177,8 @@ impl Witness {
         } else if entry.seq == self.entries() {
             self.verifier.entry(entry)?;
             self.seen.push(brief);
+            self.has_joined |= entry.op == Op::FleetEnrolment as u16
+                && entry.request.contains(&self.key.id().to_string());
             return Ok(true);
         }
         let earlier = entry.seq.checked_sub(self.first).map(|at| self.seen[at as usize]);
@@ -203,6 +216,12 @@ impl Witness {
             Status { stuck: Some(cause), entries, .. } if *entries > self.entries() => {
                 let left = entries - self.entries();
                 Some(FaultKind::Stuck.because(format!("{left} entries are not shipped: {cause}")))
+            }
+            Status { entries, .. }
+                if self.first > 0 && !self.has_joined && *entries <= self.entries() =>
+            {
+                let cause = format!("the stream lacks what it shipped before entry {}", self.first);
+                Some(FaultKind::Cut.because(cause))
             }
             _ => None,
         })

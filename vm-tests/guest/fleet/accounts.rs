@@ -53,6 +53,7 @@ fn a_host_writes_only_its_own_subjects_and_reads_no_others_log() {
         .unwrap();
     assert_eq!(wire.last(&fleet, "orders", "1"), None);
     fleet.has_all_of(&b);
+    Wire::connect(&fleet, &bus_of(&fleet, &fleet.config)).unwrap().expect_whole_blocks(&fleet);
     assert_eq!(wire.last(&fleet, "orders", "1"), None);
 }
 

@@ -142,6 +142,7 @@ fn a_full_stream_stops_neither_runs_nor_orders_and_nothing_unshipped_is_archived
     let a = fleet.join("a");
     work(&a, 200);
     eventually("the host was stuck", || (fleet.finding("a")["fault"] == "stuck").then_some(()));
+    Wire::connect(&fleet, &Value::Null).unwrap().expect_whole_blocks(&fleet);
     assert!(fleet.host("a")["trouble"].as_str().unwrap().contains("maximum bytes"));
     fleet.order(&["halt"]).ok();
     fleet.order(&["resume"]).ok();
@@ -187,4 +188,18 @@ fn long_entries_go_in_parts_and_an_archived_log_ships_from_where_it_starts() {
         (fleet.finding("b"), b.beadle(&["audit", "verify", "--json"]).rows().remove(0));
     assert!(finding["ok"] == true && finding["archived"].as_u64() > Some(5), "{finding}");
     assert_eq!(finding["archived"], own["archived"]);
+
+    // An archive is no excuse for what was shipped, and then lost by the bus.
+    eventually("what was shipped was archived", || {
+        let _ = fs::remove_file(b.path("new.jsonl"));
+        b.beadle(&["audit", "archive", "new.jsonl"]);
+        (!b.beadle(&["audit", "show"]).ok().contains("s/t6")).then_some(())
+    });
+    b.stop();
+    Wire::connect(&fleet, &Value::Null).unwrap().request(&fleet.api("DELETE", "log"), b"");
+    fleet.init(&[]).ok();
+    b.start();
+    eventually("it was missed", || {
+        fleet.finding("b")["cause"].as_str()?.contains("shipped before entry").then_some(())
+    });
 }

@@ -83,7 +83,10 @@ fn an_answer_is_for_one_host_and_one_request_and_an_approval_expires() {
     assert!(by.as_str().unwrap().starts_with("fleet order 1 of "), "{by}");
     log.has("fs.write", "prod/no", "E_APPROVAL_DENIED");
     let order = a.entries(&"0".repeat(32), 8).remove(0);
-    assert_eq!(order["host"], fleet.host("a")["id"]);
+    assert_eq!(fleet.rows(&["orders"])[0]["host"], "a");
+    // Every host reads it, so it must not give away this one's subjects.
+    assert!(order["host"].is_string() && order["host"] != fleet.host("a")["id"]);
+    assert_eq!(fleet.rows(&["orders"])[2]["failed"], json!(["a"]));
     assert!(
         order["request"].as_str().unwrap().len() == 64 && order["expires_ms"].is_u64(),
         "{order}"
@@ -277,6 +280,45 @@ fn the_bus_cannot_forge_replay_or_roll_back_an_order() {
     a.start();
     fleet.await_confirmations("a");
     assert_eq!(a.status_of_a_run(), 0);
+}
+
+#[test]
+fn an_older_resume_from_another_machine_does_not_undo_a_halt() {
+    let mut fleet = Fleet::new();
+    let mut a = fleet.enroll("a", &[]);
+    fleet.lab.sh("cp -r operator second");
+    fleet.server.stop();
+    fleet.lab.sh("cp -a server/store early");
+    fleet.server.start();
+    fleet.order_without("a", &["halt"]);
+    fleet.order_without("a", &["resume"]);
+    let resume = fleet.lab.sh("tail -n 1 operator/*_orders") + "\n";
+
+    // The bus hides both from the second machine, whose halt is then order 1 too.
+    fleet.server.stop();
+    fleet.lab.sh("rm -r server/store; mv early server/store");
+    fleet.server.start();
+    a.start();
+    fleet.under("second/operator.json", &["halt", "--timeout", "2m"]).ok();
+    Wire::connect(&fleet, &Value::Null).unwrap().store(&fleet, "orders", "2", resume.as_bytes());
+    eventually("it failed", || (fleet.host("a")["failed"] == json!([2])).then_some(()));
+    assert_eq!(a.status_of_a_run(), 125);
+    fleet.order(&["resume"]).ok();
+    assert_eq!(a.status_of_a_run(), 0);
+}
+
+#[test]
+fn a_ceiling_that_cannot_be_stored_holds_all_the_same() {
+    let fleet = Fleet::new();
+    let a = fleet.join("a");
+    let draft = format!("{}/fleet-ceiling.json.new", a.state);
+    fs::create_dir(&draft).unwrap();
+    a.run(&workspace(), &["touch", "before"]).ok();
+    let file = fleet.lab.file("ceiling.json", "{}");
+    fleet.order(&["ceiling", &file]).fails(1, &["a: FAILED", "go on trying"]);
+    a.run(&workspace(), &["touch", "after"]).fails(1, &["denied"]);
+    fs::remove_dir(&draft).unwrap();
+    eventually("it was stored", || fs::metadata(draft.trim_end_matches(".new")).ok());
 }
 
 #[test]

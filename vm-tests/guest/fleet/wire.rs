@@ -75,6 +75,14 @@ impl Wire {
         answer["message"]["data"].as_str().map(|data| BASE64_STANDARD.decode(data).unwrap())
     }
 
+    /// Otherwise a message could just not fit, and the server would delete the oldest for it.
+    pub fn expect_whole_blocks(&mut self, fleet: &Fleet) {
+        let about = self.request(&fleet.api("INFO", "log"), b"");
+        let sizes = [&about["state"]["bytes"], &about["config"]["max_bytes"]];
+        assert_eq!(sizes.map(|bytes| bytes.as_u64().unwrap() % 128), [0, 0], "{about}");
+        assert_eq!(about["state"]["first_seq"], 1);
+    }
+
     pub fn store(&mut self, fleet: &Fleet, kind: &str, last: &str, message: &[u8]) {
         let answer = self.request(&fleet.subject(kind, last), message);
         assert!(answer["error"].is_null(), "{answer}");

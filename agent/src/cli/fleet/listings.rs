@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use anyhow::Result;
-use beadle_authority::fleet::{Member, Outcome, Role, Status};
+use beadle_authority::fleet::{Member, Outcome, Role, Status, alias};
 use serde_json::{Value, json};
 
 use super::Which;
@@ -37,6 +37,12 @@ fn time(ms: u64) -> String {
     clock::format(ms.saturating_mul(1_000_000))
 }
 
+/// The recent orders that a host could not carry out.
+fn failed(status: Option<&Status>) -> Vec<u64> {
+    let receipts = status.into_iter().flat_map(|status| &status.receipts);
+    receipts.filter(|one| one.outcome == Outcome::Failed).map(|one| one.order).collect()
+}
+
 fn host_row(operator: &Operator, host: &Member, heard: Option<&Status>) -> Value {
     let state = match heard {
         _ if host.removed_at.is_some() => "removed",
@@ -54,7 +60,7 @@ fn host_row(operator: &Operator, host: &Member, heard: Option<&Status>) -> Value
         "version": heard.map(|status| &status.version),
         "halted": status.halted, "ceiling": status.ceiling, "halt_after_ms": status.halt_after_ms,
         "runs": status.runs.len(), "entries": status.entries, "shipped": status.shipped,
-        "unconfirmed": operator.unconfirmed(host, heard),
+        "unconfirmed": operator.unconfirmed(host, heard), "failed": failed(heard),
         "trouble": status.broken.or(status.stuck).or(failure),
     })
 }
@@ -89,17 +95,23 @@ fn runs(status: &Status) -> Vec<Value> {
 
 fn order_rows(operator: &Operator, all: &[(Member, Option<Status>)], is_one: bool) -> Vec<Value> {
     let mut missing = HashMap::<u64, Vec<&str>>::new();
+    let mut failures = missing.clone();
     for (host, status) in all {
+        for number in failed(status.as_ref()) {
+            failures.entry(number).or_default().push(&host.name);
+        }
         for number in operator.unconfirmed(host, status.as_ref()) {
             missing.entry(number).or_default().push(&host.name);
         }
     }
-    let names =
-        HashMap::<_, _>::from_iter(operator.members().into_iter().map(|one| (one.id, one.name)));
+    let names = HashMap::<_, _>::from_iter(
+        operator.members().into_iter().map(|one| (alias(one.id), one.name)),
+    );
     let wanted = operator.orders().filter(|order| !is_one || order.is_for(all[0].0.id));
     let rows = wanted.map(|order| {
         let mut row = with(json!(order), "time", time(order.time_ms));
         row["host"] = json!(order.host.and_then(|id| names.get(&id)));
+        row["failed"] = json!(failures.remove(&order.number).unwrap_or_default());
         with(row, "unconfirmed", missing.remove(&order.number).unwrap_or_default())
     });
     rows.collect()
@@ -130,6 +142,7 @@ pub async fn run(operator: &Operator, command: Command) -> Result<()> {
                     "entries",
                     "shipped",
                     "unconfirmed",
+                    "failed",
                     "trouble",
                 ],
             )
@@ -144,7 +157,7 @@ pub async fn run(operator: &Operator, command: Command) -> Result<()> {
         ),
         Command::Orders(Listing { which, format }) => format.list(
             &order_rows(operator, &read(&which).await?, which.host.is_some()),
-            &["number", "time", "by", "action", "host", "unconfirmed"],
+            &["number", "time", "by", "action", "host", "unconfirmed", "failed"],
         ),
         Command::Readers(format) => {
             let mut all = operator.members();

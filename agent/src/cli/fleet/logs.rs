@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use beadle_authority::audit::{Entry, Op};
-use beadle_authority::fleet::{Fault, Member, Role, Witness};
+use beadle_authority::fleet::{Fault, Member, Role, Status, Witness};
 use beadle_authority::id::Id;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -198,7 +198,7 @@ async fn verify(
     let mut findings = Vec::new();
     for (((host, status), silence), witness) in all.iter().zip(silences).zip(&chains.witnesses) {
         let fault = match host.removed_at {
-            Some(_) => witness.fault(),
+            Some(_) => witness.judge(Some(&Status { shipped: host.shipped, ..Status::default() })),
             None => witness.judge(status.as_ref()).or(silence),
         };
         findings.push(Finding {

@@ -21,6 +21,8 @@ use crate::sys::clock;
 use crate::sys::places::Places;
 
 const CURSOR: &str = "fleet";
+/// News is only a hint, so what comes faster than we read it can be dropped.
+const NEWS_KEPT: usize = 8;
 /// Pauses after failures double from the first to the second.
 const PAUSES: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(4));
 
@@ -148,17 +150,27 @@ impl Listener {
     }
 }
 
-/// Sends each new status, until that fails.
+/// Sends each new status. A failure stops neither orders nor shipping.
 async fn report(
     bus: &Bus,
     (id, key): (Id, &SigningKey),
     mut status: watch::Receiver<Option<Status>>,
     condition: &watch::Sender<Condition>,
 ) -> Result<()> {
+    let (mut backoff, mut has_warned) = (Backoff::new(), false);
     loop {
         let latest = status.borrow_and_update().clone();
         if let Some(latest) = latest {
-            bus.store(Stream::Status, id, latest.seal(key, &[])?).await?;
+            if let Err(error) = bus.store(Stream::Status, id, latest.seal(key, &[])?).await {
+                if !std::mem::replace(&mut has_warned, true) {
+                    tracing::warn!(
+                        "cannot send a heartbeat, and trying again: {:?}",
+                        format!("{error:#}")
+                    );
+                }
+                backoff.wait().await;
+                continue;
+            }
             condition.send_modify(|condition| condition.reported = Some(latest));
         }
         status.changed().await?;
@@ -175,7 +187,7 @@ async fn stay_connected(
     let (condition, mut backoff, mut said) = (listener.condition.clone(), Backoff::new(), None);
     loop {
         let session = async {
-            let bus = access.connect().await?;
+            let bus = access.connect(NEWS_KEPT).await?;
             offer.send_replace(Some(bus.clone()));
             tokio::select! {
                 biased;

@@ -28,8 +28,9 @@ const GRACE: Duration = Duration::from_secs(2);
 /// The same at a start, if the host must otherwise halt.
 const LAST_CHANCE: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_millis(200);
-/// A heartbeat repeats the receipts of this long, and always the last.
+/// A heartbeat repeats the receipts of this long, those of failures, and the last.
 const RECEIPT_MS: u64 = 60_000;
+const LATE_MS: u64 = 20_000;
 const MOST_RECEIPTS: usize = 64;
 /// For a heartbeat's runs, and as much for its requests.
 const LIST_BYTES: usize = 192 << 10;
@@ -60,6 +61,8 @@ pub struct Member<B> {
     /// When this broker started, and how long before that the host last had contact.
     began_ms: u64,
     silence_before_ms: u64,
+    /// The log's length at some time, by the boot clock, until that much is shipped.
+    awaited: Cell<(u64, u64)>,
     has_news: Notify,
     stop: Cell<Option<oneshot::Sender<()>>>,
     is_stopping: Cell<bool>,
@@ -116,6 +119,7 @@ impl<B: Broker> Member<B> {
             enrolment: enrolment.into(),
             began_ms: clock::boot_ms(),
             silence_before_ms,
+            awaited: Cell::default(),
             has_news: Notify::new(),
             stop: Some(stop).into(),
             is_stopping: Cell::new(false),
@@ -249,7 +253,12 @@ impl<B: Broker> Member<B> {
         let draft = Draft::new(Author::default(), Op::FleetOrder, &order, &proof).anchored();
         let entry = self.log.commit(draft.clone());
         let (logged, outcome);
-        if matches!(order.action, Action::Resume | Action::Approve { .. }) {
+        let is_outdated = order.may_loosen() && order.time_ms < orders.time_ms;
+        if is_outdated {
+            logged = entry.await;
+            outcome = Err(Reason::Replay
+                .because("it was given before an order that this host has had; give it again"));
+        } else if matches!(order.action, Action::Resume | Action::Approve { .. }) {
             logged = entry.await;
             outcome = match &logged {
                 Ok(_) => self.act(&order).await,
@@ -270,7 +279,7 @@ impl<B: Broker> Member<B> {
             detail: String::new(),
             seq: logged.as_ref().ok().map(|entry| entry.seq),
         };
-        let is_void = order.action == Action::Resume && outcome.is_err();
+        let is_void = is_outdated || order.action == Action::Resume && outcome.is_err();
         (receipt.outcome, receipt.detail) = match outcome.and_then(|done| logged.map(|_| done)) {
             Ok(Some(done)) => (Outcome::Done, clip(&done)),
             Ok(None) => (Outcome::NoMatch, String::new()),
@@ -319,12 +328,23 @@ impl<B: Broker> Member<B> {
         });
     }
 
+    /// Says so if entries wait for long, though nothing fails: the bus may just never answer.
+    fn delay(&self, shipped: u64) -> Option<String> {
+        if shipped >= self.awaited.get().0 {
+            self.awaited.set((self.log.end().entries, clock::boot_ms()));
+        }
+        let is_late = clock::boot_ms() - self.awaited.get().1 > LATE_MS;
+        is_late.then(|| format!("they have waited for the bus for more than {} s", LATE_MS / 1000))
+    }
+
     fn status(&self) -> Status {
         let Status { halted, mut runs, mut approvals, .. } = self.broker.describe();
         let (mut confirmed, time_ms) = (self.confirmed.borrow().clone(), now_ms());
         let last = confirmed.receipts.last().map(|receipt| receipt.order);
         let is_recent = |receipt: &Receipt| time_ms.saturating_sub(receipt.time_ms) < RECEIPT_MS;
-        confirmed.receipts.retain(|receipt| is_recent(receipt) || Some(receipt.order) == last);
+        confirmed.receipts.retain(|receipt| {
+            is_recent(receipt) || receipt.outcome == Outcome::Failed || Some(receipt.order) == last
+        });
         let progress = self.link.progress.borrow().clone();
         Status {
             time_ms,
@@ -337,7 +357,7 @@ impl<B: Broker> Member<B> {
                 Health::Broken(found) => Some(clip(&format!("its broker found that {found}"))),
                 _ => None,
             },
-            stuck: progress.stuck,
+            stuck: progress.stuck.or(self.delay(progress.shipped.entries)),
             left_out: fit(&mut runs) + fit(&mut approvals),
             runs,
             approvals,

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use super::Operator;
 use super::accounts::{Account, Accounts};
 use super::settings::{Keys, SERVER_FILE, Settings};
-use crate::fleet::bus::{Access, Bus, Names, Stream, code, parse};
+use crate::fleet::bus::{Access, BLOCK_BYTES, Bus, Names, Stream, code, parse};
 use crate::fleet::file::{self, Secret};
 use crate::sys::clock;
 
@@ -39,7 +39,7 @@ pub struct Setup {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=5))]
     replicas: Option<u8>,
     /// The most that all hosts' logs may take [default: 4 GiB, or what the servers have room for]
-    #[arg(long, value_name = "BYTES", value_parser = clap::value_parser!(i64).range(1..))]
+    #[arg(long, value_name = "BYTES", value_parser = clap::value_parser!(i64).range(4096..))]
     max_bytes: Option<i64>,
     /// Only write the keys and nats-server.conf, for servers that are not set up yet
     #[arg(long)]
@@ -55,6 +55,7 @@ fn new_settings(path: PathBuf) -> Result<Settings> {
         version: file::VERSION,
         bus: Access { fleet, urls: Vec::new(), ca: None, member, token },
         first_key: PublicKey::of(&key.key()),
+        roster: 0,
         keys: Some(Keys { orders: vec![key], accounts: seed }),
         path,
     })
@@ -134,7 +135,8 @@ async fn forget_earlier_limits(bus: &Bus) -> Result<()> {
 
 /// Gives its limit in bytes.
 async fn provide(bus: &Bus, stream: Stream, setup: &Setup) -> Result<i64> {
-    let asked = setup.max_bytes.filter(|_| stream == Stream::Log);
+    let whole_blocks = |bytes| bytes - bytes % BLOCK_BYTES as i64;
+    let asked = setup.max_bytes.filter(|_| stream == Stream::Log).map(whole_blocks);
     let (verb, mut config) = match bus.api::<Value>("INFO", stream, &json!({})).await {
         Ok(about) if about["config"].is_object() => {
             asked.map_or(Ok(()), |bytes| require_safe_limit(&about, bytes))?;
@@ -182,7 +184,7 @@ pub async fn init(setup: &Setup) -> Result<String> {
         ));
     }
     let finish = async {
-        let (bus, mut bytes) = (settings.bus.connect().await?, 0);
+        let (bus, mut bytes) = (settings.bus.connect(1).await?, 0);
         for stream in [Stream::Orders, Stream::Roster, Stream::Status, Stream::Log] {
             bytes = provide(&bus, stream, setup).await?;
         }

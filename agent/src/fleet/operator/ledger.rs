@@ -7,7 +7,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use beadle_authority::fleet::{Digest, Numbered, PublicKey, Rejected, Sealed, Sequence};
 use futures_util::{StreamExt, stream};
 
@@ -142,19 +142,31 @@ impl<T: Numbered> Ledger<T> {
         if self.restore(bus, 1).await? > 0 {
             self.restore(bus, usize::MAX).await?;
         }
-        for _ in 0..ATTEMPTS {
+        for attempt in 1..=ATTEMPTS {
             let key = keys.iter().map(Secret::key).find(|key| PublicKey::of(key) == self.end.key);
             let key =
                 key.context("this file's key has been rotated; use the file that has the new one")?;
             let message = next(self)?.seal(&key, &[])?;
             ensure!(message.len() < bus.room(), "it is too large for the bus's max_payload");
             let place = (self.stream, self.end.next_number());
-            if bus.store_after(place, self.in_the_way, message.clone()).await?.is_some() {
-                self.push(T::reopen(&message)?, &message)?;
-                self.remember();
-                return Ok(&self.entries[self.entries.len() - 1]);
-            }
-            self.catch_up(bus).await?;
+            let failure = match bus.store_after(place, self.in_the_way, message.clone()).await {
+                Ok(Some(_)) => None,
+                Ok(None) => match self.catch_up(bus).await {
+                    _ if self.end.next_number() != place.1 => continue,
+                    Ok(()) if attempt < ATTEMPTS => continue,
+                    outcome => Some(outcome.err().unwrap_or(anyhow!("the bus will not store it"))),
+                },
+                Err(error) => Some(error),
+            };
+            // Whatever the bus says, it has the message. So nothing else may get this number.
+            self.push(T::reopen(&message)?, &message)?;
+            self.remember();
+            return match failure {
+                None => Ok(&self.entries[self.entries.len() - 1]),
+                Some(error) => Err(error.context(
+                    "it stands, and goes out before the next, or with `beadle fleet init`",
+                )),
+            };
         }
         bail!("others keep writing to stream {}; try again", bus.names.stream(self.stream))
     }

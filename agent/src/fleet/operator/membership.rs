@@ -13,6 +13,8 @@ use crate::fleet::file::{self, Secret};
 use crate::fleet::host::Enrolment;
 use crate::sys::clock;
 
+/// The largest number that canonical JSON keeps whole.
+const NO_END: u64 = 1 << 53;
 const MAX_NAME_BYTES: usize = 253;
 
 impl Operator {
@@ -85,14 +87,27 @@ impl Operator {
     pub async fn add_reader(&mut self, name: &str) -> Result<impl Serialize + use<>> {
         let (_, bus) = self.admit(name, Role::Reader, 0).await?;
         let (version, first_key) = (file::VERSION, self.settings.first_key);
-        Ok(Settings { version, bus, first_key, keys: None, path: Default::default() })
+        Ok(Settings {
+            version,
+            bus,
+            first_key,
+            roster: self.roster.end.number,
+            keys: None,
+            path: Default::default(),
+        })
     }
 
     /// Gives whether the servers have accounts, and so now refuse it. It can be repeated.
     pub async fn remove(&mut self, name: &str) -> Result<bool> {
         let member = self.member(name)?;
         if member.removed_at.is_none() {
-            let change = Change::Remove { id: member.id, log_end: self.log_end().await? };
+            // Where the servers shut it out, all that they took from it counts.
+            let log_end =
+                if self.bus.server().auth_required { NO_END } else { self.log_end().await? };
+            let statuses = self.statuses(std::slice::from_ref(&member)).await.unwrap_or_default();
+            let shipped =
+                statuses.into_iter().flatten().map(|status| status.shipped.min(NO_END)).sum();
+            let change = Change::Remove { id: member.id, log_end, shipped };
             self.change_roster(change, |_| Ok(())).await?;
         }
         self.update_accounts().await.with_context(|| {
@@ -109,7 +124,7 @@ impl Operator {
         if has_accounts {
             let member = clock::random_id();
             let token = accounts.token(Account::System, member, "operator")?;
-            let system = Access { member, token, ..self.settings.bus.clone() }.connect().await?;
+            let system = Access { member, token, ..self.settings.bus.clone() }.connect(1).await?;
             for role in [Role::Host, Role::Reader] {
                 let jwt = accounts.account_jwt(Account::Of(role), &members)?;
                 let answer = system.ask("$SYS.REQ.CLAIMS.UPDATE".into(), jwt.into()).await;

@@ -10,7 +10,7 @@ mod survey;
 
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use beadle_authority::fleet::{Member, Order, Role, RosterEntry, members};
 
 pub use self::init::{Setup, init};
@@ -20,6 +20,9 @@ use self::settings::Settings;
 pub use self::survey::silence;
 use super::bus::{Bus, Stream};
 use crate::sys::clock;
+
+/// Room for a whole fleet to answer at once.
+const BACKLOG: usize = 1 << 16;
 
 pub struct Operator {
     settings: Settings,
@@ -44,7 +47,7 @@ impl Operator {
     /// `path` is an operator's file, or a reader's.
     pub async fn open(path: &Path) -> Result<Self> {
         let settings = Settings::read(path)?;
-        let bus = settings.bus.connect().await?;
+        let bus = settings.bus.connect(BACKLOG).await?;
         Self::with(settings, bus).await
     }
 
@@ -54,6 +57,10 @@ impl Operator {
             Ledger::read(&bus, Stream::Roster, folder, key),
             Ledger::read(&bus, Stream::Orders, folder, key),
         )?;
+        ensure!(
+            roster.end.number >= settings.roster,
+            "the bus lacks part of the roster; `beadle fleet init` puts it back"
+        );
         Ok(Self { settings, bus, roster, orders })
     }
 

@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use beadle_authority::fleet::{Action, Change, Member, Order, PublicKey, Receipt, Signed, Status};
+use beadle_authority::fleet::{
+    Action, Change, Member, Order, PublicKey, Receipt, Signed, Status, alias,
+};
 use futures_util::StreamExt;
 use tokio::time::{Instant, timeout_at};
 
@@ -38,13 +40,13 @@ impl Operator {
         let given = self.orders.append(bus, keys, |orders| {
             Ok(Order {
                 number: orders.end.next_number(),
-                time_ms: now_ms(),
+                time_ms: now_ms().max(orders.end.time_ms),
                 by: login_name(),
-                host: host.map(|host| host.id),
+                host: host.map(|host| alias(host.id)),
                 action: action.clone(),
             })
         });
-        let given = given.await.context("the order may not be stored; give it again")?;
+        let given = given.await.context("cannot give the order")?;
         let (number, digest, message) = (given.value.number, given.digest, given.message.clone());
 
         let receipt = |status: Status| status.receipts.into_iter().find(|one| one.digest == digest);

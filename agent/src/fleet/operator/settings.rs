@@ -26,6 +26,9 @@ pub struct Settings {
     pub bus: Access,
     /// Signed the first order and the roster's first entry. Each later key is named by the one before.
     pub first_key: PublicKey,
+    /// How many entries the roster had when this file was made.
+    #[serde(default)]
+    pub roster: u64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub keys: Option<Keys>,
     #[serde(skip)]
