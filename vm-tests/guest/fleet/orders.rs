@@ -128,8 +128,8 @@ fn a_host_that_was_away_catches_up_even_with_a_broker_on_demand() {
     );
     assert_eq!(fleet.rows(&["orders"])[0]["unconfirmed"], json!(["b"]));
 
-    // This broker has no flag, and on a loaded machine its first run may win the race.
-    b.status_of_a_run();
+    // This starts a broker with no flag.
+    b.beadle(&["status", "last"]);
     fleet.await_confirmations("b");
     assert_eq!([a.status_of_a_run(), b.status_of_a_run()], [125, 125]);
     // The file from before the halt takes nothing back.

@@ -151,7 +151,11 @@ fn a_cluster_loses_and_doubles_nothing_through_kills_a_partition_and_a_full_stre
     });
     plug(&[away, &["server0"]].concat(), "main");
     for host in &hosts {
-        eventually("it caught up", || (host.status_of_a_run() == 125).then_some(()));
+        // A run that started just before the halt would stay frozen.
+        eventually("it caught up", || {
+            fleet.beadle(&["hosts", "--host", &host.name]).stdout.contains("halted").then_some(())
+        });
+        assert_eq!(host.status_of_a_run(), 125);
     }
     insist(&fleet, &["resume"], &names);
 
