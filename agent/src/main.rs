@@ -9,6 +9,7 @@ mod oci;
 
 mod daemon;
 mod launch;
+mod node;
 
 mod fleet;
 mod inspect;

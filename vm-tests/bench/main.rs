@@ -1,6 +1,7 @@
 //! The guest's part of `cargo xtask bench`. The guest's clock counts instructions, the broker's
 //! included. All that Beadle is compared with runs first, before any hook is loaded.
 
+mod containers;
 mod contenders;
 mod mirror;
 mod native;
@@ -166,7 +167,8 @@ fn main() -> io::Result<()> {
     let confined = peers().into_iter().filter_map(|(_, peer)| Some(peer?.command(&["true"])));
     let ours = [&["beadle", "--version"][..], &["bench", "--workload", "first", "1"]]
         .map(|words| BARE.command(words));
-    mirror::keep_only(scripts.chain(confined).chain(ours))?;
+    let runtimes = wanted("containers").then(containers::prepare).into_iter().flatten();
+    mirror::keep_only(scripts.chain(confined).chain(ours).chain(runtimes))?;
 
     let opens = wanted("files").then(|| {
         [("reopen", 50_000), ("first", 1000), ("first", 10_000)]
@@ -178,6 +180,7 @@ fn main() -> io::Result<()> {
     let started = wanted("start").then(|| {
         each_peer(|peer| millions((peer.start(1, "empty"), peer.start(STARTS, "empty")).1))
     });
+    let contained = wanted("containers").then(|| containers::measure(false));
     if started.is_some() {
         starts_with_no_broker();
     }
@@ -186,6 +189,7 @@ fn main() -> io::Result<()> {
     let mut messages = BufReader::new(broker.stderr.take().unwrap());
     messages.read_line(&mut String::new())?;
     started.inspect(|peers| starts(peers));
+    contained.inspect(|bare| containers::report(bare));
     opens.as_ref().inspect(|opens| files(opens));
     commands.iter().flatten().zip(COMMANDS).for_each(|(baseline, (what, _))| baseline.report(what));
     download.inspect(|direct| {

@@ -116,6 +116,11 @@ fn run(held: &mut Held, words: &[&str]) -> io::Result<Option<String>> {
             let count = stream(held, name)?.read(&mut bytes)?;
             String::from_utf8_lossy(&bytes[..count]).lines().next().unwrap_or("EOF").into()
         }
+        // The next line that starts so, in any case.
+        ["find", name, start] => io::BufRead::lines(io::BufReader::new(stream(held, name)?))
+            .map_while(Result::ok)
+            .find(|line| line.to_lowercase().starts_with(start))
+            .ok_or(io::ErrorKind::UnexpectedEof)?,
         ["drain", name] => drain(stream(held, name)?),
         // So many connections at once: the bytes that they got together.
         ["download", to, count] => {

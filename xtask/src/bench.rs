@@ -13,7 +13,7 @@ use crate::guest::Guest;
 use crate::kernel::Series;
 use crate::{fleet, host};
 
-const IN_GUEST: [&str; 5] = ["files", "work", "start", "relay", "memory"];
+const IN_GUEST: [&str; 6] = ["files", "work", "start", "containers", "relay", "memory"];
 const NATIVE: [&str; 3] = ["decisions", "log", "long-log"];
 const LANDLOCK: &str = "landlock";
 const FLEET: &str = "fleet";
@@ -118,6 +118,8 @@ pub fn run(parts: &[String], binaries: Option<&Path>) -> Result<u8> {
 
     host::install(&[
         ("bubblewrap", "/usr/bin/bwrap"),
+        ("crun", "/usr/bin/crun"),
+        ("runc", "/usr/sbin/runc"),
         ("git", "/usr/bin/git"),
         ("strace", "/usr/bin/strace"),
         ("python3", "/usr/bin/python3"),

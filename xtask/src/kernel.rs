@@ -90,7 +90,7 @@ fn gather_early_modules(folder: &Path, version: &str, early: &Path) -> Result<()
     Ok(())
 }
 
-fn busybox(arch: Arch) -> Result<PathBuf> {
+pub fn busybox(arch: Arch) -> Result<PathBuf> {
     let folder = host::cached(&arch.cache_name("busybox"), |folder| {
         arch.unpack(&["busybox-static"], folder)
     });

@@ -16,7 +16,7 @@ const LAYERS: [&[&str]; 9] = [
     &["services"],
     &["runs", "inspect", "fleet"],
     &["daemon", "launch"],
-    &["oci"],
+    &["oci", "node"],
     &["cli"],
 ];
 

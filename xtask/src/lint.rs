@@ -1,5 +1,5 @@
 //! The order of imports, rustfmt and clippy, on everything, and cargo-deny on the dependencies. Also
-//! that the code compiles for arm64.
+//! that the code compiles for arm64, and that the Helm chart is valid.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -7,7 +7,7 @@ use std::process::Command;
 use anyhow::Result;
 
 use crate::arch::Arch;
-use crate::{compat, ebpf, host, layers};
+use crate::{chart, compat, ebpf, host, layers};
 
 const DENY_WARNINGS: [&str; 3] = ["--", "-D", "warnings"];
 
@@ -50,6 +50,7 @@ fn check_arm64() -> Result<()> {
 
 pub fn run() -> Result<()> {
     layers::check(&host::root())?;
+    chart::check()?;
     host::run(host::cargo().args(["fmt", "--all", "--check"]))?;
     host::run(
         Command::new("rustfmt")

@@ -4,14 +4,17 @@ mod apt;
 mod arch;
 mod backports;
 mod bench;
+mod chart;
 mod clients;
 mod compat;
 mod demo;
 mod ebpf;
+mod engines;
 mod fleet;
 mod fuzz;
 mod guest;
 mod host;
+mod image;
 mod kernel;
 mod layers;
 mod lint;
@@ -96,7 +99,7 @@ enum Task {
     Pin { commit: String },
     /// Measure what confinement costs, as ratios in one run
     Bench {
-        /// Only these parts: files, work, start, relay, memory, decisions, log, long-log, landlock, fleet
+        /// Only these parts: files, work, start, containers, relay, memory, decisions, log, long-log, landlock, fleet
         parts: Vec<String>,
         /// For `fleet` alone: measure the `beadle` and `probe` in this folder, and build nothing
         #[arg(long, value_name = "DIR")]

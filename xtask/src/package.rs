@@ -1,14 +1,14 @@
-//! Builds what is released: the Debian package, and a static binary in a tarball.
+//! Builds what is released: the Debian package, and a static binary in a tarball and an image.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Result, ensure};
 
 use crate::arch::Arch;
-use crate::host;
+use crate::{host, image};
 
 /// From the checkout to the package, with the mode there.
 const FILES: [(&str, &str, &str); 8] = [
@@ -28,7 +28,7 @@ const COMPLETIONS: [(&str, &str); 3] = [
     ("fish", "usr/share/fish/vendor_completions.d/beadle.fish"),
 ];
 
-fn install_stripped(arch: Arch, beadle: &Path, to: &Path) -> Result<()> {
+pub fn install_stripped(arch: Arch, beadle: &Path, to: &Path) -> Result<()> {
     host::run(Command::new(arch.tool("strip")).arg(beadle).arg("-o").arg(to))?;
     Ok(fs::set_permissions(to, fs::Permissions::from_mode(0o755))?)
 }
@@ -45,6 +45,7 @@ pub fn pack(arch: Arch, beadle: &Path, version: &str, folder: &Path) -> Result<P
         host::run(Command::new("install").args(["-m", mode]).arg(from).arg(at(to)?))
     };
     install_stripped(arch, beadle, &at("usr/bin/beadle")?)?;
+    symlink("beadle", at("usr/bin/beadle-runc")?)?;
     FILES
         .into_iter()
         .try_for_each(|(from, to, mode)| install(&host::root().join(from), to, mode))?;
@@ -120,6 +121,9 @@ pub fn run(architectures: &[Arch], debug: bool) -> Result<()> {
         println!("{}", pack(arch, &beadle, version, &debian)?.display());
         let beadle = build_static(arch, profile)?;
         println!("{}", pack_tarball(arch, &beadle, version, &others)?.display());
+        let stripped = tempfile::NamedTempFile::new()?.into_temp_path();
+        install_stripped(arch, &beadle, &stripped)?;
+        println!("{}", image::pack(&stripped, arch.name(), version, &others)?.display());
     }
     Ok(())
 }

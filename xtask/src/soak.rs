@@ -11,7 +11,7 @@ use crate::guest::Guest;
 use crate::kernel::Series;
 use crate::setup::{Role, Setup};
 use crate::test::{self, Suite};
-use crate::{package, release, userland};
+use crate::{engines, package, release, userland};
 
 const CUTS: usize = 6;
 
@@ -103,13 +103,17 @@ pub fn run(arch: Arch, filters: &[String], only: Option<Series>, native: bool) -
     ensure!(!native || !arch.is_foreign(), "--native cannot run programs for {}", arch.name());
     let suite = Suite::build(arch)?;
     let slow = suite.select(filters, true)?;
-    let together = slow.iter().filter(|name| own_guest(name).is_none()).cloned().collect();
+    let has_engine = |name: &str| engines::GROUPS.iter().any(|group| name.starts_with(group));
+    let together = slow.iter().filter(|name| own_guest(name).is_none() && !has_engine(name));
+    let together = together.cloned().collect();
     let kernels = if native { Vec::new() } else { Series::chosen(arch, only) };
     let guests = kernels.iter().map(|series| Setup::of(arch, *series));
     let landlock = only.is_none().then(|| Setup::new(arch, Role::Root, None));
     let mut total = suite.run(&together, &Vec::from_iter(guests.chain(landlock)), true)?;
     for series in kernels {
-        for name in suite.applicable(&Setup::of(arch, series), &slow)? {
+        let applicable = suite.applicable(&Setup::of(arch, series), &slow)?;
+        total += engines::run(&suite, series, &applicable)?;
+        for name in applicable {
             if let Some(run) = own_guest(&name) {
                 run(&suite, series, BTreeSet::from([name]))?;
                 total += 1;

@@ -15,8 +15,9 @@ use crate::guest::Boot;
 use crate::setup::Setup;
 use crate::{clients, host};
 
-/// A guest that prints nothing for this long has hung.
-const SILENCE: Duration = Duration::from_secs(900);
+/// A guest that prints nothing for this long has hung. One test of a cluster, or of 50 containers,
+/// can take half of it under emulation.
+const SILENCE: Duration = Duration::from_secs(1800);
 
 /// The official SDKs take minutes to start under emulation, and nothing in their tests depends on
 /// the kernel. So of two guests each leaves one half to the other.

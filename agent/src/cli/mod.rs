@@ -113,6 +113,9 @@ enum Command {
     /// Review and pin what tool servers say of their tools
     #[command(subcommand)]
     Tools(pin::Command),
+    /// Set up a Kubernetes node, as the Helm chart does, or clear it
+    #[command(subcommand)]
+    Node(crate::node::Command),
     /// Print completions for a shell
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a directory
@@ -185,6 +188,7 @@ fn execute(state: &Path, enforcer: Option<Kind>, command: Command) -> Result<u8>
         Command::WasmServer { directory, settings } => {
             tools::wasm::serve(&directory, &serde_json::from_str(&settings)?)?
         }
+        Command::Node(command) => return crate::node::run(state, command),
         Command::Mcp { server } => mcp::run(&server)?,
         Command::Tools(command) => return pin::run(state, enforcer, command),
         Command::Secret(options) => secret::run(state, options)?,
