@@ -18,11 +18,10 @@ use super::conversation::{Call, reply};
 use super::provider::Provider;
 use crate::decide::{Caller, LiveRuns};
 use crate::enforce::notify::{Bookmark, Listener};
-use crate::events::container::{
-    ATTACH, Attach, BEGIN, Begin, PREPARE, Prepare, Prepared, is_plain_name,
-};
+use crate::events::container::{ATTACH, Attach, BEGIN, Begin, PREPARE, Prepared, is_plain_name};
 use crate::events::enforcer::Kind;
 use crate::events::error::failed;
+use crate::events::requests::Prepare;
 use crate::runs::{Accepted, RunEnvironment, RunServices, Starter, Supervisor};
 use crate::sys::places::Places;
 use crate::sys::process::Process;

@@ -6,9 +6,7 @@ use std::path::PathBuf;
 use beadle_authority::id::Id;
 use serde::{Deserialize, Serialize};
 
-use super::requests::Start;
-
-/// Takes a [`Prepare`], before the runtime is started. Its reply is a [`Prepared`].
+/// Takes a [`super::requests::Prepare`], before the runtime is started. Its reply is a [`Prepared`].
 pub const PREPARE: &str = "container.prepare";
 /// Takes a [`Begin`], once the container has a process and a cgroup.
 pub const BEGIN: &str = "container.begin";
@@ -37,12 +35,6 @@ pub struct Container {
     pub hosts: Option<PathBuf>,
     /// For a pod: the only stored secrets that it may use.
     pub secrets: Option<Vec<String>>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct Prepare {
-    pub container: Container,
-    pub start: Start,
 }
 
 #[derive(Serialize, Deserialize)]

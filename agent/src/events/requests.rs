@@ -8,6 +8,7 @@ use beadle_authority::policy::Effective;
 use serde::{Deserialize, Serialize};
 
 use super::company::Company;
+use super::container::Container;
 use super::run::{Ending, Surroundings};
 use crate::sys::credentials::User;
 
@@ -82,4 +83,11 @@ pub struct Finished {
     pub ending: Ending,
     /// Lines for the user: what was denied, and what to do about it.
     pub summary: Vec<String>,
+}
+
+/// The parameters of `container.prepare`.
+#[derive(Serialize, Deserialize)]
+pub struct Prepare {
+    pub container: Container,
+    pub start: Start,
 }

@@ -24,11 +24,11 @@ use super::requirements::{
 };
 use crate::decide::{Caller, Capabilities, HaltState, LiveRuns, Pipeline, Request, Run};
 use crate::enforce::{Enforcer, Needs, NewRun, Pending};
-use crate::events::container::{Container, Prepare};
+use crate::events::container::Container;
 use crate::events::enforcer::Kind;
 use crate::events::entries::Tokens;
 use crate::events::error::failed;
-use crate::events::requests::{Start, Started};
+use crate::events::requests::{Prepare, Start, Started};
 use crate::events::run::RunSpec;
 use crate::services::net::names::KnownNames;
 use crate::store::Log;
