@@ -51,6 +51,8 @@ pub struct Machine {
     pub o_direct: u32,
     /// Words that a trampoline saves between its frame pointer and its function's result.
     pub trampoline_words: u32,
+    /// If a trampoline pushes two frame records, the bytes from one to the other. Else 0.
+    pub trampoline_link: u32,
     /// Not 0 if the processor may reorder two reads, or two writes.
     pub is_weakly_ordered: u32,
     /// By number: for 64-bit calls, and then for 32-bit ones. A table, because the verifier would
@@ -69,6 +71,7 @@ impl Machine {
         narrow_is_in_task: 0,
         o_direct: 0,
         trampoline_words: 0,
+        trampoline_link: 0,
         is_weakly_ordered: 0,
         calls: [Call::Other; _],
     };

@@ -8,6 +8,7 @@ use crate::budgets::within;
 use crate::callers::FORK_THIRTY;
 use crate::doors::{generous, raw};
 use crate::files::workspace;
+use crate::support::arch::IS_X86;
 use crate::support::{Daemon, Lab, Output, Session, eventually, sh};
 
 const ENDED: &str = "the revocation of a file capability that it had used";
@@ -136,4 +137,18 @@ fn budgets_use_a_delegated_cgroup_and_are_refused_without_one() {
     assert!(bounded.stderr.contains("processes"), "{bounded:?}");
     assert_eq!(bounded.ok(), "3");
     assert_eq!(sh(&format!("find {top} -name 'beadle*'")), "");
+}
+
+#[test]
+fn a_debugger_changes_registers_only_where_the_filter_would_see_it() {
+    let lab = Lab::new();
+    // Writes back the registers that it has read: at a signal, and then at the start of a call.
+    let script = "$child = fork or do { syscall(SYS_ptrace, 0, 0, 0, 0); kill 'STOP', $$; exit };
+        sub rewrite { waitpid($child, 0); $all = chr(0) x 272; $vector = pack('PQ', $all, 272);
+            syscall(SYS_ptrace, 0x4204, $child, 1, $vector) and die $!;
+            print syscall(SYS_ptrace, 0x4205, $child, 1, $vector) ? 0 + $! : 'ok', ' ' }
+        rewrite; syscall(SYS_ptrace, 24, $child, 0, 0); rewrite; kill 9, $child";
+    assert_eq!(lab.perl(None, script), "ok ok");
+    assert_eq!(lab.perl(Some(&generous()), script), if IS_X86 { "ok ok" } else { "ok 1" });
+    assert_eq!(lab.log("last").find("sys", "").len(), usize::from(!IS_X86));
 }

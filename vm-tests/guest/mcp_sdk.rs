@@ -140,6 +140,8 @@ fn the_official_servers_work_over_http_and_under_pins() {
     .map(|(program, arguments)| {
         let mut server = Command::new(program);
         server.args(arguments).env("PORT", "3101").env("PYTHONPATH", &python);
+        // Debian 12's Node 18 needs this.
+        server.env("NODE_OPTIONS", "--experimental-global-webcrypto");
         Background(server.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap())
     });
     for port in [3101, 3102] {

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::files::{formatted, on_disk};
+use crate::support::arch::IS_X86;
 use crate::support::{Lab, Output, either, is_landlock, kernel_is_at_least};
 
 fn policy() -> Value {
@@ -65,8 +66,9 @@ fn asking_whether_a_file_may_be_executed_gets_the_policys_answer() {
 #[test]
 fn a_call_that_is_newer_than_the_table_does_not_exist() {
     let lab = Lab::new();
-    // Linux 6.19's `listns`, under both of its numbers, given no request.
-    let script = format!("{SHOW} show syscall($_, 0, 0, 0, 0) for 470, 470 + (1 << 30)");
+    // Linux 6.19's `listns`, given no request. On x86_64 it has a second number.
+    let second = if IS_X86 { 470 + (1 << 30) } else { 470 };
+    let script = format!("{SHOW} show syscall($_, 0, 0, 0, 0) for 470, {second}");
     assert_eq!(lab.perl(Some(&json!({})), &script), "38 38");
     assert_eq!(lab.perl(None, &script).contains("38"), !kernel_is_at_least([6, 19]));
 }

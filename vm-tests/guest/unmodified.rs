@@ -145,7 +145,7 @@ while input():
 #[test]
 fn a_tracer_and_ps_work_within_a_run() {
     let lab = Lab::new();
-    let script = "strace -qq -o trace -e trace=mkdir mkdir d; grep -c '= 0' trace; sleep 99 & ps -o comm= -p $$; kill $!";
+    let script = "strace -qq -o trace -e trace=/^mkdir mkdir d; grep -c '= 0' trace; sleep 99 & ps -o comm= -p $$; kill $!";
     assert_eq!(
         Output::of(&mut lab.confined(&workspace(), &["-q"], &["sh", "-ec", script])).ok(),
         "1\nsh"

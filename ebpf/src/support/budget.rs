@@ -249,11 +249,13 @@ extern "C" fn visit(
     reservation: &Reservation,
     scratch: &mut &mut Scratch,
 ) -> u64 {
-    let (task, serial) = (fresh(task), load(&reservation.open));
+    let serial = load(&reservation.open);
     if serial == 0 {
         return AGAIN;
     }
+    // The key comes after the serial number, which then vouches for it: an entry is reused at once.
     fence();
+    let task = fresh(task);
     if reservation.is_over(task) {
         if reservation.shows_its_bytes(task) {
             reservation.settle(task, serial);

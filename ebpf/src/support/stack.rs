@@ -127,7 +127,10 @@ extern "C" fn try_frame(word: u32, scratch: &mut &mut Scratch) -> u64 {
     let search = &mut scratch.search;
     let frame: u64 = peek_at(search.at(word));
     let is_above = frame.wrapping_sub(search.at(word)) <= 8 * u64::from(2 * NEARBY_WORDS);
-    if is_above && saved(frame, 4) == search.wanted && saved(frame, 6) as u8 == 4 {
+    // Without this, the registers that the hook's own trampoline has saved can pass for arguments.
+    let link = u64::from(fresh(&MACHINE.trampoline_link));
+    let is_linked = link == 0 || peek_at::<u64>(frame) == frame.wrapping_add(link);
+    if is_above && is_linked && saved(frame, 4) == search.wanted && saved(frame, 6) as u8 == 4 {
         search.found = frame;
         return STOP;
     }

@@ -35,6 +35,7 @@ pub fn describe(types: &Types) -> Result<Machine> {
         narrow_is_in_task: (flag.owner != TABLE.number.owner).into(),
         o_direct: libc::O_DIRECT as u32,
         trampoline_words: TABLE.trampoline_words,
+        trampoline_link: TABLE.trampoline_link,
         is_weakly_ordered: TABLE.is_weakly_ordered.into(),
         calls,
     })

@@ -76,7 +76,9 @@ pub const TABLE: Table = Table {
     ],
     // `x19` and `x20`.
     trampoline_words: 2,
+    trampoline_link: 16,
     is_weakly_ordered: true,
+    copies_first_argument: true,
     file_setattr: "__arm64_sys_file_setattr",
     attaching: Some((
         "ftrace_find_rec_direct",

@@ -59,9 +59,12 @@ pub struct Table {
     pub number: Word,
     /// For the hooks: each call's numbers in the two conventions.
     pub calls: [(Call, &'static [usize], &'static [usize]); 14],
-    /// See [`beadle_common::machine::Machine`] for these two.
+    /// See [`beadle_common::machine::Machine`] for these three.
     pub trampoline_words: u32,
+    pub trampoline_link: u32,
     pub is_weakly_ordered: bool,
+    /// Seccomp sees a copy of a call's first argument, which a tracer can make differ from it.
+    pub copies_first_argument: bool,
     /// The kernel's function for that system call.
     pub file_setattr: &'static str,
     /// A function of every kernel that can attach the hooks, if some cannot, and what it stands for.

@@ -17,6 +17,7 @@ use super::journal::Entry;
 use super::kept::CAN_BORROW;
 use crate::enforce::landlock::host;
 use crate::enforce::mark;
+use crate::sys::arch::TABLE;
 use crate::sys::{os, process};
 
 const F_SETSIG: i32 = 10;
@@ -46,7 +47,42 @@ fn parent_of(pid: u32) -> u32 {
     process::status(pid).map_or(0, |status| status.ppid as u32)
 }
 
+/// `PTRACE_SETREGSET`, and Linux 6.16's `PTRACE_SET_SYSCALL_INFO`.
+const SET_REGISTERS: [i32; 2] = [libc::PTRACE_SETREGSET as i32, 0x4212];
+
+/// Those that [`trace`] judges.
+pub fn trace_requests() -> impl Iterator<Item = i32> {
+    let starts = [libc::PTRACE_TRACEME, libc::PTRACE_ATTACH, libc::PTRACE_SEIZE];
+    let changes = SET_REGISTERS.into_iter().filter(|_| TABLE.copies_first_argument);
+    starts.into_iter().map(|request| request as i32).chain(changes)
+}
+
+/// Has `tracer` stopped this thread outside any system call? While the tracer's own call is parked,
+/// nothing can make the thread go on.
+fn is_held_between_calls(thread: u32, tracer: u32) -> bool {
+    let is_held = process::status(thread)
+        .is_ok_and(|status| status.tracerpid as u32 == tracer && status.state.starts_with('t'));
+    let call = || std::fs::read_to_string(format!("/proc/{thread}/syscall"));
+    is_held && call().is_ok_and(|call| call.starts_with("-1 "))
+}
+
+/// The filter would judge a call by its old first argument, and the kernel make it with the new. So a
+/// debugger may change registers only between calls, and may not turn a stop into a call.
+fn set_registers(call: &Call) -> Reply {
+    const NT_ARM_SYSTEM_CALL: i32 = 0x404;
+    let thread = call.int(1) as u32;
+    let is_safe = call.int(0) == libc::PTRACE_SETREGSET as i32
+        && match call.int(2) {
+            libc::NT_PRSTATUS => is_held_between_calls(thread, call.parked.thread),
+            set => set != NT_ARM_SYSTEM_CALL,
+        };
+    if is_safe { Ok(Done::Continue) } else { call.forbid(Action::Trace, thread) }
+}
+
 pub fn trace(call: &Call) -> Reply {
+    if SET_REGISTERS.contains(&call.int(0)) {
+        return set_registers(call);
+    }
     let is_offer = call.int(0) == libc::PTRACE_TRACEME as i32;
     match if is_offer { parent_of(call.process()) } else { call.int(1) as u32 } {
         // A parent run may trace its sub-run.

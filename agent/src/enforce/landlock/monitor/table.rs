@@ -195,13 +195,7 @@ pub fn rules() -> Vec<(c_long, Vec<Clause>)> {
             ]),
         ),
         (SYS_unshare, parked_if([Test::has(0, CLONE_NEWUSER)])),
-        (
-            SYS_ptrace,
-            parked_if(
-                [PTRACE_TRACEME, PTRACE_ATTACH, PTRACE_SEIZE]
-                    .map(|request| Test::is(0, request as i32)),
-            ),
-        ),
+        (SYS_ptrace, parked_if(doors::trace_requests().map(|request| Test::is(0, request)))),
         (SYS_setrlimit, vec![(is_mark(0), Fail(EPERM))]),
         (
             SYS_prlimit64,
