@@ -13,8 +13,9 @@ use crate::support::syscall::{self, Call};
 
 const SOL_SOCKET: i32 = 1;
 const SO_LINGER: i32 = 13;
-/// `IP_TRANSPARENT` and `IPV6_TRANSPARENT`, each with its level.
-const TRANSPARENT: [(i32, i32); 2] = [(0, 19), (41, 75)];
+/// Each with its level.
+const IP_TRANSPARENT: (i32, i32) = (0, 19);
+const IPV6_TRANSPARENT: (i32, i32) = (41, 75);
 
 /// Switches a wait off. A time of zero, which makes `close` reset the connection, stays.
 #[cgroup_sockopt(setsockopt)]
@@ -50,7 +51,7 @@ fn foreign_linger(context: LsmContext) -> i32 {
         let [_, level, name] = arguments(&context).map(|argument| argument as i32);
         if (level, name) == (SOL_SOCKET, SO_LINGER) && syscall::current() != Call::SetSocketOption {
             forbid(run, Action::Linger, 0)
-        } else if TRANSPARENT.iter().any(|option| *option == (level, name)) && is_container(run) {
+        } else if matches!((level, name), IP_TRANSPARENT | IPV6_TRANSPARENT) && is_container(run) {
             // With `CAP_NET_RAW` it could take a stranger's address, and the broker would answer there.
             forbid(run, Action::Capability, 0)
         } else {
