@@ -120,7 +120,8 @@ fn run_group(suite: &Suite, series: Series, tests: BTreeSet<String>) -> Result<(
         let apparmor = host::cached("apparmor", |folder| host::unpack(&["apparmor"], folder))?;
         programs.push(apparmor.join("sbin/apparmor_parser"));
     }
-    let setup = Setup::of(suite.arch, series);
+    // Emulated processors take turns, and Go's idle threads would spin through theirs.
+    let setup = Setup { append: "nr_cpus=1".into(), ..Setup::of(suite.arch, series) };
     let guest = Guest { systemd: true, environment, ..setup.guest(programs)? };
     let boot = guest.prepare(&suite.command(&tests), false)?;
     let (exchange, images) = (boot.exchange.path(), boot.exchange.path().join("images"));

@@ -161,7 +161,9 @@ impl Pod {
     pub fn session<'a>(&self, lab: &'a Lab, container: &str) -> Session<'a> {
         let words =
             ["exec", "-i", "-n", &self.namespace, &self.name, "-c", container, "--", "probe"];
-        Session::start(lab, Command::new("kubectl").args(words))
+        let mut kubectl = Command::new("kubectl");
+        // Its WebSocket breaks for good once a ping takes over a second to send.
+        Session::start(lab, kubectl.args(words).env("KUBECTL_REMOTE_COMMAND_WEBSOCKETS", "false"))
     }
 }
 
