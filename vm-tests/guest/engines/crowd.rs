@@ -26,9 +26,10 @@ read line < /data/gate2; step 2
 read line < /data/gate3; step 3
 exec sleep 100000"#;
 
-/// All that a run or a container has outside the log.
+/// All that a run or a container has outside the log. The folders that hold such things come with
+/// the first, and stay.
 fn traces() -> String {
-    sh("find /run/beadle /sys/fs/bpf /run/docker/runtime-runc -name compiled -prune -o ! -name log-checked ! -name moby ! -name containers ! -name runtime-runc -print 2>/dev/null | sort
+    sh("find /run/beadle /sys/fs/bpf /run/docker/runtime-runc -name compiled -prune -o ! -name log-checked ! -name cgroups ! -name moby ! -name containers ! -name runtime-runc -print 2>/dev/null | sort
         find /sys/fs/cgroup -type d -path '*beadle-*' -o -name 'docker-*'
         find /tmp -maxdepth 1 -name '*beadle*'
         grep -e beadle/ -e /docker/overlay2 /proc/mounts || true
